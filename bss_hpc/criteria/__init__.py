@@ -1,0 +1,1 @@
+"""Where to evaluate next: stepwise uncertainty reduction (SUR) and its rivals."""

@@ -1,0 +1,1 @@
+"""The Gaussian process: kernels, output warp, likelihood and posterior."""

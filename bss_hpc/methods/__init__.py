@@ -1,0 +1,67 @@
+"""The table of methods. It imports none of them, so that reading a job stays quick."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any
+
+# What a method's own key takes: one of some words, a whole number in a range, or true or false.
+Option = tuple[str, ...] | range | type[bool]
+
+COUNT = range(1, 10**9)
+CRITERIA = ("J1", "J2", "J3", "J4", "timse", "U", "ranjan", "bichon")
+SURROGATE_OPTIONS: dict[str, Option] = {"initial_design": range(3, 5001), "correction": bool}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entry:
+    """What a job may ask of a method."""
+
+    source: str  # "module:class", under this package
+    quantities: tuple[str, ...] = ("probability",)
+    surrogate: bool = False  # journals every call, and takes `evaluations`
+    curves: bool = True  # takes a list of thresholds
+    least_particles: int = 100
+    options: Mapping[str, Option] = field(default_factory=dict)
+
+    @property
+    def max_calls(self) -> int:
+        """The default budget."""
+        return 500 if self.surrogate else 10**8
+
+    def load(self) -> Any:
+        """The class, which follows `contract.Method`."""
+        module, name = self.source.split(":")
+        return getattr(import_module(f"{__name__}.{module}"), name)
+
+
+METHODS = {
+    "bss": Entry(
+        source="bss:BayesianSubsetSimulation",
+        quantities=("probability", "quantile"),
+        surrogate=True,
+        options={**SURROGATE_OPTIONS, "criterion": CRITERIA},
+    ),
+    "bmp": Entry(
+        source="bmp:BayesianMovingParticles",
+        quantities=("probability", "quantile"),
+        surrogate=True,
+        options={**SURROGATE_OPTIONS, "criterion": ("pointwise", "integrated")},
+    ),
+    "sequential": Entry(
+        source="sequential:Sequential",
+        surrogate=True,
+        curves=False,
+        options={**SURROGATE_OPTIONS, "criterion": CRITERIA},
+    ),
+    "moving-particles": Entry(
+        source="moving_particles:MovingParticles",
+        quantities=("probability", "quantile", "mean"),
+        options={"scheme": ("shared", "last-particle", "batches"), "steps": COUNT},
+    ),
+    "importance": Entry(source="importance:Importance", curves=False),
+    "subset": Entry(source="subset:SubsetSimulation", options={"steps": COUNT}),
+    "monte-carlo": Entry(
+        source="monte_carlo:MonteCarlo", quantities=("probability", "quantile", "mean")
+    ),
+}

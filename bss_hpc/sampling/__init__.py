@@ -1,0 +1,1 @@
+"""Markov moves, resampling, importance sampling and the increasing random walk."""

@@ -1,0 +1,11 @@
+"""Random streams. Each derives from the seed, a purpose and counters, so none is ever saved."""
+
+import zlib
+
+import numpy as np
+
+
+def stream(seed: int, purpose: str, *counters: int) -> np.random.Generator:
+    """The generator that these arguments name, the same on every rank and after every restart."""
+    key = (zlib.crc32(purpose.encode()), *counters)
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))

@@ -1,0 +1,1 @@
+"""What the surrogate methods share: the design, the final integration and the checks."""
