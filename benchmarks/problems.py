@@ -1,0 +1,51 @@
+"""The reference problems: each is a job file in `problems/` and a row of `references.csv`."""
+
+import csv
+from dataclasses import dataclass
+from pathlib import Path
+
+from bss_hpc.arrays import Array
+from bss_hpc.inputs import InputSpace
+from bss_hpc.job import Job, load_job
+from bss_hpc.simulators import Simulator
+
+FOLDER = Path(__file__).with_suffix("")
+
+with (FOLDER / "references.csv").open(newline="") as file:
+    REFERENCES = {row["problem"]: float(row["reference"]) for row in csv.DictReader(file)}
+NAMES = tuple(REFERENCES)
+
+
+@dataclass(frozen=True)
+class Standard:
+    """A problem as a method sees it: P(function(U) > threshold) = reference, for standard U."""
+
+    name: str
+    dimension: int
+    threshold: float
+    reference: float
+    sign: float  # the job's own output is `sign * function`
+    space: InputSpace
+    simulator: Simulator
+
+    def function(self, points: Array) -> Array:
+        """Points (n, dimension) -> outputs (n,)."""
+        return self.sign * self.simulator.evaluate(self.space.to_physical(points)).outputs
+
+
+def load(name: str) -> Job:
+    return load_job(FOLDER / f"{name}.toml")
+
+
+def standard(name: str) -> Standard:
+    job = load(name)
+    sign = job.estimate.sign
+    return Standard(
+        name=name,
+        dimension=job.space.dimension,
+        threshold=sign * job.estimate.thresholds[-1],
+        reference=REFERENCES[name],
+        sign=sign,
+        space=job.space,
+        simulator=job.build_simulator(),
+    )

@@ -1,0 +1,207 @@
+"""The distributions by name: the ways to state each, and the marginal that they give.
+
+A statement that describes no distribution raises ValueError, with the reason and the fix.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bss_hpc.inputs.marginals import (
+    Constant,
+    Exponential,
+    Exponentiated,
+    Gumbel,
+    Marginal,
+    Normal,
+    Triangular,
+    Uniform,
+    special,
+)
+from bss_hpc.inputs.truncated import Truncated
+
+Parameters = Mapping[str, float]
+
+SCIPY = "scipy."
+MOMENTS = ("mean", "std")
+BOUNDS = ("lower", "upper")
+POSITIVE = ("std", "cov", "sigma", "scale", "shape", "rate", "df", "median")
+
+
+@dataclass(frozen=True)
+class Family:
+    build: Callable[[Parameters], Marginal]
+    forms: list[tuple[str, ...]]  # each is enough; `cov` may stand for `std`
+    optional: tuple[str, ...] = ()
+
+    @property
+    def bounded(self) -> bool:
+        """Whether `lower` and `upper` are its own parameters, not a truncation."""
+        return "lower" in self.forms[0] + self.optional
+
+
+def _require(condition: bool, message: str) -> None:
+    if not condition:
+        raise ValueError(message)
+
+
+def _from_scipy(name: str, parameters: Parameters) -> Marginal:
+    from bss_hpc.inputs.from_scipy import scipy_marginal
+
+    return scipy_marginal(name, parameters)
+
+
+def _shifted_mean(p: Parameters) -> float:
+    location = p.get("location", 0.0)
+    _require(p["mean"] > location, f"mean must be above {location:g}, where the values begin")
+    return p["mean"] - location
+
+
+def _scale(p: Parameters) -> float:
+    return p["scale"] if "scale" in p else 1 / p["rate"]
+
+
+def _normal(p: Parameters) -> Marginal:
+    return Normal(p["mean"], p["std"]) if "mean" in p else Normal(p["mu"], p["sigma"])
+
+
+def _lognormal(p: Parameters) -> Marginal:
+    if "mean" in p:
+        variance = math.log1p((p["std"] / _shifted_mean(p)) ** 2)
+        logarithm = Normal(math.log(_shifted_mean(p)) - variance / 2, math.sqrt(variance))
+    else:
+        logarithm = Normal(p["mu"] if "mu" in p else math.log(p["median"]), p["sigma"])
+    return Exponentiated(logarithm, p.get("location", 0.0))
+
+
+def _uniform(p: Parameters) -> Marginal:
+    if "mean" in p:
+        return Uniform(p["mean"] - math.sqrt(3) * p["std"], p["mean"] + math.sqrt(3) * p["std"])
+    return Uniform(p["lower"], p["upper"])
+
+
+def _log_uniform(p: Parameters) -> Marginal:
+    _require(p["lower"] > 0, "lower must be above 0")
+    return Exponentiated(Uniform(math.log(p["lower"]), math.log(p["upper"])))
+
+
+def _exponential(p: Parameters) -> Marginal:
+    return Exponential(p.get("location", 0.0), _shifted_mean(p) if "mean" in p else _scale(p))
+
+
+def _gumbel(p: Parameters, sign: float) -> Marginal:
+    if "mean" not in p:
+        return Gumbel(p["location"], p["scale"], sign)
+    scale = p["std"] * math.sqrt(6) / math.pi
+    return Gumbel(p["mean"] - sign * np.euler_gamma * scale, scale, sign)
+
+
+def _extreme(p: Parameters, sign: float) -> Marginal:
+    """Fréchet (sign 1) or Weibull (-1): E[Xʳ] = scaleʳ Γ(1 - sign r / shape)."""
+    if "mean" not in p:
+        spread, log_scale = 1 / p["shape"], math.log(p["scale"])
+    else:
+        from scipy.optimize import brentq
+
+        gammaln, mean = special().gammaln, _shifted_mean(p)
+        target = math.log1p((p["std"] / mean) ** 2)
+
+        def excess(spread: float) -> float:
+            return gammaln(1 - 2 * sign * spread) - 2 * gammaln(1 - sign * spread) - target
+
+        least, most = 1e-6, 0.5 - 1e-12 if sign > 0 else 20.0
+        _require(excess(least) < 0 < excess(most), "no shape gives this std; give shape and scale")
+        spread = brentq(excess, least, most, xtol=1e-18)
+        log_scale = math.log(mean) - gammaln(1 - sign * spread)
+    return Exponentiated(Gumbel(log_scale, spread, sign), p.get("location", 0.0))
+
+
+def _gamma(p: Parameters) -> Marginal:
+    if "mean" in p:
+        shape, scale = (_shifted_mean(p) / p["std"]) ** 2, p["std"] ** 2 / _shifted_mean(p)
+    else:
+        shape, scale = p["shape"], _scale(p)
+    return _from_scipy("gamma", {"a": shape, "location": p.get("location", 0.0), "scale": scale})
+
+
+def _beta(p: Parameters) -> Marginal:
+    lower, upper = p.get("lower", 0.0), p.get("upper", 1.0)
+    _require(lower < upper, f"lower ({lower:g}) must be below upper ({upper:g})")
+    if "mean" in p:
+        _require(lower < p["mean"] < upper, f"mean must lie between {lower:g} and {upper:g}")
+        most = math.sqrt((p["mean"] - lower) * (upper - p["mean"]))
+        _require(p["std"] < most, f"with this mean and these bounds, std must be below {most:g}")
+        total = ((most / p["std"]) ** 2 - 1) / (upper - lower)
+        a, b = total * (p["mean"] - lower), total * (upper - p["mean"])
+    else:
+        a, b = p["alpha"], p["beta"]
+        _require(a > 0 and b > 0, "alpha and beta must be above 0")
+    return _from_scipy("beta", {"a": a, "b": b, "location": lower, "scale": upper - lower})
+
+
+def _triangular(p: Parameters) -> Marginal:
+    _require(p["lower"] <= p["mode"] <= p["upper"], "mode must lie between lower and upper")
+    return Triangular(p["lower"], p["mode"], p["upper"])
+
+
+def _student(p: Parameters) -> Marginal:
+    _require("std" not in p or p["df"] > 2, "a std needs df above 2; or give location and scale")
+    return _from_scipy("t", p)
+
+
+FAMILIES = {
+    "normal": Family(_normal, [MOMENTS, ("mu", "sigma")]),
+    "lognormal": Family(_lognormal, [MOMENTS, ("mu", "sigma"), ("median", "sigma")], ("location",)),
+    "uniform": Family(_uniform, [BOUNDS, MOMENTS]),
+    "log-uniform": Family(_log_uniform, [BOUNDS]),
+    "exponential": Family(_exponential, [("mean",), ("rate",), ("scale",)], ("location",)),
+    "gumbel": Family(lambda p: _gumbel(p, 1.0), [MOMENTS, ("location", "scale")]),
+    "gumbel-min": Family(lambda p: _gumbel(p, -1.0), [MOMENTS, ("location", "scale")]),
+    "weibull": Family(lambda p: _extreme(p, -1.0), [MOMENTS, ("shape", "scale")], ("location",)),
+    "frechet": Family(lambda p: _extreme(p, 1.0), [MOMENTS, ("shape", "scale")], ("location",)),
+    "gamma": Family(_gamma, [MOMENTS, ("shape", "scale"), ("shape", "rate")], ("location",)),
+    "beta": Family(_beta, [MOMENTS, ("alpha", "beta")], BOUNDS),
+    "triangular": Family(_triangular, [("lower", "mode", "upper")]),
+    "student": Family(_student, [("df", *MOMENTS), ("df", "location", "scale"), ("df",)]),
+    "constant": Family(lambda p: Constant(p["value"]), [("value",)]),
+}
+
+
+def family_of(distribution: str) -> Family:
+    """`distribution` is a key of FAMILIES, or "scipy." and a name in `scipy.stats`."""
+    if distribution in FAMILIES:
+        return FAMILIES[distribution]
+    from bss_hpc.inputs.from_scipy import scipy_forms
+
+    name = distribution.removeprefix(SCIPY)
+    return Family(lambda p: _from_scipy(name, p), *scipy_forms(name))
+
+
+def build_marginal(distribution: str, parameters: Parameters) -> Marginal:
+    """From one of the family's forms, with `truncate_lower` and `truncate_upper` if wanted."""
+    p = dict(parameters)
+    for key in POSITIVE:
+        _require(p.get(key, 1.0) > 0, f"{key} must be above 0, not {p.get(key, 1.0):g}")
+    if "cov" in p:
+        _require(p["mean"] != 0, "cov means nothing when the mean is 0; give std")
+        p["std"] = p.pop("cov") * abs(p["mean"])
+    lower, upper = p.pop("truncate_lower", -math.inf), p.pop("truncate_upper", math.inf)
+    for least, most in (lower, upper), (p.get("lower", -math.inf), p.get("upper", math.inf)):
+        _require(least < most, f"lower ({least:g}) must be below upper ({most:g})")
+    with np.errstate(all="ignore"):
+        try:
+            marginal = family_of(distribution).build(p)
+        except ArithmeticError:
+            raise ValueError("the parameters are too large or too small to compute with") from None
+        if isinstance(marginal, Constant):
+            return marginal
+        if math.isfinite(lower) or math.isfinite(upper):
+            marginal = Truncated(marginal, lower, upper)
+        low, high = marginal.from_normal(np.array([-5.0, 5.0]))
+    _require(
+        -math.inf < low < high < math.inf,
+        "the values are too large, or too close together, to compute with; check the parameters",
+    )
+    return marginal

@@ -1,0 +1,150 @@
+"""One input's map to and from a standard normal variable u.
+
+No map forms 1 - Φ(u): each tail comes from its own small probability, so neither rounds to 0 or 1.
+The common families have closed forms, since a call into `scipy.stats` costs as much as mapping
+thousands of points, and importing it as much as a short run.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Protocol
+
+import numpy as np
+
+from bss_hpc.arrays import Array
+
+
+@cache
+def special() -> Any:
+    """`scipy.special`, which a worker with only normal and lognormal inputs never imports."""
+    import scipy.special
+
+    return scipy.special
+
+
+class Marginal(Protocol):
+    """An increasing map. Both directions take and give arrays (n,)."""
+
+    def from_normal(self, normal: Array) -> Array: ...
+
+    def to_normal(self, values: Array) -> Array:
+        """Not finite outside the support."""
+
+
+def normal_from_tails(below: Array, above: Array) -> Array:
+    """The u with Φ(u) = below and Φ(-u) = above, taken from the smaller of the two."""
+    return np.where(below < above, 1.0, -1.0) * special().ndtri(np.minimum(below, above))
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: float
+
+    def from_normal(self, normal: Array) -> Array:
+        return np.full(np.shape(normal), self.value)
+
+    def to_normal(self, values: Array) -> Array:
+        return np.where(values == self.value, 0.0, np.nan)
+
+
+@dataclass(frozen=True)
+class Normal:
+    mean: float
+    std: float
+
+    def from_normal(self, normal: Array) -> Array:
+        return self.mean + self.std * normal
+
+    def to_normal(self, values: Array) -> Array:
+        return (values - self.mean) / self.std
+
+
+@dataclass(frozen=True)
+class Exponentiated:
+    """location + exp(Y): lognormal, log-uniform, Weibull and Fréchet, by the law of Y."""
+
+    logarithm: Marginal
+    location: float = 0.0
+
+    def from_normal(self, normal: Array) -> Array:
+        return self.location + np.exp(self.logarithm.from_normal(normal))
+
+    def to_normal(self, values: Array) -> Array:
+        return self.logarithm.to_normal(np.log(values - self.location))
+
+
+@dataclass(frozen=True)
+class Uniform:
+    lower: float
+    upper: float
+
+    def from_normal(self, normal: Array) -> Array:
+        gap = (self.upper - self.lower) * special().ndtr(-np.abs(normal))
+        return np.where(normal < 0, self.lower + gap, self.upper - gap)
+
+    def to_normal(self, values: Array) -> Array:
+        width = self.upper - self.lower
+        return normal_from_tails((values - self.lower) / width, (self.upper - values) / width)
+
+
+@dataclass(frozen=True)
+class Exponential:
+    location: float
+    scale: float
+
+    def from_normal(self, normal: Array) -> Array:
+        return self.location - self.scale * special().log_ndtr(-normal)
+
+    def to_normal(self, values: Array) -> Array:
+        return -special().ndtri_exp((self.location - values) / self.scale)
+
+
+@dataclass(frozen=True)
+class Gumbel:
+    """For maxima, F(x) = exp(-exp(-(x - location) / scale)); with sign -1, its mirror image."""
+
+    location: float
+    scale: float
+    sign: float = 1.0
+
+    def from_normal(self, normal: Array) -> Array:
+        reduced = -np.log(-special().log_ndtr(self.sign * normal))
+        return self.location + self.sign * self.scale * reduced
+
+    def to_normal(self, values: Array) -> Array:
+        reduced = self.sign * (values - self.location) / self.scale
+        return self.sign * special().ndtri_exp(-np.exp(-reduced))
+
+
+@dataclass(frozen=True)
+class Triangular:
+    lower: float
+    mode: float
+    upper: float
+
+    def from_normal(self, normal: Array) -> Array:
+        width = self.upper - self.lower
+        tail = special().ndtr(-np.abs(normal))
+        left = _triangle_quantile(tail, (self.mode - self.lower) / width)
+        right = _triangle_quantile(tail, (self.upper - self.mode) / width)
+        return np.where(normal < 0, self.lower + width * left, self.upper - width * right)
+
+    def to_normal(self, values: Array) -> Array:
+        width = self.upper - self.lower
+        return normal_from_tails(
+            _triangle_tail((values - self.lower) / width, (self.mode - self.lower) / width),
+            _triangle_tail((self.upper - values) / width, (self.upper - self.mode) / width),
+        )
+
+
+def _triangle_quantile(tail: Array, mode: float) -> Array:
+    """On [0, 1]. Past the mode it is 1 - sqrt(1 - s), written so as not to cancel."""
+    s = mode + tail * (1 - mode)
+    return np.where(tail < mode, np.sqrt(tail * mode), s / (1 + np.sqrt(1 - s)))
+
+
+def _triangle_tail(x: Array, mode: float) -> Array:
+    x = np.clip(x, 0, 1)
+    rising = x * x / mode if mode > 0 else x
+    falling = (x * (2 - x) - mode) / (1 - mode) if mode < 1 else x
+    return np.where(x < mode, rising, falling)

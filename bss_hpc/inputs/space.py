@@ -1,0 +1,72 @@
+"""The map between independent standard normal points and the inputs' values."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bss_hpc.arrays import Array
+from bss_hpc.inputs.marginals import Constant, Marginal
+
+
+class InputSpace:
+    """Marginals joined by a Gaussian copula: x_i = F_i⁻¹(Φ(z_i)), with z = L u and L Lᵀ = R.
+
+    `correlation` is R, over the random inputs in their order, or None if they are independent.
+    """
+
+    def __init__(self, marginals: Mapping[str, Marginal], correlation: Array | None = None) -> None:
+        self.marginals = dict(marginals)
+        self.names = tuple(marginals)
+        self.random_names = tuple(n for n in self.names if not isinstance(marginals[n], Constant))
+        self.dimension = len(self.random_names)
+        self.factor = None if correlation is None else np.linalg.cholesky(correlation)
+        self._random = [(self.names.index(n), marginals[n]) for n in self.random_names]
+        self._constants = [
+            (column, marginal.value)
+            for column, marginal in enumerate(marginals.values())
+            if isinstance(marginal, Constant)
+        ]
+
+    def to_physical(self, points: Array) -> Array:
+        """Points (n, dimension) -> values (n, len(names)), with contiguous columns.
+
+        A point's values are the same bits in whatever array it comes.
+        """
+        normals = np.array(np.transpose(points), dtype=float, order="C")
+        if self.factor is not None:
+            _correlate(self.factor, normals)
+        values = np.empty((len(self.names), len(points)))
+        with np.errstate(all="ignore"):
+            for (column, marginal), normal in zip(self._random, normals, strict=True):
+                values[column] = marginal.from_normal(normal)
+        for column, value in self._constants:
+            values[column] = value
+        return values.T
+
+    def to_standard(self, values: Array) -> Array:
+        """Values (n, len(names)) -> points (n, dimension); constants are not looked at.
+
+        A row with a value outside its input's support, or on its edge, is not finite.
+        """
+        columns = np.array(np.transpose(values), dtype=float, order="C")
+        with np.errstate(all="ignore"):
+            normals = np.array([marginal.to_normal(columns[i]) for i, marginal in self._random])
+            if self.factor is not None:
+                _decorrelate(self.factor, normals)
+        return np.ascontiguousarray(normals.T)
+
+
+def _correlate(factor: Array, normals: Array) -> None:
+    """L u, in place. BLAS would sum in an order that depends on the number of points."""
+    for i in reversed(range(len(factor))):
+        normals[i] *= factor[i, i]
+        for j in np.flatnonzero(factor[i, :i]):
+            normals[i] += factor[i, j] * normals[j]
+
+
+def _decorrelate(factor: Array, normals: Array) -> None:
+    """L⁻¹ z, in place."""
+    for i in range(len(factor)):
+        for j in np.flatnonzero(factor[i, :i]):
+            normals[i] -= factor[i, j] * normals[j]
+        normals[i] /= factor[i, i]

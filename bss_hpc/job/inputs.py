@@ -1,0 +1,189 @@
+"""The tables [inputs] and [correlation]."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+from bss_hpc.inputs import InputSpace
+from bss_hpc.inputs.correlation import CorrelationError, copula_matrix
+from bss_hpc.inputs.families import FAMILIES, SCIPY, Family, build_marginal, family_of
+from bss_hpc.inputs.marginals import Constant, Marginal
+from bss_hpc.job import values
+from bss_hpc.job.mistakes import Mistakes, fold
+from bss_hpc.job.tables import Correlation, known_keys, read_table
+from bss_hpc.spelling import closest, quote, suggest
+
+MAX_INPUTS = 2000
+NAME = re.compile(r"[^\W\d]\w{0,63}")
+EXPORT_COLUMNS = ("output", "status")
+TRUNCATION = {"lower": "truncate_lower", "upper": "truncate_upper"}
+SPELLINGS = {re.sub("-", "", name): name for name in FAMILIES} | {
+    "gaussian": "normal",
+    "gumbelmax": "gumbel",
+    "fréchet": "frechet",
+    "studentt": "student",
+}
+
+Statement = dict[str, Any]  # "distribution", and its parameters
+
+
+def read_inputs(table: Any, mistakes: Mistakes) -> tuple[dict[str, Statement], dict[str, Marginal]]:
+    """Every input's statement, empty if it is bad, and the marginals of the good ones."""
+    if not isinstance(table, Mapping) or not table:
+        example = 'load = { distribution = "normal", mean = 10, std = 2 }'
+        mistakes.add("inputs", f"the job needs a table [inputs], with lines such as {example}")
+        return {}, {}
+    if len(table) > MAX_INPUTS:
+        mistakes.add("inputs", f"there are {len(table):,}; the limit is {MAX_INPUTS:,}")
+        return {}, {}
+    statements: dict[str, Statement] = {}
+    marginals = {}
+    for written, entry in table.items():
+        name, where = unicodedata.normalize("NFC", str(written)), f"inputs.{written}"
+        if not (NAME.fullmatch(name) and name.isidentifier()):
+            mistakes.add(
+                where, "a name is up to 64 letters, digits and _, and starts with no digit"
+            )
+        elif name in EXPORT_COLUMNS:
+            mistakes.add(where, "this name is kept for a column of the export; choose another")
+        statements[name] = {}
+        try:
+            if statement := _read_statement(entry, where, mistakes):
+                marginals[name] = marginal_of(statement)
+                statements[name] = statement
+        except ValueError as error:
+            mistakes.add(where, str(error))
+    if len(marginals) == len(table) and all(isinstance(m, Constant) for m in marginals.values()):
+        mistakes.add("inputs", "they are all constant; give at least one a distribution")
+    return statements, marginals
+
+
+def marginal_of(statement: Mapping[str, Any]) -> Marginal:
+    parameters = dict(statement)
+    return build_marginal(parameters.pop("distribution"), parameters)
+
+
+def _read_statement(entry: Any, where: str, mistakes: Mistakes) -> Statement | None:
+    if not isinstance(entry, Mapping):
+        try:
+            return {"distribution": "constant", "value": values.number(entry)}
+        except ValueError as error:
+            raise ValueError(f'{error}; or write {{ distribution = "normal", ... }}') from None
+    named = [key for key in entry if fold(str(key)) == "distribution"]
+    if not named:
+        guess = closest("distribution", map(str, entry))
+        raise ValueError(
+            f"unknown key {quote(guess)}; did you mean 'distribution'?"
+            if guess
+            else 'it needs a distribution, such as distribution = "normal"'
+        )
+    distribution = _distribution(entry[named[0]])
+    family = family_of(distribution)
+    spelling = _parameter_keys(distribution, family)
+    before = len(mistakes)
+    entries, complete = known_keys(entry, ["distribution", *spelling], where, mistakes)
+    entries.pop("distribution", None)
+    parameters = {}
+    for key, value in entries.items():
+        if spelling[key] in parameters:
+            mistakes.add(f"{where}.{key}", f"it repeats {spelling[key]}; keep one")
+        try:
+            parameters[spelling[key]] = values.number(value)
+        except ValueError as error:
+            unbounded = {"truncate_lower": -math.inf, "truncate_upper": math.inf}.get(spelling[key])
+            if not (isinstance(value, float) and value == unbounded):
+                mistakes.add(f"{where}.{key}", str(error))
+    if complete:
+        _check_form(distribution, family, {spelling[key] for key in entries})
+    return {"distribution": distribution, **parameters} if len(mistakes) == before else None
+
+
+def _distribution(value: Any) -> str:
+    word = fold(values.line(value))
+    if own := SPELLINGS.get(word.replace("_", "")):
+        return own
+    from bss_hpc.inputs.from_scipy import scipy_names
+
+    name = re.sub(r"^scipy[.:](stats\.)?", "", word)
+    if name in scipy_names():
+        return SCIPY + name
+    guess = closest(name, FAMILIES if name == word else []) or closest(name, scipy_names())
+    fix = suggest(guess, [guess]) if guess else f"{suggest('', FAMILIES)}, or a name in scipy.stats"
+    raise ValueError(f"unknown distribution {quote(value)}; {fix}")
+
+
+def _parameter_keys(distribution: str, family: Family) -> dict[str, str]:
+    """The keys that an input may have, and the parameter that each stands for."""
+    keys = {key: key for form in (*family.forms, family.optional) for key in form}
+    if "std" in keys:
+        keys["cov"] = "cov"
+    if "location" in keys:
+        keys["loc"] = "location"
+    if distribution != "constant":
+        keys |= {} if family.bounded else TRUNCATION
+        keys |= {key: key for key in TRUNCATION.values()}
+    return keys
+
+
+def _check_form(distribution: str, family: Family, keys: set[str]) -> None:
+    if {"std", "cov"} <= keys:
+        raise ValueError("give std or cov, not both")
+    stated = {"std" if key == "cov" else key for key in keys} - set(TRUNCATION.values())
+    # SciPy's location and scale follow from the moments, where those are given.
+    optional = () if distribution.startswith(SCIPY) and "mean" in stated else family.optional
+    if not any(set(form) <= stated <= {*form, *optional} for form in family.forms):
+        ways = "; or ".join(" and ".join(f or family.optional) for f in family.forms)
+        given = ", ".join(sorted(keys - set(TRUNCATION.values()))) or "nothing"
+        ways = ways.replace("std", "std (or cov)")
+        raise ValueError(f"{distribution} needs {ways}; but it has {given}")
+
+
+def read_correlation(
+    table: Any, statements: Mapping[str, Statement], mistakes: Mistakes
+) -> Correlation:
+    """With only the pairs that are good, between inputs that are good."""
+    before = len(mistakes)
+    correlation = read_table(Correlation, table, "correlation", mistakes)
+    if len(mistakes) == before and "pairs" not in correlation.given():
+        mistakes.add("correlation.pairs", 'it is missing; write pairs = [["a", "b", 0.3]]')
+    good: dict[frozenset[str], tuple[str, str, float]] = {}
+    for first, second, value in correlation.pairs:
+        try:
+            _check_pair(first, second, value, statements)
+            if good.get(frozenset((first, second)), (0, 0, value))[2] != value:
+                raise ValueError("the pair is given twice, with two values; keep one")
+            if statements[first] and statements[second]:
+                good.setdefault(frozenset((first, second)), (first, second, value))
+        except ValueError as error:
+            mistakes.add("correlation.pairs", f"{first[:64]} and {second[:64]}: {error}")
+            if len(mistakes) > 200:
+                break
+    return correlation.model_copy(update={"pairs": tuple(good.values())})
+
+
+def _check_pair(first: str, second: str, value: float, statements: Mapping[str, Statement]) -> None:
+    for name in first, second:
+        if name not in statements:
+            raise ValueError(f"{quote(name)} is not an input; {suggest(name, statements)}")
+        if statements[name].get("distribution") == "constant":
+            raise ValueError(f"{name} is a constant, which has no correlation; remove the pair")
+    if first == second:
+        raise ValueError("a pair needs two different inputs")
+    if not -1 < value < 1:
+        raise ValueError(f"a correlation must lie strictly between -1 and 1, not at {value:g}")
+
+
+def build_space(
+    marginals: Mapping[str, Marginal], correlation: Correlation | None, mistakes: Mistakes
+) -> InputSpace:
+    if correlation is None or not correlation.pairs:
+        return InputSpace(marginals)
+    random = {name: each for name, each in marginals.items() if not isinstance(each, Constant)}
+    try:
+        return InputSpace(marginals, copula_matrix(random, correlation.kind, correlation.pairs))
+    except CorrelationError as error:
+        for message in error.args:
+            mistakes.add("correlation.pairs", message)
+        return InputSpace(marginals)

@@ -1,0 +1,184 @@
+"""A whole job: its tables, checked alone and against one another."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+from bss_hpc.inputs import InputSpace
+from bss_hpc.job.inputs import build_space, marginal_of, read_correlation, read_inputs
+from bss_hpc.job.mistakes import Mistakes, fold
+from bss_hpc.job.question import read_estimate, read_method
+from bss_hpc.job.simulator import KEYS, build_simulator, read_simulator
+from bss_hpc.job.syntax import parse_tables
+from bss_hpc.job.tables import (
+    Correlation,
+    Estimate,
+    MethodTable,
+    SimulatorTable,
+    Slurm,
+    Table,
+    known_keys,
+    read_table,
+)
+from bss_hpc.simulators import Simulator
+from bss_hpc.text import read_text
+
+MAX_FILE = 1_000_000  # bytes
+TABLES = ("inputs", "correlation", "simulator", "estimate", "method", "slurm")
+
+Data = Mapping[str, Any]
+
+
+@dataclass(frozen=True, init=False)
+class Job:
+    """The tables of a job file, as dicts. Raises JobError, listing every mistake.
+
+    `simulator["python"]` may be a function. Paths are relative to `folder`.
+    """
+
+    inputs: Mapping[str, Data]
+    correlation: Correlation | None
+    simulator: SimulatorTable
+    estimate: Estimate
+    method: MethodTable
+    slurm: Slurm
+    folder: Path
+    source: Path | None  # the job file, if there is one
+    _stated_method: Data  # without the defaults, which depend on the other keys
+
+    def __init__(
+        self,
+        *,
+        inputs: Data,
+        simulator: Data,
+        estimate: Data,
+        correlation: Data | None = None,
+        method: Data | None = None,
+        slurm: Data | None = None,
+        folder: str | os.PathLike[str] = ".",
+    ) -> None:
+        tables = (inputs, correlation, simulator, estimate, method, slurm)
+        self._read(dict(zip(TABLES, tables, strict=True)), Path(folder), Mistakes())
+
+    @classmethod
+    def from_data(cls, data: Data, folder: str | os.PathLike[str] = ".") -> "Job":
+        """The job that gave this `to_data`. It reads no file, and builds `space` only if asked."""
+        return _rebuild(data, Path(folder), None)
+
+    def to_data(self) -> dict[str, Any]:
+        """Plain JSON data with the defaults filled in. A function is given by its name."""
+        data = self._tables()
+        if callable(model := self.simulator.python):
+            name = getattr(model, "__name__", type(model).__name__)
+            data["simulator"]["python"] = f"script:{name if name.isidentifier() else 'function'}"
+        return data
+
+    def replace(self, **tables: Data | None) -> "Job":
+        """A job with some keys changed, as in `replace(method={"seed": 3})`. None removes a key."""
+        data = {**self._tables(), "method": self._stated_method}
+        for name, changes in tables.items():
+            merged = {} if changes is None else {**data.get(name, {}), **changes}
+            data[name] = {key: value for key, value in merged.items() if value is not None} or None
+        mistakes = Mistakes(self.source)
+        job = object.__new__(Job)
+        job._read(known_keys(data, TABLES, "", mistakes)[0], self.folder, mistakes)
+        return job
+
+    @cached_property
+    def space(self) -> InputSpace:
+        marginals = {name: marginal_of(statement) for name, statement in self.inputs.items()}
+        return build_space(marginals, self.correlation, Mistakes())
+
+    def build_simulator(self) -> Simulator:
+        """From its files as they are now."""
+        mistakes = Mistakes(self.source)
+        simulator = build_simulator(self.simulator, list(self.inputs), self.folder, mistakes)
+        mistakes.check()
+        assert simulator is not None
+        return simulator
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (
+            {**self._tables(), "method": self._stated_method},
+            self.folder,
+            self.source,
+        )
+
+    def _tables(self) -> dict[str, Any]:
+        method = _plain(self.method)
+        method.pop("own_keys", None)
+        simulator = _plain(self.simulator)
+        return {
+            "inputs": {name: dict(statement) for name, statement in self.inputs.items()},
+            **({"correlation": _plain(self.correlation)} if self.correlation else {}),
+            "simulator": {k: v for k, v in simulator.items() if k in KEYS[self.simulator.kind]},
+            "estimate": _plain(self.estimate),
+            "method": method | self.method.options,
+            "slurm": _plain(self.slurm),
+        }
+
+    def _read(self, tables: Data, folder: Path, mistakes: Mistakes, trusted: bool = False) -> None:
+        """With `trusted`, the slow checks are left out: those of the inputs and the files."""
+        folder = folder.absolute()
+        inputs, marginals = (
+            (tables["inputs"], {}) if trusted else read_inputs(tables.get("inputs"), mistakes)
+        )
+        correlation = None
+        if tables.get("correlation") and inputs:
+            correlation = read_correlation(tables["correlation"], inputs, mistakes)
+        simulator = read_simulator(tables.get("simulator"), mistakes)
+        estimate, clear = read_estimate(tables.get("estimate"), mistakes)
+        method = read_method(tables.get("method") or {}, estimate if clear else None, mistakes)
+        slurm = read_table(Slurm, tables.get("slurm") or {}, "slurm", mistakes)
+        if slurm.nodes and slurm.tasks and slurm.tasks < slurm.nodes:
+            mistakes.add("slurm.tasks", f"it counts all ranks, so must be at least {slurm.nodes}")
+        if simulator and simulator.on_failure == "event" and estimate.quantity == "mean":
+            mistakes.add("simulator.on_failure", 'a mean has no event; use "stop" or "skip"')
+        if not trusted:
+            vars(self)["space"] = build_space(marginals, correlation, mistakes)
+            if simulator and inputs:
+                build_simulator(simulator, list(inputs), folder, mistakes)
+        mistakes.check()
+        stated = {fold(key) for key, v in (tables.get("method") or {}).items() if v is not None}
+        vars(self).update(
+            inputs=MappingProxyType({k: MappingProxyType(dict(v)) for k, v in inputs.items()}),
+            correlation=correlation,
+            simulator=simulator,
+            estimate=estimate,
+            method=method,
+            slurm=slurm,
+            folder=folder,
+            source=mistakes.source,
+        )
+        vars(self)["_stated_method"] = {
+            key: value for key, value in self._tables()["method"].items() if key in stated
+        }
+
+
+def load_job(path: str | os.PathLike[str]) -> Job:
+    """Reads a job file. Raises JobError, listing every mistake with its line."""
+    source = Path(path)
+    mistakes = Mistakes(source)
+    tables, _ = known_keys(
+        parse_tables(read_text(source, MAX_FILE), mistakes), TABLES, "", mistakes
+    )
+    job = object.__new__(Job)
+    job._read(tables, source.parent, mistakes)
+    return job
+
+
+def _rebuild(data: Data, folder: Path, source: Path | None) -> Job:
+    job = object.__new__(Job)
+    job._read(data, folder, Mistakes(source), trusted=True)
+    return job
+
+
+def _plain(value: Any) -> Any:
+    """Tables as dicts, without the keys that hold nothing, and tuples as lists."""
+    if isinstance(value, Table):
+        return {key: _plain(item) for key, item in value if item is not None and item != ()}
+    return [_plain(item) for item in value] if isinstance(value, tuple) else value

@@ -1,0 +1,80 @@
+"""Collects all of a job's mistakes, to report them in one message."""
+
+import re
+from pathlib import Path
+
+from bss_hpc.errors import JobError
+
+SHOWN = 50
+CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+HEADER = re.compile(r"\s*\[\s*([\w.\"' -]+?)\s*\]")
+KEY = re.compile(r"\s*[\"']?([^\s=\"'#.]+)[\"']?\s*[=.]")
+
+
+def fold(word: str) -> str:
+    """A key or a choice, without the differences that do not count."""
+    return re.sub(r"[-_ ]", "_", word.strip().lower())
+
+
+class Mistakes:
+    """`text` is the job file's, if there is one; it serves to find each key's line."""
+
+    def __init__(self, source: Path | None = None) -> None:
+        self.source, self.text = source, ""
+        self.found: list[tuple[str, str]] = []
+        self.unreadable: list[tuple[int, str]] = []
+        self.dropped_lines: set[int] = set()
+
+    def __len__(self) -> int:
+        return len(self.found) + len(self.unreadable)
+
+    def add(self, key: str, message: str) -> None:
+        """`key` is dotted, as in "inputs.load.std"."""
+        self.found.append((key, message))
+
+    def add_line(self, line: int, message: str) -> None:
+        self.unreadable.append((line, message))
+
+    def check(self) -> None:
+        """Raises JobError if there is any."""
+        if not self:
+            return
+        lines = self._key_lines()
+        entries = [(line, f"line {line}: {message}") for line, message in self.unreadable]
+        for key, message in self.found:
+            line = _line_of(key, lines)
+            if line not in self.dropped_lines:
+                where = f"line {line}: " if line else ""
+                entries.append((line or 10**9, f"{where}{key[:120]}: {message}"))
+        entries = sorted(dict.fromkeys(entries), key=lambda entry: entry[0])
+        messages = [CONTROL.sub("?", message) for _, message in entries[:SHOWN]]
+        if len(entries) > SHOWN:
+            messages.append(f"and {len(entries) - SHOWN} more")
+        name = self.source or "the job"
+        if len(entries) == 1:
+            raise JobError(f"{name}: {messages[0]}")
+        raise JobError("\n  ".join([f"{name} has {len(entries)} mistakes:", *messages]))
+
+    def _key_lines(self) -> dict[str, int]:
+        lines: dict[str, int] = {}
+        table = ""
+        for number, line in enumerate(self.text.split("\n"), 1):
+            if header := HEADER.match(line[:200]):
+                table = _folded(re.sub("[\"' ]", "", header[1]))
+                lines.setdefault(table, number)
+            elif key := KEY.match(line[:200]):
+                lines.setdefault(_folded(f"{table}.{key[1]}".lstrip(".")), number)
+        return lines
+
+
+def _folded(key: str) -> str:
+    """An input's name keeps its case."""
+    parts = key.split(".")
+    named = fold(parts[0]) == "inputs"
+    return ".".join(part if named and i == 1 else fold(part) for i, part in enumerate(parts))
+
+
+def _line_of(key: str, lines: dict[str, int]) -> int | None:
+    parts = _folded(key[:200]).split(".")
+    prefixes = (".".join(parts[:length]) for length in range(len(parts), 0, -1))
+    return next((lines[prefix] for prefix in prefixes if prefix in lines), None)

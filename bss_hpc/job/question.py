@@ -1,0 +1,110 @@
+"""The tables [estimate] and [method]: what is asked, and how it is to be answered."""
+
+from collections.abc import Callable
+from typing import Any
+
+from bss_hpc.job import values
+from bss_hpc.job.mistakes import Mistakes
+from bss_hpc.job.tables import Estimate, MethodTable, known_keys, validate
+from bss_hpc.methods import METHODS, Entry, Option
+
+DEFAULT_METHODS = {"probability": "bss", "quantile": "bss", "mean": "moving-particles"}
+DEFAULT_ACCURACY = 0.05
+QUANTITY_KEYS = {
+    "probability": ("side", "threshold"),
+    "quantile": ("side", "probability"),
+    "mean": (),
+}
+EXAMPLES = {
+    "side": 'side = "above" or side = "below"',
+    "threshold": "threshold = 0.02, or a list",
+    "probability": "probability = 1e-7",
+}
+SHARED_KEYS = [key for key in MethodTable.model_fields if key != "own_keys"]
+
+
+def read_estimate(table: Any, mistakes: Mistakes) -> tuple[Estimate, bool]:
+    """The table, and whether its quantity is known."""
+    if table is None:
+        mistakes.add("estimate", "the job needs a table [estimate], with side and threshold")
+        return Estimate(), False
+    entries, complete = known_keys(table, Estimate.model_fields, "estimate", mistakes)
+    estimate = validate(Estimate, entries, "estimate", mistakes)
+    if "quantity" in entries and "quantity" not in estimate.given():
+        return estimate, False
+    quantity = estimate.quantity
+    for key, example in EXAMPLES.items():
+        if key in QUANTITY_KEYS[quantity] and key not in entries and complete:
+            mistakes.add(f"estimate.{key}", f"a {quantity} needs it; add {example}")
+        elif key not in QUANTITY_KEYS[quantity] and key in entries:
+            other = " or ".join(f'"{name}"' for name, keys in QUANTITY_KEYS.items() if key in keys)
+            mistakes.add(
+                f"estimate.{key}",
+                f"a {quantity} does not use it; remove it, or set quantity = {other}",
+            )
+    return estimate, True
+
+
+def read_method(table: Any, estimate: Estimate | None, mistakes: Mistakes) -> MethodTable:
+    """With its defaults filled in. `estimate` is None if it is too faulty to check against."""
+    own_keys = {key: None for entry in METHODS.values() for key in entry.options}
+    entries, _ = known_keys(table, [*SHARED_KEYS, *own_keys], "method", mistakes)
+    own = {key: entries.pop(key) for key in own_keys if key in entries}
+    method = validate(MethodTable, entries, "method", mistakes)
+    if "name" not in method.given() and ("name" in entries or estimate is None):
+        return method
+    name = method.name if "name" in entries or not estimate else DEFAULT_METHODS[estimate.quantity]
+    entry = METHODS[name]
+    if estimate is not None:
+        _check_fit(name, estimate, mistakes)
+    if method.particles is not None and method.particles < entry.least_particles:
+        mistakes.add(
+            "method.particles",
+            f"{method.particles} are too few; {name} needs at least {entry.least_particles}",
+        )
+    if "evaluations" in entries and not entry.surrogate:
+        _refuse("evaluations", name, lambda other: other.surrogate, mistakes)
+    runs_once = method.particles is not None and not entry.surrogate
+    defaults = {
+        "name": name,
+        "accuracy": method.accuracy or (None if runs_once else DEFAULT_ACCURACY),
+        "max_calls": method.max_calls or entry.max_calls,
+        "own_keys": tuple(_read_options(name, own, mistakes).items()),
+    }
+    return method.model_copy(update=defaults)
+
+
+def _methods(test: Callable[[Entry], bool]) -> str:
+    return ", ".join(name for name, entry in METHODS.items() if test(entry))
+
+
+def _refuse(key: str, name: str, uses: Callable[[Entry], bool], mistakes: Mistakes) -> None:
+    mistakes.add(f"method.{key}", f"{name} does not use it; remove it, or use {_methods(uses)}")
+
+
+def _check_fit(name: str, estimate: Estimate, mistakes: Mistakes) -> None:
+    if estimate.quantity not in METHODS[name].quantities:
+        able = _methods(lambda entry: estimate.quantity in entry.quantities)
+        mistakes.add("method.name", f"{name} does not estimate a {estimate.quantity}; use {able}")
+    elif len(estimate.thresholds) > 1 and not METHODS[name].curves:
+        able = _methods(lambda entry: entry.curves)
+        mistakes.add("estimate.threshold", f"{name} takes one threshold; for a list, use {able}")
+
+
+def _read_options(name: str, own: dict[str, Any], mistakes: Mistakes) -> dict[str, Any]:
+    options = {}
+    for key, value in own.items():
+        if key not in METHODS[name].options:
+            _refuse(key, name, lambda other: key in other.options, mistakes)  # noqa: B023
+            continue
+        try:
+            options[key] = _reader(METHODS[name].options[key])(value)
+        except ValueError as error:
+            mistakes.add(f"method.{key}", str(error))
+    return options
+
+
+def _reader(option: Option) -> Callable[[Any], Any]:
+    if isinstance(option, tuple):
+        return values.choice(*option)
+    return values.whole(option[0], option[-1]) if isinstance(option, range) else values.truth

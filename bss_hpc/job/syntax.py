@@ -1,0 +1,111 @@
+"""A job file's text -> its tables.
+
+`tomllib` stops at the first fault and does not say why. So the slips that people really make are
+named and mended first, and any other bad line is set aside, to let the remaining mistakes be found.
+"""
+
+import re
+import tomllib
+from typing import Any
+
+from bss_hpc.job.mistakes import Mistakes
+from bss_hpc.spelling import quote
+
+MAX_BAD_LINES = 10
+CURLY = "“”„‟«»‘’‚"
+PIECE = re.compile(
+    r"(?P<comment>#[^\n]*)"
+    r'|(?P<long>"""(?:[^"\\]|\\[\s\S]|"(?!""))*+(?:"{3,5})?|\'\'\'[\s\S]*?(?:\'{3,5}|\Z))'
+    r'|(?P<drive>"[A-Za-z]:\\[^"\\\n][^"\n]*+")'
+    r'|(?P<basic>"(?:[^"\\\n]|\\.)*+"?)'
+    r"|(?P<literal>'[^'\n]*+'?)"
+    rf"|(?P<curly>[{CURLY}][^{CURLY}\"'\n]*+[{CURLY}\"']?)"
+    r"|(?P<comma>=[ \t]*+[+-]?\d[\d.]*+(?:,\d++)+(?:[eE][+-]?\d+)?(?![\w-]|[ \t]*=))"
+    r"|(?P<list>\[[ \t]*+[+-]?\d++,\d[\deE+-]*+(?:[,;][ \t]++[\d,eE+-]*\d)+[ \t]*\])"
+    r"|(?P<truth>=[ \t]*+(?i:true|false)\b)"
+    r"|(?P<dots>(?:\.[ \t]*+(?:[\w-]++|\"[^\"\n]*+\"|'[^'\n]*+')[ \t]*+){20})"
+    r"|(?P<blank>[\u00a0\u2007\u202f\u200b\ufeff])"
+    r"|(?P<minus>[−–])"
+)
+GOOD_ESCAPE = re.compile(r'\\(?:[btnfr"\\]|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})')
+BACKSLASH = (
+    "in double quotes a backslash starts an escape; write a Windows path with forward slashes, "
+    "and a pattern in single quotes"
+)
+CURLY_QUOTES = 'curly quotes, as a word processor makes; use straight ones (")'
+HINTS = {
+    rf"[{CURLY}]": CURLY_QUOTES,
+    r"\d,\d": "if that is a decimal comma, write a point",
+    r"[=\[,]\s*[+-]?\.\d|\d\.(?!\d)": "a number needs a digit on each side of its point",
+    r"=\s*(?!true|false|inf|nan)[A-Za-z]|=\s*[\d.]+\s*[a-df-z%]": "text needs quotes round it",
+    r"\{[^}]*$": "a table in braces must end on its own line",
+    r"^[^=]*:": "write key = value",
+}
+
+
+def parse_tables(text: str, mistakes: Mistakes) -> dict[str, Any]:
+    """Adds what it can get past to `mistakes`, and raises JobError for what it cannot."""
+    mistakes.text = text
+    lines = _mend(text, mistakes).split("\n")
+    while True:
+        try:
+            return tomllib.loads("\n".join(lines))
+        except tomllib.TOMLDecodeError as error:
+            if not _set_aside(lines, str(error), mistakes):
+                mistakes.check()
+        except (RecursionError, ValueError):
+            mistakes.add("the file", "its brackets are nested too deep, or a number is too long")
+            mistakes.check()
+
+
+def _mend(text: str, mistakes: Mistakes) -> str:
+    def mend(match: re.Match[str]) -> str:
+        piece, kind = match[0], match.lastgroup
+
+        def complain(message: str) -> None:
+            line = text.count("\n", 0, match.start()) + 1
+            mistakes.add_line(line, f"{piece.lstrip('= ')[:80]}: {message}")
+            if kind == "dots" or len(mistakes) > 200:
+                mistakes.check()
+
+        if kind == "drive" or (kind == "basic" and "\\" in GOOD_ESCAPE.sub("", piece)):
+            complain(BACKSLASH)
+            if kind == "drive":
+                mistakes.dropped_lines.add(mistakes.unreadable[-1][0])
+            return piece.replace("\\", "/")
+        if kind == "curly":
+            complain(CURLY_QUOTES)
+            return "'" + piece.strip(CURLY + "\"'") + "'"
+        if kind == "comma":
+            complain("a decimal comma; write a number with a point and no thousands separator")
+            return piece.replace(".", "").replace(",", ".", 1).replace(",", "")
+        if kind == "list":
+            complain("these look like decimal commas; write points, and a blank after each comma")
+            return re.sub(r"(?<=\d),(?=\d)", ".", piece).replace(";", ",")
+        if kind == "dots":
+            complain("a key has too many parts")
+        return {"truth": piece.lower(), "blank": " ", "minus": "-"}.get(kind or "", piece)
+
+    return PIECE.sub(mend, text)
+
+
+def _set_aside(lines: list[str], error: str, mistakes: Mistakes) -> bool:
+    """Notes the line at fault. True if it stands alone, so that the rest can be read without it."""
+    cause, _, place = error.rpartition(" (at ")
+    position = re.match(r"line (\d+)", place)
+    number = int(position[1]) if position else len("\n".join(lines).rstrip().split("\n"))
+    line = lines[number - 1].strip()[:400]
+    if "overwrite" in cause or "twice" in cause or "Duplicate" in cause:
+        hint = "this key or table is given twice; keep one"
+    else:
+        hints = (hint for pattern, hint in HINTS.items() if re.search(pattern, line))
+        hint = next(hints, "check its quotes, commas and brackets")
+    key = re.match(r"([\w-]+)\s*=", line)
+    if number not in mistakes.dropped_lines:
+        mistakes.add_line(number, f"cannot read {quote(line)} ({cause[:80].lower()}); {hint}")
+    balanced = all(line.count(a) == line.count(b) for a, b in ("[]", "{}")) and '"""' not in line
+    if not (key and balanced and position) or number in mistakes.dropped_lines:
+        return False
+    mistakes.dropped_lines.add(number)
+    lines[number - 1] = "" if "twice" in hint else f"{key[1]} = []"
+    return len(mistakes.dropped_lines) < MAX_BAD_LINES

@@ -1,0 +1,169 @@
+"""The kinds of value that a job holds. Each reader raises ValueError with the fix."""
+
+import datetime
+import math
+import numbers
+import os
+import re
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bss_hpc.job.mistakes import CONTROL, fold
+from bss_hpc.job.syntax import BACKSLASH
+from bss_hpc.spelling import quote, suggest
+
+Item = TypeVar("Item")
+
+MAX_ITEMS = 10_000
+DECIMAL = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?"
+SECONDS = {"ms": 0.001, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+def number(value: Any) -> float:
+    if isinstance(value, str):
+        written = value.strip().replace("−", "-")
+        if re.fullmatch(rf"[+-]?{DECIMAL}", written):
+            value = float(written)
+        elif re.fullmatch(r"[+-]?[0-9.]++,[0-9,.]++(?:[eE][+-]?[0-9]+)?", written):
+            raise ValueError(f"{quote(value)} has a decimal comma; write it with a point")
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"must be a number, not {quote(value)}")
+    if not abs(value if isinstance(value, int) else float(value)) < 1.7e308:
+        raise ValueError("must be a finite number")
+    return float(value)
+
+
+def fraction(value: Any) -> float:
+    if not 0 < (result := number(value)) < 1:
+        raise ValueError(f"must lie strictly between 0 and 1 (5% is 0.05), not {result:g}")
+    return result
+
+
+def whole(least: int, most: int) -> Callable[[Any], int]:
+    def read(value: Any) -> int:
+        if not number(value).is_integer():
+            raise ValueError(f"must be a whole number, not {quote(value)}")
+        # Not through a float, which would round a large seed.
+        exact = not isinstance(value, str) or value.strip().isdecimal()
+        result = int(value if exact else number(value))
+        if not least <= result <= most:
+            limit = f"at least {least}" if result < least else f"at most {most}"
+            raise ValueError(f"must be {limit}, not {quote(result)}")
+        return result
+
+    return read
+
+
+def truth(value: Any) -> bool:
+    if isinstance(value, str) and fold(value) in ("true", "false"):
+        return fold(value) == "true"
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"must be true or false, not {quote(value)}")
+    return bool(value)
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip() or "\0" in value:
+        raise ValueError(f"must be some text in quotes, not {quote(value)}")
+    return value
+
+
+def line(value: Any) -> str:
+    if CONTROL.search(text(value)):
+        raise ValueError(f"must be one line of text, not {quote(value)}")
+    return value.strip()
+
+
+def path(value: Any) -> str:
+    value = text(os.fspath(value) if isinstance(value, os.PathLike) else value)
+    if CONTROL.search(value):
+        raise ValueError(f"{quote(value)}: {BACKSLASH}")
+    if re.match(r"[A-Za-z]:\\", value):
+        raise ValueError(f"{value[:200]} is a Windows path; give one relative to the job file")
+    return value.replace("\\", "/")
+
+
+def choice(*words: str) -> Callable[[Any], str]:
+    folded = {fold(word): word for word in words}
+
+    def read(value: Any) -> str:
+        if not isinstance(value, str):
+            raise ValueError(f"must be one of {', '.join(words)}, not {quote(value)}")
+        if fold(value) not in folded:
+            raise ValueError(f"unknown choice {quote(value)}; {suggest(value, words)}")
+        return folded[fold(value)]
+
+    return read
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def several(read: Callable[[Any], Item]) -> Callable[[Any], tuple[Item, ...]]:
+    """A list, or one item without its brackets."""
+
+    def read_all(value: Any) -> tuple[Item, ...]:
+        items: Iterable[Any] = value if is_list(value) else [value]
+        if is_list(value) and len(value) > MAX_ITEMS:
+            raise ValueError(f"has more than {MAX_ITEMS:,} items")
+        results, errors = [], []
+        for item in items:
+            try:
+                results.append(read(item))
+            except ValueError as error:
+                errors.append(str(error))
+        if errors:
+            raise ValueError(*errors)
+        return tuple(results)
+
+    return read_all
+
+
+def duration(value: Any) -> float:
+    """Seconds, from a number, "10m", "1h 30m" or "01:30:00"."""
+    written = str(value).strip().lower() if isinstance(value, str | datetime.time) else ""
+    part = rf"({DECIMAL}) *(ms|sec|s|min|m|h|d) *"
+    if clock := re.fullmatch(r"([0-9]{1,6}):([0-5][0-9]):([0-5][0-9])", written):
+        seconds = 3600.0 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3])
+    elif re.fullmatch(rf"(?:{part}){{1,4}}", written):
+        seconds = sum(float(count) * SECONDS[unit] for count, unit in re.findall(part, written))
+    else:
+        try:
+            seconds = number(value)
+        except ValueError:
+            raise ValueError(
+                f'must be seconds, or a time such as "90s", "10m" or "2h", not {quote(value)}'
+            ) from None
+    if not 0 < seconds <= 365 * 86400:
+        raise ValueError(f"must be above 0 and at most a year, not {quote(value)}")
+    return seconds
+
+
+def slurm_seconds(time: str) -> int | None:
+    """Of a time in one of sbatch's forms: M, M:S, H:M:S, D-H, D-H:M or D-H:M:S."""
+    match = re.fullmatch(r"(?:([0-9]{1,4})-)?([0-9]{1,7}(?::[0-9]{1,2}){0,2})", time)
+    if not match:
+        return None
+    fields = [int(field) for field in match[2].split(":")]
+    units = (3600, 60, 1) if match[1] or len(fields) == 3 else (60, 1)
+    return 86400 * int(match[1] or 0) + sum(f * u for f, u in zip(fields, units, strict=False))
+
+
+def slurm_time(value: Any) -> str:
+    """As sbatch takes it, so a bare number is minutes."""
+    written = str(value).strip()
+    if slurm_seconds(written):
+        return written
+    if re.search(r"[smhd]", written.lower()):
+        try:
+            minutes, seconds = divmod(math.ceil(duration(written)), 60)
+        except ValueError:
+            pass
+        else:
+            return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    raise ValueError(
+        f'must be a time such as "12:00:00", "2-00:00:00" or "90m", not {quote(value)}'
+    )

@@ -1,0 +1,97 @@
+"""What every simulator offers."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from bss_hpc.arrays import Array
+from bss_hpc.errors import BssHpcError
+
+
+class CallInterrupted(BssHpcError):
+    """A call was ended from outside. That says nothing about its point, so it has not failed."""
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a call failed, and the folder that was kept of it."""
+
+    message: str
+    folder: str | None = None
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One call: its output, or NaN, and the text that the output was read from."""
+
+    output: float
+    text: str = ""
+    failure: Failure | None = None
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Outputs (n,), and the failure of each row whose call failed. Its output is NaN."""
+
+    outputs: Array
+    failures: dict[int, Failure] = field(default_factory=dict)
+
+
+class Simulator(ABC):
+    fingerprint: str  # of all that decides the output; not of timeouts, retries or paths
+    vectorized: bool = False  # many points cost little more than one
+    unused: tuple[str, ...] = ()  # inputs that it is known not to read
+
+    @abstractmethod
+    def evaluate(self, values: Array, folder: Path | None = None, stop: bool = False) -> Evaluation:
+        """The outputs at values (n, inputs).
+
+        Calls that need a folder get one under `folder`, or else a temporary one. With `stop`, the
+        rows after a failed one may be left NaN, with no call and no failure.
+        """
+
+    def trial(self, values: Array, folder: Path | None = None) -> Trial:
+        """One call, at values (inputs,)."""
+        evaluation = self.evaluate(np.array([values], dtype=float), folder)
+        output, failure = float(evaluation.outputs[0]), evaluation.failures.get(0)
+        return Trial(output, "" if failure else repr(output), failure)
+
+    def close(self) -> None:  # noqa: B027
+        """Ends any helper process. The next call starts another."""
+
+
+def digest(*parts: str | bytes) -> str:
+    """A fingerprint of the parts, in their order."""
+    total = hashlib.sha256()
+    for part in parts:
+        data = part.encode(errors="backslashreplace") if isinstance(part, str) else part
+        total.update(hashlib.sha256(data).digest())
+    return total.hexdigest()
+
+
+def one_by_one(call: Callable[[Array], float | Failure], values: Array, stop: bool) -> Evaluation:
+    evaluation = Evaluation(np.full(len(values), np.nan))
+    for row, point in enumerate(values):
+        answer = call(point)
+        if isinstance(answer, Failure):
+            evaluation.failures[row] = answer
+            if stop:
+                break
+        else:
+            evaluation.outputs[row] = answer
+    return evaluation
+
+
+def screen(outputs: Array, source: str) -> Evaluation:
+    """Turns the outputs that are not finite into failed calls, in place."""
+    failures: dict[int, Failure] = {}
+    if not np.isfinite(outputs).all():
+        for name, rows in ("NaN", np.isnan(outputs)), ("an infinite value", np.isinf(outputs)):
+            failure = Failure(f"{source} gave {name}")
+            failures |= dict.fromkeys(np.flatnonzero(rows).tolist(), failure)
+        outputs[np.isinf(outputs)] = np.nan
+    return Evaluation(outputs, dict(sorted(failures.items())))

@@ -1,0 +1,168 @@
+"""An external program as a simulator: each call fills templates into a fresh folder and runs it."""
+
+import hashlib
+import os
+import shutil
+import signal
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from bss_hpc.arrays import Array
+from bss_hpc.errors import BssHpcError
+from bss_hpc.simulators.base import Evaluation, Failure, Simulator, Trial, digest, one_by_one
+from bss_hpc.simulators.guard import STDERR, STDOUT
+from bss_hpc.simulators.output import OutputReader, end_of
+from bss_hpc.simulators.shell import Shell
+from bss_hpc.simulators.template import Template
+
+INPUTS = "call.inputs"
+KEPT_LOG = 1 << 20  # bytes of a failed call's stdout and stderr that stay on disk
+
+
+class Command(Simulator):
+    """`templates` and `files` map a path in the call's folder to the file that it comes from."""
+
+    def __init__(
+        self,
+        command: str,
+        names: Sequence[str],
+        *,
+        home: Path,
+        templates: Mapping[str, Path],
+        files: Mapping[str, Path],
+        output_file: str | None,
+        reader: OutputReader,
+        timeout: float | None = None,
+        retries: int = 0,
+        keep_folders: bool = False,
+    ) -> None:
+        self.names, self.home, self.files = tuple(names), home, dict(files)
+        self.output_file, self.reader = output_file, reader
+        self.timeout, self.retries, self.keep_folders = timeout, retries, keep_folders
+        self.command = Template(command.encode(), names, "the command")
+        contents = {name: path.read_bytes() for name, path in sorted(templates.items())}
+        self.templates = {name: Template(text, names, name) for name, text in contents.items()}
+        self.executable = {name for name, path in templates.items() if path.stat().st_mode & 0o100}
+        used = self.command.names.union(*(each.names for each in self.templates.values()))
+        self.unused = tuple(name for name in names if name not in used)
+        self.fingerprint = digest(
+            repr(("command", command, output_file, reader.pattern, reader.first)),
+            *(digest("template", name, text) for name, text in contents.items()),
+            *(digest("file", name, _content_digest(files[name])) for name in sorted(files)),
+        )
+        self.shell = Shell()
+
+    def evaluate(self, values: Array, folder: Path | None = None, stop: bool = False) -> Evaluation:
+        def call(point: Array) -> float | Failure:
+            trial = self.trial(point, folder)
+            return trial.failure or trial.output
+
+        return one_by_one(call, values, stop)
+
+    def trial(self, values: Array, folder: Path | None = None) -> Trial:
+        named = dict(zip(self.names, map(float, values), strict=True))
+        try:
+            for _ in range(self.retries):
+                trial = self._attempt(named, folder, last=False)
+                if not trial.failure:
+                    return trial
+            return self._attempt(named, folder, last=True)
+        except OSError as error:
+            # A full disk says nothing about the point, so it must not count as a failed call.
+            raise BssHpcError(f"cannot work in a call's folder: {error}") from error
+
+    def close(self) -> None:
+        self.shell.close()
+
+    def _attempt(self, values: dict[str, float], parent: Path | None, last: bool) -> Trial:
+        command = self.command.fill(values).decode()
+        if parent is not None:
+            parent.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix="call-", dir=parent)).absolute()
+        keep = False
+        try:
+            self._furnish(folder, values)
+            variables = {"BSS_HPC_JOB_FOLDER": str(self.home), "PWD": str(folder)}
+            code = self.shell.run(command, folder, self.timeout, variables)
+            try:
+                trial = Trial(*self._read(folder, code))
+            except ValueError as error:
+                failure = Failure(self._explain(str(error), command, folder), str(folder))
+                trial = Trial(np.nan, failure=failure)
+            keep = self.keep_folders or (last and trial.failure is not None)
+            if keep and folder.is_dir():
+                (folder / INPUTS).write_text("".join(f"{k} = {v!r}\n" for k, v in values.items()))
+                if not self.keep_folders:
+                    _shorten_logs(folder)
+            return trial
+        finally:
+            if not keep:
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def _furnish(self, folder: Path, values: dict[str, float]) -> None:
+        for name in *self.files, *self.templates:
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        for name, source in self.files.items():
+            if source.is_dir():
+                shutil.copytree(source, folder / name, dirs_exist_ok=True)
+            else:
+                shutil.copy(source, folder / name)
+        for name, template in self.templates.items():
+            (folder / name).unlink(missing_ok=True)
+            (folder / name).write_bytes(template.fill(values))
+            if name in self.executable:
+                (folder / name).chmod(0o755)
+        # A copy of an old result must never pass for this call's.
+        if self.output_file and self.output_file not in self.templates:
+            (folder / self.output_file).unlink(missing_ok=True)
+
+    def _read(self, folder: Path, code: int | None) -> tuple[float, str]:
+        if code is None:
+            raise ValueError(f"the command passed its timeout of {self.timeout:g} s and was ended")
+        if code < 0:
+            raise ValueError(f"the command was ended by signal {-code} ({signal.strsignal(-code)})")
+        if code > 0:
+            raise ValueError(f"the command exited with code {code}")
+        path = folder / (self.output_file or STDOUT)
+        if not path.is_file():
+            raise ValueError(f"the command exited with code 0 but wrote no {path.name}")
+        try:
+            return self.reader.read(path)
+        except ValueError as error:
+            raise ValueError(f"no output in {self.output_file or 'stdout'}: {error}") from None
+
+    def _explain(self, cause: str, command: str, folder: Path) -> str:
+        lines = [cause]
+        for word in command.split():
+            word = word.strip("'\";")
+            beside_job = os.path.isfile(self.home / word)  # noqa: PTH113 (false for any bad name)
+            if beside_job and word != self.output_file and not (folder / word).exists():
+                lines.append(f"{word} is beside the job but not in the call's folder: add to files")
+        logs = {"stdout": STDOUT, "stderr": STDERR}
+        if self.output_file:
+            logs[self.output_file] = self.output_file
+        for label, name in logs.items():
+            if text := end_of(folder / name):
+                lines += [f"End of {label}:", *(f"  {line}" for line in text.split("\n"))]
+        return "\n".join(lines)
+
+
+def _content_digest(path: Path) -> str:
+    if path.is_dir():
+        members = sorted(member for member in path.iterdir() if member.name != "__pycache__")
+        return digest(*(digest(member.name, _content_digest(member)) for member in members))
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _shorten_logs(folder: Path) -> None:
+    for path in folder / STDOUT, folder / STDERR:
+        if path.is_file() and path.stat().st_size > KEPT_LOG:
+            with path.open("rb") as file:
+                start = file.read(KEPT_LOG // 2)
+                file.seek(-KEPT_LOG // 2, os.SEEK_END)
+                end = file.read()
+            path.write_bytes(start + b"\n[the middle of this log was left out]\n" + end)

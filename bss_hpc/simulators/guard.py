@@ -1,0 +1,153 @@
+"""The process that starts a worker's solver calls, and sees that nothing outlives them.
+
+It runs as a script in its own session, on the standard library alone. It adopts every orphan below
+it, so a solver cannot escape by leaving its process group, as MPI launchers do. Its stdin is its
+lifeline: however the worker dies, the pipe closes, and the guard ends the call and itself.
+"""
+
+import contextlib
+import ctypes
+import json
+import os
+import select
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+STDOUT, STDERR = "call.stdout", "call.stderr"
+GRACE = 1.0  # seconds between SIGTERM and SIGKILL, for a solver to give back its licence
+ENDING_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+PR_SET_PDEATHSIG, PR_SET_CHILD_SUBREAPER = 1, 36
+
+
+def _prctl(option: int, value: int) -> None:
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(option, ctypes.c_ulong(value), 0, 0, 0)
+
+
+def become_guard() -> None:
+    """Adopts orphans, and turns an ending signal into SystemExit."""
+    _prctl(PR_SET_CHILD_SUBREAPER, 1)
+    # Slurm may send its warning to every process of a job. Children inherit the ignoring.
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+    for number in ENDING_SIGNALS:
+        signal.signal(number, lambda *_: sys.exit(1))
+    signal.pthread_sigmask(signal.SIG_SETMASK, [])
+
+
+def die_with_parent() -> None:
+    _prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def ended_by_signal(code: int) -> bool:
+    """Whether an exit code, direct or through a shell, may be due to the whole job being ended."""
+    return any(code in (-number, 128 + number) for number in (*ENDING_SIGNALS, signal.SIGKILL))
+
+
+def end_tree(group: int) -> None:
+    """Ends a child's process group and all this process's descendants, and waits for them."""
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, ENDING_SIGNALS)
+    _signal([-group, *_descendants()], signal.SIGTERM)
+    start = time.monotonic()
+    # A process stuck in the kernel, as on a dead file server, cannot be waited for.
+    while _has_children() and time.monotonic() < start + 10 * GRACE:
+        time.sleep(0.005)
+        if time.monotonic() > start + GRACE:
+            _signal([-group, *_descendants()], signal.SIGKILL)
+    signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+def _signal(targets: list[int], number: int) -> None:
+    for target in targets:
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.kill(target, number)
+
+
+def _has_children() -> bool:
+    """Reaps those that have ended."""
+    try:
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass
+    except ChildProcessError:
+        return False
+    return True
+
+
+def _descendants() -> list[int]:
+    if not _has_children():
+        return []
+    children: dict[int, list[int]] = {}
+    for process in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError, IndexError):
+            parent = int((process / "stat").read_bytes().rpartition(b")")[2].split()[1])
+            children.setdefault(parent, []).append(int(process.name))
+    found = [os.getpid()]
+    for member in found:
+        found += children.pop(member, [])
+    return found[1:]
+
+
+def _wait(process: subprocess.Popen[bytes], timeout: float | None, wakeup: int) -> int | None:
+    """The exit code, or None after the timeout. Exits if the lifeline closes."""
+    deadline = time.monotonic() + (timeout or float("inf"))
+    while process.poll() is None:
+        left = deadline - time.monotonic()
+        if left <= 0:
+            return None
+        ready = select.select([sys.stdin, wakeup], [], [], min(left, 3600))[0]
+        if sys.stdin in ready:
+            sys.exit(1)
+        if ready:
+            os.read(wakeup, 4096)
+    # When a scheduler ends the job, the solver may get the signal first. That is no failed call.
+    if ended_by_signal(process.returncode) and select.select([sys.stdin], [], [], GRACE)[0]:
+        sys.exit(1)
+    return process.returncode
+
+
+def _call(request: dict[str, Any], wakeup: int) -> int | None:
+    folder = Path(request["folder"])
+    with (folder / STDOUT).open("wb") as stdout, (folder / STDERR).open("wb") as stderr:
+        process = subprocess.Popen(
+            request["command"],
+            shell=True,
+            cwd=folder,
+            env=request["environment"],
+            stdin=subprocess.DEVNULL,
+            stdout=stdout,
+            stderr=stderr,
+            process_group=0,
+            preexec_fn=die_with_parent,
+        )
+    try:
+        return _wait(process, request["timeout"], wakeup)
+    finally:
+        end_tree(process.pid)
+
+
+def main() -> None:
+    """Answers each line of stdin, a request in JSON, with a line: the exit code, or an error."""
+    become_guard()
+    wakeup, alarm = os.pipe()
+    os.set_blocking(alarm, False)
+    signal.set_wakeup_fd(alarm, warn_on_full_buffer=False)
+    signal.signal(signal.SIGCHLD, lambda *_: None)
+    for line in sys.stdin:
+        request = json.loads(line)
+        try:
+            reply: dict[str, Any] = {"code": _call(request, wakeup)}
+        except OSError as error:
+            reply = {"error": str(error)}
+        except SystemExit:
+            shutil.rmtree(request["folder"], ignore_errors=True)
+            raise
+        os.write(1, json.dumps(reply).encode() + b"\n")
+
+
+if __name__ == "__main__":
+    with contextlib.suppress(BrokenPipeError):
+        main()

@@ -1,0 +1,94 @@
+"""The worker's half of `guard`: runs shell commands through it."""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import weakref
+from pathlib import Path
+
+from bss_hpc.errors import BssHpcError
+from bss_hpc.simulators import guard
+from bss_hpc.simulators.base import CallInterrupted
+
+# With these a solver that uses MPI would try to join our ranks, or to spread over our nodes.
+LAUNCHER_PREFIXES = (
+    *("PMI_", "PMIX_", "OMPI_", "OPAL_", "ORTE_", "PRTE_", "HYDRA_", "HYDI_"),
+    *("MPIR_", "MPI_LOCAL", "MPICH_INTERFACE_HOSTNAME", "SLURM_", "SLURMD_"),
+)
+HARMLESS = {
+    *("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "OPAL_PREFIX"),
+    *("SLURM_CONF", "SLURM_CPUS_PER_TASK", "SLURM_JOB_ID", "SLURM_SUBMIT_DIR", "SLURM_TMPDIR"),
+}
+
+
+def is_launcher_variable(name: str) -> bool:
+    return name.startswith(LAUNCHER_PREFIXES) and name not in HARMLESS
+
+
+class Shell:
+    """Its guard starts at the first command. A pickled copy gets a guard of its own."""
+
+    def __init__(self) -> None:
+        self._guard: subprocess.Popen[bytes] | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Shell, ()
+
+    def run(
+        self, command: str, folder: Path, timeout: float | None, variables: dict[str, str]
+    ) -> int | None:
+        """The exit code, or None after the timeout. The output is in files in `folder`."""
+        environment = {k: v for k, v in os.environ.items() if not is_launcher_variable(k)}
+        request = {
+            "command": command,
+            "folder": str(folder),
+            "timeout": timeout,
+            "environment": environment | variables,
+        }
+        try:
+            process = self._started()
+            assert process.stdin and process.stdout
+            with contextlib.suppress(BrokenPipeError):
+                process.stdin.write(json.dumps(request).encode() + b"\n")
+                process.stdin.flush()
+            line = process.stdout.readline()
+            if not line:
+                raise CallInterrupted("a simulator call was ended by a signal from outside")
+        except BaseException:
+            self.close()
+            raise
+        reply = json.loads(line)
+        if "error" in reply:
+            raise BssHpcError(f"cannot start the command in {folder}: {reply['error']}")
+        return reply["code"]
+
+    def close(self) -> None:
+        if self._guard is not None:
+            self._guard = None
+            self._dismiss()
+
+    def _started(self) -> subprocess.Popen[bytes]:
+        if self._guard is None or self._guard.poll() is not None:
+            self.close()
+            # The guard inherits the mask, so a warning signal cannot kill it while it starts.
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
+            try:
+                process = subprocess.Popen(
+                    [sys.executable, "-I", "-S", guard.__file__],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    start_new_session=True,
+                )
+                self._dismiss = weakref.finalize(self, _dismiss, process)
+                self._guard = process
+            finally:
+                signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        return self._guard
+
+
+def _dismiss(process: subprocess.Popen[bytes]) -> None:
+    process.terminate()
+    process.communicate()

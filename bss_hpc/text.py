@@ -1,0 +1,42 @@
+"""Text files as people really save them."""
+
+import codecs
+from pathlib import Path
+
+from bss_hpc.errors import JobError
+
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_text(path: Path, limit: int) -> str:
+    """UTF-8, UTF-16 or Windows-1252, with any line ends. `limit` is in bytes."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise JobError(f"{path}: cannot read it: {error.strerror}") from None
+    if len(data) > limit:
+        raise JobError(f"{path}: it is larger than the limit of {limit / 1e6:g} MB")
+    text = _decode(data)
+    if text is None or "\0" in text:
+        raise JobError(f"{path}: it is not a text file; save it as plain text in UTF-8")
+    # DOS editors end a file with Ctrl-Z.
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes) -> str | None:
+    encodings = [name for mark, name in MARKS.items() if data.startswith(mark)]
+    if not encodings and b"\0" in data[:200]:
+        little = data[1:200:2].count(0) > data[:200:2].count(0)
+        encodings = ["utf-16-le" if little else "utf-16-be"]
+    for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    return None
