@@ -1,0 +1,237 @@
+"""Plain Monte Carlo, the baseline for a probability, a quantile or a mean."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from bss_hpc.arrays import Array
+from bss_hpc.contract import Outcome, Problem, Progress, Sample, Status, Tail, Workers
+from bss_hpc.methods.failures import FailedRegion, failed_output, refuse_event_for_mean
+from bss_hpc.sampling.pool import cut
+from bss_hpc.sampling.replicas import EVENT_POINTS, TAIL_POINTS, Z95
+from bss_hpc.sampling.tally import Draws, Tally, sample
+
+FIRST_DRAWS = 1000
+MOST_DRAWS = 2**21  # in a step
+# A run that has seen nothing in this many draws may stop short of its budget.
+PATIENCE = 10**6
+# A mean's standard error is trusted once this many draws, in effect, make up the variance.
+VARIANCE_DRAWS = 20
+
+
+def binomial_tail(levels: Array, hits: Array, draws: int) -> Tail:
+    """Shares with the exact intervals of Clopper and Pearson."""
+    misses = draws - hits
+    lower = special.betaincinv(np.maximum(hits, 1), misses + 1, 0.025)
+    upper = special.betaincinv(hits + 1, np.maximum(misses, 1), 0.975)
+    return Tail(levels, hits / draws, np.where(hits, lower, 0.0), np.where(misses, upper, 1.0))
+
+
+@dataclass(frozen=True)
+class Answer:
+    estimate: float
+    interval: tuple[float, float]
+    cov: float
+
+
+class MonteCarlo:
+    state_type = Tally
+
+    def __init__(self, problem: Problem, workers: Workers) -> None:
+        refuse_event_for_mean(problem)
+        self.problem = problem
+        self.workers = workers
+
+    def start(self) -> Tally:
+        return Tally.empty(self.problem.dimension, len(self.problem.thresholds))
+
+    def step(self, state: Tally) -> None:
+        problem = self.problem
+        pieces = [
+            Draws(problem.seed, state.steps, index, count, problem.dimension, self._cutoff(state))
+            for index, count in enumerate(cut(self._next_draws(state), problem.batch))
+        ]
+        answers = self.workers.map(sample, pieces)
+        state.add(answers, problem.thresholds, problem.probability or 0.0, failed_output(problem))
+
+    def finished(self, state: Tally) -> bool:
+        return self._next_draws(state) <= 0
+
+    def progress(self, state: Tally) -> Progress:
+        if state.draws == state.failures:
+            return Progress("drawing")
+        answer = self._answer(state)
+        return Progress(f"{state.draws} draws", answer.estimate, answer.cov)
+
+    def outcome(self, state: Tally) -> Outcome:
+        problem, failed = self.problem, self._failed_region(state)
+        answer = self._answer(state)
+        status, warnings = self._verdict(state, answer)
+        several = len(problem.thresholds) > 1
+        return Outcome(
+            status=status,
+            estimate=answer.estimate,
+            interval=answer.interval,
+            cov=answer.cov,
+            warnings=(*warnings, *failed.warnings()),
+            curve=self._curve(state, failed) if several else None,
+            tail=failed.widen(self._tail(state)),
+            event=self._event(state, answer),
+            failed_probability=failed.probability,
+        )
+
+    def _cutoff(self, state: Tally) -> float:
+        """The workers send back the points whose output is above this."""
+        if self.problem.quantity == "quantile":
+            return float(state.top[0]) if len(state.top) else -math.inf
+        if len(state.outputs) >= EVENT_POINTS:
+            return math.inf
+        return self.problem.thresholds[-1] if self.problem.thresholds else -math.inf
+
+    def _next_draws(self, state: Tally) -> int:
+        problem, draws = self.problem, state.draws
+        wanted: float = (problem.particles or FIRST_DRAWS) - draws
+        if wanted <= 0 and problem.accuracy is not None and not self._hopeless(state):
+            cov = self._answer(state).cov
+            if cov > problem.accuracy:
+                wanted = max(draws * (1.05 * (cov / problem.accuracy) ** 2 - 1), draws / 20)
+            elif self._unsettled(state):
+                wanted = draws
+        most = min(max(draws, FIRST_DRAWS), MOST_DRAWS, problem.max_calls - self.workers.calls)
+        return int(min(wanted, most))
+
+    def _hopeless(self, state: Tally) -> bool:
+        """Whether the draws so far show that the rest of the budget would not give an answer."""
+        problem = self.problem
+        if state.draws == state.failures:
+            return True
+        if state.draws < PATIENCE:
+            return False
+        if state.constant:
+            return True
+        if problem.probability is not None:
+            return problem.probability * problem.max_calls < 1
+        if problem.thresholds and not state.hits[-1] and problem.accuracy is not None:
+            return 3 / state.draws * problem.max_calls < problem.accuracy**-2
+        return False
+
+    def _unsettled(self, state: Tally) -> bool:
+        """Whether a mean's variance still rests on a few extreme draws."""
+        return self.problem.quantity == "mean" and state.variance_draws < VARIANCE_DRAWS
+
+    def _failed_region(self, state: Tally) -> FailedRegion:
+        if not state.failures:
+            return FailedRegion(self.problem.on_failure)
+        share = binomial_tail(np.zeros(1), np.array([state.failures]), state.draws)
+        return FailedRegion(
+            self.problem.on_failure, float(share.estimates[0]), float(share.upper[0])
+        )
+
+    def _curve(self, state: Tally, failed: FailedRegion) -> Tail:
+        levels = np.array(self.problem.thresholds)
+        return failed.widen(binomial_tail(levels, state.hits, state.draws))
+
+    def _answer(self, state: Tally) -> Answer:
+        failed = self._failed_region(state)
+        if self.problem.quantity == "mean":
+            return _mean(state, failed)
+        if self.problem.probability is not None:
+            return _quantile(state, failed, self.problem.probability)
+        curve, hits = self._curve(state, failed), int(state.hits[-1])
+        cov = math.sqrt(max(state.draws - hits, 1) / state.draws / hits) if hits else math.inf
+        return Answer(
+            float(curve.estimates[-1]), (float(curve.lower[-1]), float(curve.upper[-1])), cov
+        )
+
+    def _tail(self, state: Tally) -> Tail:
+        """The first draws give the body of the law, and the highest of all draws its tail."""
+        parts = []
+        for outputs, draws, ceiling in (
+            (state.first, len(state.first), state.top[0]),
+            (state.top, state.draws, math.inf),
+        ):
+            ranks = np.geomspace(1, len(outputs), TAIL_POINTS // 2).astype(int)
+            levels = np.unique(outputs[-ranks])
+            levels = levels[np.isfinite(levels) & (levels < min(ceiling, outputs[-1]))]
+            hits = len(outputs) - np.searchsorted(outputs, levels, side="right")
+            parts.append(vars(binomial_tail(levels, hits, draws)).values())
+        return Tail(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _event(self, state: Tally, answer: Answer) -> Sample | None:
+        outputs = state.outputs
+        if self.problem.quantity == "mean":
+            weights = np.where(np.isfinite(outputs), np.abs(outputs), 0.0)
+        else:
+            thresholds = self.problem.thresholds
+            weights = 1.0 * (outputs > (thresholds[-1] if thresholds else answer.estimate))
+        rows = weights.nonzero()[0][:EVENT_POINTS]
+        if not len(rows):
+            return None
+        seen = np.where(np.isinf(outputs[rows]), np.nan, outputs[rows])
+        return Sample(state.points[rows], weights[rows] / weights[rows].sum(), seen)
+
+    def _verdict(self, state: Tally, answer: Answer) -> tuple[Status, list[str]]:
+        problem = self.problem
+        if state.draws == state.failures:
+            return "unreliable", ["Every call failed."]
+        if state.constant:
+            return "unreliable", [
+                f"Every output was {problem.sign * state.highest:.6g}: the simulator may ignore "
+                "its inputs, or vary only where they are too rare to find."
+            ]
+        if math.isinf(answer.cov) and problem.quantity != "mean":
+            return "budget", [
+                f"{state.draws} draws did not reach the event, which is impossible or too rare for "
+                f"Monte Carlo within max_calls = {problem.max_calls}. The furthest output was "
+                f"{problem.sign * state.highest:.6g}."
+            ]
+        if self._unsettled(state):
+            return "unreliable", [
+                "A few extreme outputs make up the variance, so the interval cannot be trusted. "
+                'Use name = "moving-particles" for a heavy tail.'
+            ]
+        short = problem.accuracy is not None and answer.cov > problem.accuracy
+        if short or state.draws < (problem.particles or 0):
+            return "budget", [
+                f"max_calls = {problem.max_calls} ran out at a coefficient of variation of "
+                f"{answer.cov:.2g}."
+            ]
+        return ("unreliable" if self._swamped(state, answer) else "converged"), []
+
+    def _swamped(self, state: Tally, answer: Answer) -> bool:
+        """Whether skipped calls leave more doubt than the sampling does."""
+        failed = self._failed_region(state)
+        if self.problem.quantity == "mean":
+            lower, upper = _mean(state, replace(failed, bound=0.0)).interval
+            return answer.interval[1] - answer.interval[0] > 2 * (upper - lower)
+        tail = self.problem.probability or answer.estimate
+        return failed.outweighs(0.0, 2 * Z95 * answer.cov * tail)
+
+
+def _mean(state: Tally, failed: FailedRegion) -> Answer:
+    """Skipped points are taken to lie within the range of the outputs seen."""
+    if state.draws == state.failures:
+        return Answer(0.0, (-math.inf, math.inf), math.inf)
+    mean, error = state.mean, state.standard_error
+    lower = mean - Z95 * error - failed.bound * (mean - state.lowest)
+    upper = mean + Z95 * error + failed.bound * (state.highest - mean)
+    return Answer(mean, (lower, upper), error / abs(mean) if mean else math.inf)
+
+
+def _quantile(state: Tally, failed: FailedRegion, probability: float) -> Answer:
+    """Order statistics, at the ranks where the tail's interval meets the probability."""
+    draws = state.draws
+    hits = np.arange(min(len(state.top) + 1, draws + 1))
+    # The output that has k draws above it, and −inf below the lowest one that was kept.
+    tail = failed.widen(binomial_tail(np.append(state.top[::-1], -np.inf), hits, draws))
+
+    def lowest_level(curve: Array) -> float:
+        within = np.count_nonzero(curve <= probability)
+        return float(tail.levels[within - 1]) if within else math.inf
+
+    expected = draws * probability
+    cov = math.sqrt((1 - probability) / expected) if expected >= 1 else math.inf
+    interval = lowest_level(tail.lower), lowest_level(tail.upper)
+    return Answer(lowest_level(tail.estimates), interval, cov)

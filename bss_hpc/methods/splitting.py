@@ -1,0 +1,286 @@
+"""What Moving Particles and subset simulation share: populations, added until the accuracy is met.
+
+The first population is a pilot that shows the variance and the cost of a walk. Later ones are sized
+from it, and all of them count in the answer.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+
+from bss_hpc.arrays import Array
+from bss_hpc.contract import Outcome, Problem, Progress, Status, Tail, Workers
+from bss_hpc.errors import JobError
+from bss_hpc.methods.failures import FailedRegion, Prober
+from bss_hpc.sampling.moves import Gaussian
+from bss_hpc.sampling.population import Population
+from bss_hpc.sampling.replicas import Replicas, grid
+from bss_hpc.sampling.swarm import DEEPEST, Swarm
+from bss_hpc.sampling.walker import Walker
+
+LEAST_SIZE = 100
+PILOT_SIZE = 1000
+# An event that this share of a first sample hits is counted, which costs no move.
+COMMON = 0.25
+# A population holds at most this many numbers; more populations follow it.
+MOST_NUMBERS = 2 * 10**7
+
+Member = TypeVar("Member", bound=Swarm)
+
+
+class Run(Protocol[Member]):
+    """The state of a splitting method."""
+
+    populations: list[Member]
+    probe: Population | None
+
+
+def make_walker(problem: Problem, workers: Workers, steps: int) -> Walker:
+    """Raises `JobError` if not even a first population fits the settings."""
+    if problem.particles is not None and problem.particles < LEAST_SIZE:
+        raise JobError(
+            f"method.particles = {problem.particles} is too few: use at least {LEAST_SIZE}."
+        )
+    first = problem.particles or LEAST_SIZE
+    if problem.max_calls < first:
+        raise JobError(
+            f"method.max_calls = {problem.max_calls} does not pay for the first {first} particles: "
+            f"allow at least {first} calls, and far more for a rare event."
+        )
+    return Walker(
+        workers=workers,
+        space=problem.options.get("space") or Gaussian(problem.dimension),
+        seed=problem.seed,
+        batch=problem.batch,
+        steps=problem.options.get("steps", steps),
+        max_calls=problem.max_calls,
+    )
+
+
+def further_size(walker: Walker, dimension: int, done: Sequence[Swarm], shortfall: float) -> int:
+    """The size of a population that divides the variance by `shortfall`; 0 if out of budget."""
+    size = sum(member.size for member in done)
+    cost = sum(member.calls for member in done) / size
+    wanted = max((1.1 * shortfall - 1) * size, size / 10, min(size, PILOT_SIZE))
+    # A round is only begun with calls to spare, and the depth is only known roughly.
+    affordable = 0.9 * walker.calls_left / cost
+    if affordable < max(LEAST_SIZE, size / 20):
+        return 0
+    return int(
+        min(wanted, affordable, 100 * size, max(MOST_NUMBERS / (dimension + 20), LEAST_SIZE))
+    )
+
+
+class Splitting(ABC, Generic[Member]):
+    """Estimates a probability. A subclass says how populations are launched and advanced."""
+
+    calls_per_depth: float  # for one particle
+
+    def __init__(self, problem: Problem, walker: Walker) -> None:
+        self.problem = problem
+        self.walker = walker
+        self.threshold = problem.thresholds[-1] if problem.thresholds else math.inf
+        self.prober = Prober(walker, self.threshold)
+
+    @abstractmethod
+    def launch(self, state: Run[Member], size: int) -> None: ...
+
+    @abstractmethod
+    def affords(self, state: Run[Member], active: list[Member]) -> bool: ...
+
+    @abstractmethod
+    def advance(self, state: Run[Member], active: list[Member]) -> None: ...
+
+    @abstractmethod
+    def arrived(self, member: Member) -> bool: ...
+
+    @abstractmethod
+    def levels(self, member: Member) -> Array:
+        """Ascending outputs on the population's way, evenly spread in depth."""
+
+    def step(self, state: Run[Member]) -> None:
+        if self._probing(state):
+            state.probe = self.prober.step(state.probe)
+        elif active := self.active(state):
+            self.advance(state, active)
+        else:
+            self.launch(state, self._next_size(state))
+
+    def finished(self, state: Run[Member]) -> bool:
+        if self._probing(state):
+            return False
+        if active := self.active(state):
+            return not self.affords(state, active)
+        return self._next_size(state) == 0
+
+    def active(self, state: Run[Member]) -> list[Member]:
+        return [member for member in state.populations if not self._ended(member)]
+
+    def progress(self, state: Run[Member]) -> Progress:
+        if not state.populations:
+            return Progress("drawing")
+        latest = state.populations[-1]
+        estimate = cov = None
+        if self._arrivals(state):
+            estimate, cov = self.glance(self.replicas(state))
+        return Progress(
+            stage=f"population {len(state.populations)} of {latest.size}, round {latest.rounds}",
+            estimate=estimate,
+            cov=cov,
+            level=latest.level[0] if math.isfinite(latest.level[0]) else None,
+            level_probability=math.exp(-latest.depth),
+        )
+
+    def glance(self, replicas: Replicas) -> tuple[float, float]:
+        """The estimate and its coefficient of variation."""
+        level = np.array([self.threshold])
+        return float(replicas.survival(level).estimates[0]), math.sqrt(replicas.variances(level)[0])
+
+    def deciding_level(self, replicas: Replicas) -> float:
+        """The output whose tail probability has to be accurate."""
+        return self.threshold
+
+    def answer(self, replicas: Replicas, failed: FailedRegion) -> dict[str, Any]:
+        """The outcome's estimate, interval and curve."""
+        curve = failed.widen(replicas.tail(np.array(self.problem.thresholds)))
+        return {
+            "estimate": float(curve.estimates[-1]),
+            "interval": (float(curve.lower[-1]), float(curve.upper[-1])),
+            "curve": curve if len(curve.levels) > 1 else None,
+        }
+
+    def replicas(self, state: Run[Member]) -> Replicas:
+        """The populations that count: one that the budget cut short only does if it is alone."""
+        ended = [member for member in state.populations if self._ended(member)]
+        return Replicas(ended or state.populations)
+
+    def outcome(self, state: Run[Member]) -> Outcome:
+        replicas = self.replicas(state)
+        level = self.deciding_level(replicas)
+        failed = self._failed_region(state, replicas)
+        cov = math.sqrt(replicas.variances(np.array([level]))[0])
+        status, warnings = self._verdict(state, replicas, level, cov)
+        at_level = replicas.tail(np.array([level]))
+        if failed.outweighs(at_level.lower[0], at_level.upper[0]) and status == "converged":
+            status = "unreliable"
+        largest = max(state.populations, key=lambda member: (self._ended(member), member.size))
+        tail = failed.widen(replicas.tail(grid(self.levels(largest))))
+        return Outcome(
+            status=status,
+            cov=cov,
+            warnings=(*warnings, *failed.warnings()),
+            tail=_positive(tail),
+            event=replicas.event(level),
+            failed_probability=failed.probability,
+            details={
+                "particles": replicas.size,
+                "populations": len(replicas.members),
+                "rounds": sum(member.rounds for member in state.populations),
+                "acceptance": float(np.mean(largest.acceptances or [1.0])),
+                "effective_ancestors": replicas.ancestors(level),
+            },
+            **self.answer(replicas, failed),
+        )
+
+    def counted(self, member: Member) -> bool:
+        """Whether the event is so common that the first sample measures it."""
+        if member.rounds or self.problem.accuracy is None:
+            return False
+        return bool(np.mean(member.pool.outputs > self.threshold) >= COMMON)
+
+    def gave_up(self, member: Member) -> bool:
+        return member.halted or member.depth >= DEEPEST
+
+    def _ended(self, member: Member) -> bool:
+        return self.arrived(member) or self.gave_up(member)
+
+    def _arrivals(self, state: Run[Member]) -> list[Member]:
+        return [member for member in state.populations if self.arrived(member)]
+
+    def _probing(self, state: Run[Member]) -> bool:
+        failed = any(member.failures for member in state.populations)
+        return failed and self.problem.on_failure == "skip" and self.prober.busy(state.probe)
+
+    def _next_size(self, state: Run[Member]) -> int:
+        problem = self.problem
+        if not state.populations:
+            # A small budget goes further with fewer walks: enough for a depth of about 1e-10.
+            frugal = max(int(problem.max_calls / (25 * self.calls_per_depth)), LEAST_SIZE)
+            return problem.particles or min(max(PILOT_SIZE, 20 * problem.batch), frugal)
+        if problem.accuracy is None or not self._arrivals(state):
+            return 0
+        replicas = self.replicas(state)
+        survival = replicas.survival(np.array([self.deciding_level(replicas)]))
+        ideal, ancestral = survival.ideal[0], survival.ancestral[0]
+        if max(ideal, ancestral) <= problem.accuracy**2 and not self._doubtful(replicas):
+            return 0
+        # A small population's ancestry is noisy: only a clear excess is paid for in advance.
+        variance = ancestral if ancestral > 2 * ideal else 1.1 * ideal
+        shortfall = max(variance, ancestral / 2) / problem.accuracy**2
+        return further_size(self.walker, problem.dimension, replicas.members, shortfall)
+
+    def _doubtful(self, replicas: Replicas) -> bool:
+        """Whether more walks are called for although the variance looks small enough."""
+        level = self.deciding_level(replicas)
+        return replicas.ancestors(level) > 0 and replicas.collapsed(level)
+
+    def _failed_region(self, state: Run[Member], replicas: Replicas) -> FailedRegion:
+        policy = self.problem.on_failure
+        if not any(member.failures for member in state.populations):
+            return FailedRegion(policy)
+        probes = [state.probe] if state.probe else []
+        return FailedRegion.measured_by(policy, replicas.members if policy == "event" else probes)
+
+    def _verdict(
+        self, state: Run[Member], replicas: Replicas, level: float, cov: float
+    ) -> tuple[Status, list[str]]:
+        members, problem = replicas.members, self.problem
+        if all(member.failures == member.calls for member in members):
+            return "unreliable", ["Every call failed."]
+        if all(member.constant for member in members):
+            return "unreliable", [
+                f"Every output was {problem.sign * replicas.top:.6g}: the simulator may ignore its "
+                "inputs, or vary only where they are too rare to find."
+            ]
+        if any(member.stuck for member in members):
+            return "unreliable", [
+                "The Markov moves were almost all rejected, whatever their size: the output may be "
+                f"noisy or too rough. {self._reach(replicas)}"
+            ]
+        if not self._arrivals(state):
+            if self.active(state):
+                return "budget", [
+                    f"max_calls = {problem.max_calls} ran out on the way. {self._reach(replicas)}"
+                ]
+            return "unreliable", [
+                f"The search got no further: the event may be impossible. {self._reach(replicas)}"
+            ]
+        if replicas.collapsed(level):
+            return "unreliable", [
+                f"The final states descend from about {replicas.ancestors(level):.0f} of the first "
+                f"{replicas.size}, so a failure mode may have been lost. Use more particles."
+            ]
+        if problem.accuracy is not None and cov > problem.accuracy:
+            return "budget", [
+                f"max_calls = {problem.max_calls} ran out at a coefficient of variation of "
+                f"{cov:.2g}, short of {problem.accuracy:g}."
+            ]
+        return "converged", []
+
+    def _reach(self, replicas: Replicas) -> str:
+        """How far into the tail the run got."""
+        outputs = max((member.pool.outputs for member in replicas.members), key=np.median)
+        level = float(np.sort(outputs)[len(outputs) // 2])
+        probability = replicas.survival(np.array([np.nextafter(level, -np.inf)])).estimates[0]
+        return (
+            f"The run reached an output of {self.problem.sign * level:.6g}, which has a tail "
+            f"probability of about {probability:.2g}."
+        )
+
+
+def _positive(tail: Tail) -> Tail:
+    keep = tail.estimates > 0
+    return Tail(tail.levels[keep], tail.estimates[keep], tail.lower[keep], tail.upper[keep])

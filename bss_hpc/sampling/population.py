@@ -1,0 +1,92 @@
+"""N increasing random walks that share their seeds, and the estimates that their records give.
+
+The outputs that the walks leave behind form a Poisson process of rate N in −log P(output > y)
+(Walter 2016, §3.2), so counting them measures the tail.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bss_hpc.arrays import Array
+from bss_hpc.sampling.pool import Level, Pool, join
+from bss_hpc.sampling.swarm import Survival, Swarm, counting_variance
+
+
+@dataclass(kw_only=True)
+class Population(Swarm):
+    records: Array = field(default_factory=lambda: np.empty(0))  # ascending
+    # At each tuning: the moves so far, and the ratio of the ancestry's variance to Poisson's.
+    marks: list[int] = field(default_factory=list)
+    excesses: list[float] = field(default_factory=list)
+    tried: int = 0  # proposals since the last tuning
+    accepted: int = 0
+
+    @property
+    def moves(self) -> int:
+        return len(self.records)
+
+    @property
+    def depth(self) -> float:
+        return self.moves / self.size
+
+    @property
+    def probability(self) -> float:
+        """(1 − 1/N)^M, the minimum-variance unbiased estimate of passing `level` (Prop. 3.1)."""
+        return math.exp(self.moves * math.log1p(-1 / self.size))
+
+    def next_level(self, threshold: float = math.inf, movers: int | None = None) -> Level:
+        """The median state, or the `movers`-th lowest, unless the threshold comes first."""
+        half = (self.size + 1) // 2
+        return min(self.pool.lowest(min(movers or half, half)), (threshold, math.inf))
+
+    def passed(self, threshold: float) -> bool:
+        return bool(self.pool.outputs.min() > threshold)
+
+    def survival(self, levels: Array) -> Survival:
+        counts = np.searchsorted(self.records, levels, side="right")
+        shares = self.shares_above(levels)
+        # Four more events keep the interval honest when there are few or none.
+        ideal = np.expm1((counts + 4) / self.size**2) + counting_variance(shares, self.size)
+        excesses = np.array([*self.excesses, self.excess()])
+        return Survival(
+            estimates=np.exp(counts * math.log1p(-1 / self.size)) * shares,
+            ideal=ideal,
+            ancestral=ideal * excesses[np.searchsorted(self.marks, counts)],
+        )
+
+    def excess(self) -> float:
+        """The relative variance that the ancestry shows, over the Poisson law's.
+
+        With w the ancestors' shares it is 1 − (N² / (N² − 1))^M (1 − Σw²) N / (N − 1).
+        """
+        size = self.size
+        diversity = 1 - float(np.sum(self.pool.shares() ** 2))
+        growth = math.exp(-self.moves * math.log1p(-1 / size**2))
+        ancestral = 1 - growth * diversity * size / (size - 1)
+        return max(ancestral, 0.0) / math.expm1((self.moves + 4) / size**2)
+
+    def record(self, level: Level, records: Array, tried: int, accepted: int) -> None:
+        """Takes in a round, and tunes the move once half the walks have made one."""
+        self.records = np.concatenate([self.records, np.sort(records)])
+        self.move_on(level)
+        self.tried += tried
+        self.accepted += accepted
+        if 2 * (self.moves - (self.marks[-1] if self.marks else 0)) >= self.size:
+            self.adapt(self.accepted / self.tried)
+            self.tried = self.accepted = 0
+            self.marks.append(self.moves)
+            self.excesses.append(self.excess())
+
+    def absorb(self, other: "Population") -> None:
+        """Superposes another population that stands at the same level."""
+        theirs = other.pool
+        renamed = Pool(theirs.points, theirs.outputs, theirs.ties, theirs.ancestors + self.size)
+        self.pool = join([self.pool, renamed])
+        self.records = np.sort(np.concatenate([self.records, other.records]), kind="stable")
+        self.calls += other.calls
+        self.failures += other.failures
+        outputs = self.pool.outputs
+        self.constant = self.constant and other.constant and bool(outputs.min() == outputs.max())
+        self.marks, self.excesses = [self.moves], [self.excess()]

@@ -1,0 +1,133 @@
+"""The tail that independent populations measure together."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bss_hpc.arrays import Array
+from bss_hpc.contract import Sample, Tail
+from bss_hpc.sampling.swarm import Survival, Swarm
+
+Z95 = float(special.ndtri(0.975))
+EVENT_POINTS = 2000
+TAIL_POINTS = 120
+FEW_ANCESTORS = 10
+
+
+def lognormal_interval(estimates: Array, variances: Array) -> tuple[Array, Array]:
+    """The 95% interval of unbiased, log-normal estimates with these relative variances."""
+    spread = np.sqrt(np.log1p(variances))
+    centres = estimates * np.sqrt(1 + variances)
+    return centres * np.exp(-Z95 * spread), centres * np.exp(Z95 * spread)
+
+
+def first_at_most(curve: Callable[[Array], Array], levels: Array, probability: float) -> int:
+    """The first index of the ascending `levels` where a falling curve is at most `probability`."""
+    low, high = 0, len(levels)
+    while low < high:
+        probes = np.unique(np.linspace(low, high - 1, 256).astype(int))
+        reached = curve(levels[probes]) <= probability
+        first = int(reached.argmax()) if reached.any() else len(probes)
+        low = probes[first - 1] + 1 if first else low
+        high = probes[first] if first < len(probes) else high
+    return int(low)
+
+
+@dataclass(frozen=True)
+class Replicas:
+    """Populations averaged by their sizes.
+
+    The average stays unbiased when one of them has lost a mode, unlike their merged counts.
+    """
+
+    members: Sequence[Swarm]
+
+    @property
+    def size(self) -> int:
+        return sum(member.size for member in self.members)
+
+    @property
+    def top(self) -> float:
+        """The highest output."""
+        return max(float(member.pool.outputs.max()) for member in self.members)
+
+    def survival(self, levels: Array) -> Survival:
+        parts = [member.survival(levels) for member in self.members]
+        terms = np.array([part.estimates for part in parts]) * self._weights()[:, None]
+        estimates = terms.sum(axis=0)
+        squares = (terms / np.where(estimates > 0, estimates, 1)) ** 2
+        return Survival(
+            estimates=estimates,
+            ideal=np.sum(squares * [part.ideal for part in parts], axis=0),
+            ancestral=np.sum(squares * [part.ancestral for part in parts], axis=0),
+        )
+
+    def variances(self, levels: Array) -> Array:
+        """The relative variances, inf where no state is above the level."""
+        survival = self.survival(levels)
+        larger = np.maximum(survival.ideal, survival.ancestral)
+        return np.where(survival.estimates > 0, larger, np.inf)
+
+    def tail(self, levels: Array) -> Tail:
+        """Levels that no state has passed get the estimate 0 and an upper bound."""
+        survival = self.survival(np.append(levels, np.nextafter(self.top, -np.inf)))
+        variances = np.maximum(survival.ideal, survival.ancestral)
+        lower, upper = lognormal_interval(survival.estimates, variances)
+        bound = upper[-1] if np.isfinite(self.top) else 1.0
+        # The rule of three, counting each walk's time on the plateau as one try for each e-fold.
+        tries = sum(
+            member.size * max(member.level[1], 1)
+            for member in self.members
+            if member.pool.outputs.min() == self.top
+        )
+        if tries:
+            bound *= 3 / tries
+        upper = np.where(survival.estimates > 0, upper, bound)
+        return Tail(levels, survival.estimates[:-1], lower[:-1], np.minimum(upper[:-1], 1.0))
+
+    def ancestors(self, level: float) -> float:
+        """The effective number of first states that the estimate at a level rests on."""
+        terms = self._terms(level)
+        if not terms.sum():
+            return 0.0
+        shares = [np.sum(member.pool.shares(level) ** 2) for member in self.members]
+        return float(1 / np.sum((terms / terms.sum()) ** 2 * shares))
+
+    def collapsed(self, level: float) -> bool:
+        """Whether the ancestors are too few to check, or far fewer than good mixing would leave."""
+        survival = self.survival(np.array([level]))
+        ancestors = self.ancestors(level)
+        excessive = survival.ancestral[0] > 3 * survival.ideal[0]
+        return bool(ancestors < 1.5 or (ancestors < FEW_ANCESTORS and excessive))
+
+    def event(self, level: float) -> Sample | None:
+        """Some of the states above a level."""
+        terms = self._terms(level)
+        if not terms.sum():
+            return None
+        points, weights, outputs = [], [], []
+        for member, share in zip(self.members, terms / terms.sum(), strict=True):
+            rows = (member.pool.outputs > level).nonzero()[0][: int(np.ceil(share * EVENT_POINTS))]
+            points.append(member.pool.points[rows])
+            outputs.append(member.pool.outputs[rows])
+            weights.append(np.full(len(rows), share / max(len(rows), 1)))
+        seen = np.concatenate(outputs)
+        return Sample(
+            np.concatenate(points), np.concatenate(weights), np.where(np.isinf(seen), np.nan, seen)
+        )
+
+    def _weights(self) -> Array:
+        return np.array([member.size / self.size for member in self.members])
+
+    def _terms(self, level: float) -> Array:
+        estimates = [member.survival(np.array([level])).estimates[0] for member in self.members]
+        return self._weights() * estimates
+
+
+def grid(outputs: Array) -> Array:
+    """Finite levels for a plot, evenly spread by rank over ascending outputs."""
+    outputs = outputs[np.isfinite(outputs)]
+    count = min(len(outputs), TAIL_POINTS)
+    return np.unique(outputs[np.linspace(0, len(outputs) - 1, count).astype(int)])

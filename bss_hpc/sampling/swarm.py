@@ -1,0 +1,111 @@
+"""What a population of walks and one of subset simulation have in common."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bss_hpc.arrays import Array
+from bss_hpc.sampling.moves import FIRST_STEP_SIZE, tune
+from bss_hpc.sampling.pool import BOTTOM, Level, Pool
+
+# Depth is −log(probability). A search that is still short of its goal at 1e-100 gives up.
+DEEPEST = 100 * math.log(10)
+POOR_ACCEPTANCE = 0.05
+POOR_ROUNDS = 5
+# On a wide plateau the chains grow up to this many times longer, to find the way off it.
+PLATEAU_EFFORT = 16
+
+
+@dataclass(frozen=True)
+class Survival:
+    """Estimates of P(output > level), each array (k,), with two relative variances."""
+
+    estimates: Array
+    ideal: Array  # if the chains mixed as well as the method assumes
+    ancestral: Array  # from the ancestry, which shows poor mixing
+
+
+@dataclass(kw_only=True)
+class Swarm(ABC):
+    """A pool that follows the inputs' law given that the output is past `level`."""
+
+    purpose: str
+    key: int  # with the purpose, it names the random streams
+    pool: Pool
+    sign: float = 1.0
+    failed_output: float = -math.inf
+    level: Level = BOTTOM
+    step_size: float = FIRST_STEP_SIZE
+    rounds: int = 0
+    calls: int = 0
+    failures: int = 0
+    acceptances: list[float] = field(default_factory=list)
+    constant: bool = False  # every output seen so far is the same
+
+    @property
+    def size(self) -> int:
+        return len(self.pool)
+
+    @property
+    @abstractmethod
+    def depth(self) -> float:
+        """An estimate of −log P(past `level`)."""
+
+    @abstractmethod
+    def survival(self, levels: Array) -> Survival:
+        """Past `level`, the pool's own share above each output carries the estimate on."""
+
+    @property
+    def on_plateau(self) -> bool:
+        """Whether every state has the level's output. The level's tie is then the depth into it."""
+        return bool(self.pool.outputs.max() == self.level[0])
+
+    @property
+    def stuck(self) -> bool:
+        recent = self.acceptances[-POOR_ROUNDS:]
+        return len(recent) == POOR_ROUNDS and max(recent) < POOR_ACCEPTANCE
+
+    @property
+    def stalled(self) -> bool:
+        """Whether a plateau has been searched so long that a way off it would come too late."""
+        all_failed = self.failures == self.calls
+        return all_failed or (self.level[1] > math.log(self.size) and self.on_plateau)
+
+    @property
+    def halted(self) -> bool:
+        return self.stuck or self.stalled
+
+    def steps(self, usual: int) -> int:
+        """The length of the next round's chains.
+
+        At depth t into a plateau, a chain needs about exp(t) steps to find what lies above it as
+        often as it should. Plateaus that rounding makes, where the steps are tiny, lead nowhere.
+        """
+        output, tie = self.level
+        if tie <= math.log(usual) or self.step_size < 0.01:
+            return usual
+        if np.mean(self.pool.outputs > output) > 0.1:
+            return usual
+        return math.ceil(math.exp(min(tie, math.log(PLATEAU_EFFORT * usual))))
+
+    def adapt(self, acceptance: float) -> None:
+        self.acceptances.append(acceptance)
+        self.step_size = tune(self.step_size, acceptance)
+
+    def shares_above(self, levels: Array) -> Array:
+        below = np.searchsorted(np.sort(self.pool.outputs), levels, side="right")
+        return (self.size - below) / self.size
+
+    def move_on(self, level: Level) -> None:
+        """Notes that the pool has passed a level."""
+        outputs = self.pool.outputs
+        self.level = level
+        self.rounds += 1
+        self.constant = self.constant and bool(outputs.min() == outputs.max())
+
+
+def counting_variance(shares: Array, size: int) -> Array:
+    """The relative variance of a share of independent states, or 0 where there are none."""
+    return np.where(shares > 0, (1 - shares) / np.maximum(shares * size, 1), 0.0)

@@ -1,0 +1,89 @@
+"""The workers' half of the increasing random walk (Walter 2016, Algorithm 19)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bss_hpc.arrays import Array
+from bss_hpc.contract import Score
+from bss_hpc.sampling.moves import Chains, Kernel, order_keys
+from bss_hpc.sampling.pool import Level, Pool, not_past
+from bss_hpc.streams import stream
+
+# The arguments of `stream`: the seed, a purpose and counters.
+StreamName = tuple[int, str, int, int, int]
+
+
+@dataclass(frozen=True)
+class Draw:
+    """A piece of a first population."""
+
+    kernel: Kernel
+    stream: StreamName
+    count: int
+
+
+def draw(piece: Draw, simulator: Score) -> tuple[Pool, int]:
+    """Independent states, and the number of calls that failed."""
+    chains = Chains(piece.kernel, simulator, stream(*piece.stream))
+    points = piece.kernel.space.draw(piece.count, chains.rng)
+    outputs = chains.score(points)
+    ties = chains.rng.standard_exponential(piece.count)
+    return Pool(points, outputs, ties, np.zeros(piece.count, dtype=np.int32)), chains.failures
+
+
+@dataclass(frozen=True, kw_only=True)
+class Climb:
+    """A piece of a round: the walks at (`outputs`, `ties`) have to pass `level`."""
+
+    kernel: Kernel
+    stream: StreamName
+    level: Level
+    outputs: Array
+    ties: Array
+    ancestors: Array
+    seeds: Pool  # a random sample of the round's frozen pool
+    allowance: float  # of calls
+
+
+@dataclass(frozen=True, kw_only=True)
+class Climbed:
+    """The walks' new states, and the output and ancestor of each state that they left."""
+
+    pool: Pool
+    records: Array
+    record_ancestors: Array
+    calls: int
+    accepted: int
+    failures: int
+    complete: bool  # false if the allowance ran out
+
+
+def climb(piece: Climb, simulator: Score) -> Climbed:
+    """Moves each walk until it passes the level, every move starting from a seed above the walk."""
+    chains = Chains(piece.kernel, simulator, stream(*piece.stream))
+    seed_keys = order_keys(piece.seeds.outputs, piece.seeds.ties)
+    order = np.argsort(seed_keys, kind="stable")
+    seed_keys = seed_keys[order]
+    points = np.empty((len(piece.outputs), *piece.seeds.points.shape[1:]), piece.seeds.points.dtype)
+    walks = Pool(points, piece.outputs.copy(), piece.ties.copy(), piece.ancestors.copy())
+    records, ancestors = [walks.outputs[:0]], [walks.ancestors[:0]]
+    movers = np.arange(len(walks))
+    while len(movers) and chains.calls + len(movers) * piece.kernel.steps <= piece.allowance:
+        levels, level_ties = walks.outputs[movers], walks.ties[movers]
+        records.append(levels)
+        ancestors.append(walks.ancestors[movers])
+        first_above = np.searchsorted(seed_keys, order_keys(levels, level_ties), side="right")
+        moved = piece.seeds.take(order[chains.rng.integers(first_above, len(order))])
+        moved.ties = chains.move(moved.points, moved.outputs, levels, level_ties)
+        walks.put(movers, moved)
+        movers = movers[not_past(moved.outputs, moved.ties, piece.level)]
+    return Climbed(
+        pool=walks,
+        records=np.concatenate(records),
+        record_ancestors=np.concatenate(ancestors),
+        calls=chains.calls,
+        accepted=chains.accepted,
+        failures=chains.failures,
+        complete=len(movers) == 0,
+    )

@@ -1,0 +1,183 @@
+"""The master's half of the increasing random walk: it scatters a round and gathers it again."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+
+from bss_hpc.arrays import Array
+from bss_hpc.contract import Score, Workers
+from bss_hpc.sampling.moves import Kernel, Space
+from bss_hpc.sampling.pool import Level, Pool, cut, join
+from bss_hpc.sampling.population import Population
+from bss_hpc.sampling.swarm import Swarm
+from bss_hpc.sampling.walk import Climb, Climbed, Draw, climb, draw
+from bss_hpc.streams import stream
+
+# A piece gets at least this many of the pool's states to start its moves from.
+LEAST_SEEDS = 200
+
+Target = tuple[Population, Level]
+
+
+@dataclass(frozen=True)
+class Records:
+    """The output and the ancestor of each state that a round left behind, in no order."""
+
+    outputs: Array
+    ancestors: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Walker:
+    """Runs populations on the workers. A `score` must be picklable, and replaces the simulator."""
+
+    workers: Workers
+    space: Space
+    seed: int
+    batch: int
+    steps: int
+    max_calls: float = math.inf
+    score: Score | None = None
+
+    @property
+    def calls_left(self) -> float:
+        return self.max_calls - self.workers.calls
+
+    def launch(
+        self, size: int, purpose: str, key: int, sign: float = 1.0, failed_output: float = -math.inf
+    ) -> Population:
+        """A population of independent states. No two may share a purpose and a key."""
+        kernel = Kernel(
+            space=self.space, steps=0, sign=sign, failed_output=failed_output, score=self.score
+        )
+        pieces = [
+            Draw(kernel, (self.seed, purpose, key, 0, index), count)
+            for index, count in enumerate(cut(size, self.batch))
+        ]
+        answers = self.workers.map(draw, pieces)
+        pool = join([part for part, _ in answers])
+        pool.ancestors = np.arange(size, dtype=np.int32)
+        return Population(
+            purpose=purpose,
+            key=key,
+            pool=pool,
+            sign=sign,
+            failed_output=failed_output,
+            calls=size,
+            failures=sum(failures for _, failures in answers),
+            constant=bool(pool.outputs.min() == pool.outputs.max()),
+        )
+
+    def kernel(self, swarm: Swarm) -> Kernel:
+        return Kernel(
+            space=self.space,
+            steps=swarm.steps(self.steps),
+            step_size=swarm.step_size,
+            sign=swarm.sign,
+            failed_output=swarm.failed_output,
+            score=self.score,
+        )
+
+    def affords(self, targets: Sequence[Target]) -> bool:
+        """Whether the budget is all but sure to pay for the round."""
+        return sum(self._costs(targets)) <= self.calls_left
+
+    def advance(self, targets: Sequence[Target]) -> list[Records | None]:
+        """One round: every walk of each population moves until it passes that population's level.
+
+        A population whose round ran out of calls stays as it was, and has None for its records.
+        """
+        costs = self._costs(targets)
+        spare = self.calls_left / max(sum(costs), 1)
+        plans = [
+            self._deal(population, level, count, cost * spare if cost else 0)
+            for (population, level), count, cost in zip(
+                targets, self._piece_counts(targets), costs, strict=True
+            )
+        ]
+        answers = iter(self.workers.map(climb, [piece for plan in plans for _, piece in plan]))
+        return [
+            _gather(population, level, [(rows, next(answers)) for rows, _ in plan])
+            for (population, level), plan in zip(targets, plans, strict=True)
+        ]
+
+    def _piece_counts(self, targets: Sequence[Target]) -> list[int]:
+        return cut(max(self.batch, len(targets)), len(targets))
+
+    def _costs(self, targets: Sequence[Target]) -> list[float]:
+        """Upper bounds on the calls. A walk that is behind makes one move plus a Poisson number."""
+        costs = []
+        for (population, level), count in zip(targets, self._piece_counts(targets), strict=True):
+            movers = int(np.count_nonzero(population.pool.short_of(level)))
+            moves = -population.size * math.log1p(-movers / population.size)
+            pieces = min(count, movers)
+            margin = 5 * math.sqrt(pieces * (moves - movers)) + 4 * pieces
+            costs.append((moves + margin) * population.steps(self.steps))
+        return costs
+
+    def _deal(
+        self, population: Population, level: Level, count: int, allowance: float
+    ) -> list[tuple[Array, Climb]]:
+        """Each piece with the rows of its walks.
+
+        Walks are dealt like cards in order of output, which evens the cost. A uniform choice among
+        a random sample's states above a walk is a uniform choice among the whole pool's, so each
+        piece needs only a share of the pool.
+        """
+        pool, kernel = population.pool, self.kernel(population)
+        behind = pool.short_of(level)
+        movers = behind.nonzero()[0]
+        count = min(count, len(movers))
+        if count > 1:
+            movers = movers[np.argsort(pool.outputs[movers])]
+        name = (population.key, population.rounds + 1)
+        samples = _seed_samples(
+            pool, count, stream(self.seed, f"{population.purpose} seeds", *name)
+        )
+        plan = []
+        for index, seeds in enumerate(samples):
+            rows = movers[index::count]
+            piece = Climb(
+                kernel=kernel,
+                stream=(self.seed, population.purpose, *name, index),
+                level=level,
+                outputs=pool.outputs[rows],
+                ties=pool.ties[rows],
+                ancestors=pool.ancestors[rows],
+                seeds=seeds,
+                allowance=allowance / count,
+            )
+            plan.append((rows, piece))
+        return plan
+
+
+def _seed_samples(pool: Pool, count: int, rng: np.random.Generator) -> list[Pool]:
+    if count <= 1 or len(pool) <= LEAST_SEEDS:
+        return [pool] * count
+    shuffled = rng.permutation(len(pool))
+    sizes = cut(len(pool), count)
+    return [
+        pool.take(shuffled.take(np.arange(end - max(size, LEAST_SEEDS), end), mode="wrap"))
+        for size, end in zip(sizes, accumulate(sizes), strict=True)
+    ]
+
+
+def _gather(
+    population: Population, level: Level, parts: list[tuple[Array, Climbed]]
+) -> Records | None:
+    calls = sum(answer.calls for _, answer in parts)
+    population.calls += calls
+    population.failures += sum(answer.failures for _, answer in parts)
+    if not all(answer.complete for _, answer in parts):
+        return None
+    for rows, answer in parts:
+        population.pool.put(rows, answer.pool)
+    records = Records(
+        np.concatenate([np.empty(0), *(answer.records for _, answer in parts)]),
+        np.concatenate([np.empty(0, np.int32), *(answer.record_ancestors for _, answer in parts)]),
+    )
+    population.record(level, records.outputs, calls, sum(answer.accepted for _, answer in parts))
+    return records
