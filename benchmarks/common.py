@@ -1,0 +1,79 @@
+"""What the benchmarks share: the command line, statistics over seeds, and published tables."""
+
+import argparse
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from time import process_time
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bss_hpc.arrays import Array
+from tests.direct import solve
+
+FIGURES = Path(__file__).parent.parent / "docs" / "figures"
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run beside the truth."""
+
+    truth: float
+    estimate: float
+    interval: tuple[float, float]
+    status: str
+    calls: int
+    seconds: float  # of CPU
+
+    @property
+    def error(self) -> float:
+        return self.estimate / self.truth - 1
+
+    @property
+    def covers(self) -> bool:
+        return self.interval[0] <= self.truth <= self.interval[1]
+
+
+def trial(method: str, function: Callable[[Array], Array], truth: float, **settings: Any) -> Trial:
+    """Runs a method in process; `settings` are the fields of `Problem`."""
+    start = process_time()
+    outcome, calls = solve(method, function, **settings)
+    seconds = process_time() - start
+    return Trial(truth, outcome.estimate, outcome.interval, outcome.status, calls, seconds)
+
+
+def mean(values: Iterable[float]) -> float:
+    values = list(values)
+    return float(np.mean(values)) if values else math.nan
+
+
+def rmse(trials: Iterable[Trial]) -> float:
+    """Relative to the truth."""
+    return math.sqrt(mean(each.error**2 for each in trials))
+
+
+def percent(share: float, digits: int = 0) -> str:
+    return "–" if math.isnan(share) else f"{share:.{digits}%}"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def publish(name: str, text: str, quick: bool) -> None:
+    """Prints a page; the full form also writes it to `docs/figures/NAME.md`."""
+    print(text, flush=True)
+    if not quick:
+        FIGURES.mkdir(parents=True, exist_ok=True)
+        (FIGURES / f"{name}.md").write_text(text.strip() + "\n", encoding="utf-8")
+
+
+def run_main(main: Callable[[bool], None]) -> None:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--quick", action="store_true", help="a few runs; writes nothing")
+    with threadpool_limits(1):
+        main(parser.parse_args().quick)
