@@ -1,0 +1,46 @@
+# Each target sets up what it needs: a virtual environment, an MPI, and Debian's packages.
+
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+export OPENBLAS_NUM_THREADS := 1
+
+SOLVERS := calculix-ccx ngspice
+TEST_TOOLS := $(SOLVERS) openmpi-bin slurm-wlm munge iproute2 chromium poppler-utils git
+
+.PHONY: demo test lint bench bench-quick
+
+demo: $(VENV)/has-mpich
+	@command -v ccx >/dev/null || scripts/install-packages calculix-ccx || true
+	@if command -v ccx >/dev/null; then job=jobs/calculix/job.toml; else \
+		job=jobs/four-branch.toml; \
+		echo "CalculiX (ccx) cannot be installed here, so the demo runs the formula in $$job."; \
+	fi; \
+	set -x; mpiexec -n 3 bss-hpc run $$job -o demo.run --fresh
+
+# Three test processes fill two cores, since the cluster's tests mostly wait.
+test: $(VENV)/has-test
+	@scripts/install-packages $(TEST_TOOLS) || echo "The tests that need these will be skipped."
+	pytest -m "not mpi" --numprocesses 3 --dist worksteal -ra --durations 10
+
+lint: $(VENV)/has-test
+	ruff check .
+	ruff format --check .
+	mypy
+
+bench: $(VENV)/has-bench
+	@scripts/install-packages $(SOLVERS)
+	python -m benchmarks
+
+bench-quick: $(VENV)/has-bench
+	@scripts/install-packages $(SOLVERS)
+	python -m benchmarks --quick
+
+$(VENV)/pyvenv.cfg:
+	@$(PYTHON) -c "import ensurepip" 2>/dev/null || scripts/install-packages python3 python3-venv
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: setup.cfg | $(VENV)/pyvenv.cfg
+	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable ".[mpich,$*]"
+	@touch $@

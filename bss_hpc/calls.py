@@ -1,0 +1,45 @@
+"""What is kept of the simulator's calls: each slow one whole, and a count of all."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+FAILURES_KEPT = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Call:
+    """One finished call, in the user's units. It is a line of `calls.jsonl`."""
+
+    inputs: dict[str, float]
+    output: float | None  # None if the call failed
+    status: Literal["ok", "failed"] = "ok"
+    message: str | None = None  # why it failed
+    folder: str | None = None  # where a failed command's files are kept
+    seconds: float = 0.0
+    rank: int = 0
+    # These three find the call again when a step is replayed.
+    step: int = 0
+    piece: int = 0
+    key: str = ""
+
+    def describe(self) -> str:
+        """A failed call, for a message."""
+        inputs = ", ".join(f"{name} = {value!r}" for name, value in self.inputs.items())
+        lines = [f"A call failed at {inputs}:" if inputs else "A call failed:", self.message or ""]
+        if self.folder:
+            lines.append(f"Its files are kept in {self.folder}")
+        return "\n".join(lines)
+
+
+@dataclass
+class Tally:
+    """A count of calls, whose size does not grow with them."""
+
+    calls: int = 0
+    failed: int = 0
+    failures: list[Call] = field(default_factory=list)  # the first few
+
+    def add(self, other: "Tally") -> None:
+        self.calls += other.calls
+        self.failed += other.failed
+        self.failures += other.failures[: FAILURES_KEPT - len(self.failures)]

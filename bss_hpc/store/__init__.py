@@ -1,0 +1,1 @@
+"""The run folder: the checkpoint, the journal of calls, and the lock."""

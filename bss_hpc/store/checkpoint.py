@@ -1,0 +1,85 @@
+"""`run.h5`: the groups `record` and `state`, each a JSON `tree` and the arrays that it names."""
+
+import io
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from bss_hpc.arrays import Array
+from bss_hpc.errors import BssHpcError, JobError
+from bss_hpc.store.codec import decode, encode
+from bss_hpc.store.files import replace_file
+from bss_hpc.store.record import Record
+
+CHECKPOINT = "run.h5"
+FORMAT_VERSION = 1
+
+
+def save(folder: Path, record: Record, state: Any) -> None:
+    # Made in memory, since the HDF5 library does not recover from a write that fails.
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
+        file.attrs["format_version"] = FORMAT_VERSION
+        _write(file, "record", record)
+        _write(file, "state", state)
+    replace_file(folder / CHECKPOINT, image.getbuffer())
+
+
+def amend(folder: Path, record: Record) -> None:
+    """Replaces the record and keeps the saved state."""
+    image = io.BytesIO((folder / CHECKPOINT).read_bytes())
+    with h5py.File(image, "r+") as file:
+        del file["record"]
+        _write(file, "record", record)
+    replace_file(folder / CHECKPOINT, image.getbuffer())
+
+
+def load_record(folder: Path) -> Record:
+    with _open(folder) as file:
+        return _read(file, "record", Record)
+
+
+def load_state(folder: Path, kind: type) -> Any:
+    with _open(folder) as file:
+        return _read(file, "state", kind)
+
+
+@contextmanager
+def _open(folder: Path) -> Iterator[h5py.File]:
+    path = folder / CHECKPOINT
+    try:
+        # Through a Python file, HDF5 takes no lock: a reader cannot get in the run's way.
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
+            version = int(file.attrs["format_version"])
+            if version > FORMAT_VERSION:
+                raise JobError(
+                    f"{path} has format {version}, and this version of bss-hpc reads formats up "
+                    f"to {FORMAT_VERSION}. Upgrade bss-hpc."
+                )
+            yield file
+    except PermissionError as error:
+        raise BssHpcError(f"Cannot read {path}: {error.strerror}.") from error
+    except (OSError, KeyError, ValueError, TypeError) as error:
+        raise BssHpcError(
+            f"{path} is damaged, or is not a run of bss-hpc ({error}). Restore it from a backup, "
+            "or start again with --fresh, which keeps the journal of its calls."
+        ) from error
+
+
+def _write(file: h5py.File, name: str, value: Any) -> None:
+    arrays: list[Array] = []
+    tree = json.dumps(encode(value, arrays)).encode()
+    group = file.create_group(name)
+    group["tree"] = np.frombuffer(tree, dtype=np.uint8)
+    for place, array in enumerate(arrays):
+        group[str(place)] = array
+
+
+def _read(file: h5py.File, name: str, kind: type) -> Any:
+    group = file[name]
+    return decode(json.loads(group["tree"][...].tobytes()), kind, group)

@@ -1,0 +1,49 @@
+"""Looks at a run folder, live or not, without disturbing it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from bss_hpc.calls import Call
+from bss_hpc.errors import JobError
+from bss_hpc.store import lock
+from bss_hpc.store.checkpoint import CHECKPOINT, load_record
+from bss_hpc.store.journal import read_calls
+from bss_hpc.store.record import Record
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A run at one instant. A `dead` one was killed; a `failed` one ended with an error."""
+
+    folder: Path
+    condition: Literal["live", "paused", "dead", "failed", "finished"]
+    record: Record
+    calls: int  # with those that the journal holds and the checkpoint does not
+    failed_calls: int
+
+
+def read_run(folder: str | Path) -> Snapshot:
+    folder = Path(folder)
+    if not (folder / CHECKPOINT).is_file():
+        cause = f"it has no {CHECKPOINT}" if folder.is_dir() else "there is no such folder"
+        raise JobError(
+            f"{folder} holds no run: {cause}. Give the folder that bss-hpc run wrote to. A "
+            "submitted job writes there once it leaves the queue."
+        )
+    was_held = lock.is_held(folder)  # asked on both sides, as a run may start or end meanwhile
+    record = load_record(folder)
+    pending = pending_calls(folder, record)
+    live = was_held or lock.is_held(folder)
+    return Snapshot(
+        folder,
+        record.phase if record.phase != "running" else "live" if live else "dead",
+        record,
+        record.tally.calls + len(pending),
+        record.tally.failed + sum(call.status == "failed" for call in pending),
+    )
+
+
+def pending_calls(folder: Path, record: Record) -> list[Call]:
+    """The calls that were finished after the checkpoint."""
+    return [call for call in read_calls(folder, record.journal_start) if call.step >= record.steps]

@@ -1,0 +1,77 @@
+"""All that `run.h5` holds beside the method's state: enough for a report, without the job."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from bss_hpc.arrays import Array
+from bss_hpc.calls import Tally
+from bss_hpc.contract import Outcome, Progress
+
+HISTORY_LENGTH = 200
+
+
+@dataclass(frozen=True)
+class Moment:
+    """Where the run stood after a step. `progress` is in the contract's sign."""
+
+    step: int
+    calls: int
+    seconds: float
+    progress: Progress
+
+
+@dataclass(frozen=True)
+class Reused:
+    """Evaluations from before the run, in the user's units: (n, len(names)) and (n,)."""
+
+    values: Array
+    outputs: Array
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(kw_only=True)
+class Record:
+    """A run as of its last checkpoint."""
+
+    job: dict[str, Any]  # the tables of the job, as plain data
+    job_text: str | None = None
+    job_path: str | None = None
+    names: tuple[str, ...] = ()  # of the inputs
+    fingerprint: str = ""  # of the simulator
+    versions: dict[str, str] = field(default_factory=dict)
+    seed: int
+    batch: int
+    reused: Reused | None = None
+
+    phase: Literal["running", "paused", "failed", "finished"] = "running"
+    reason: str | None = None  # of a pause or a failure
+    steps: int = 0
+    tally: Tally = field(default_factory=Tally)
+    journal_start: int = 0  # no line before this byte is of a step that is still to make
+    history: list[Moment] = field(default_factory=list)
+    outcome: Outcome | None = None
+
+    started: float = 0.0  # as `time.time`
+    saved: float = 0.0
+    starts: int = 0
+    idle_starts: int = 0  # in a row, that met the wall time and finished no call
+    seconds: float = 0.0  # of wall time, over all starts
+    saving_seconds: float = 0.0  # of which on checkpoints and the journal
+    busy: list[float] = field(default_factory=list)  # each worker's seconds at work
+    present: list[float] = field(default_factory=list)  # and its seconds in the run
+
+    def remember(self, moment: Moment) -> None:
+        """Keeps the last moment, and evenly spaced earlier ones."""
+        stride = 1 << (moment.step // HISTORY_LENGTH).bit_length()
+        if stride > 1:
+            self.history = [old for old in self.history if old.step % stride == 0]
+        self.history.append(moment)
+
+    def add_time(self, seconds: float, busy: list[float]) -> None:
+        """Books a stretch of wall time, of which each worker was busy for some."""
+        self.seconds += seconds
+        for times in (self.busy, self.present):
+            times += [0.0] * (len(busy) - len(times))
+        for worker, worked in enumerate(busy):
+            self.busy[worker] += worked
+            self.present[worker] += seconds
