@@ -1,0 +1,49 @@
+"""A law on states of the user's own, such as paths or bit strings, for the walks to move in."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bss_hpc.arrays import Array
+from bss_hpc.errors import JobError
+from bss_hpc.streams import stream
+
+
+@dataclass(frozen=True)
+class StateSpace:
+    """`sample(count, rng)` gives independent states as one array of numbers, a state a row.
+
+    `move(states, levels, rng)` proposes a new state for each, and may change `states` in place.
+    The walk accepts a proposal whose score reaches its entry of `levels`. The move must be
+    reversible for the states' law, or keep that law given that the score reaches the level.
+    """
+
+    sample: Callable[[int, np.random.Generator], Array]
+    move: Callable[[Array, Array, np.random.Generator], Array]
+    sign: float = 1.0  # the user's score is `sign * output`
+
+    @property
+    def dimension(self) -> int:
+        """How many numbers a state holds."""
+        return int(self.draw(2, stream(0, "state size"))[0].size)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        states = np.array(self.sample(count, rng), order="C")
+        if states.dtype.kind not in "biuf" or states.shape[:1] != (count,) or not states.size:
+            raise JobError(
+                f"sample({count}, rng) must return an array of numbers with {count} rows, one a "
+                f"state; it returned one of {states.dtype} with the shape {states.shape}."
+            )
+        return states
+
+    def propose(
+        self, points: Array, levels: Array, step_size: float, rng: np.random.Generator
+    ) -> Array:
+        moved = np.asarray(self.move(points.copy(), self.sign * levels, rng))
+        if moved.shape != points.shape or not np.can_cast(moved.dtype, points.dtype, "same_kind"):
+            raise JobError(
+                f"move must return states like those it is given, of {points.dtype} with the shape "
+                f"{points.shape}; it returned {moved.dtype} with the shape {moved.shape}."
+            )
+        return moved.astype(points.dtype, copy=False)
