@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from bss_hpc.arrays import Array
-from bss_hpc.inputs.marginals import Marginal
+from bss_hpc.inputs.marginals import Discrete, Marginal
 
 GRID = np.linspace(-12.0, 12.0, 4801)
 TERMS = 120
@@ -32,6 +32,8 @@ def copula_matrix(
     for first, second, value in pairs:
         i, j = sorted((names.index(first), names.index(second)))
         try:
+            if any(isinstance(marginals[name], Discrete) for name in (first, second)):
+                raise ValueError("a discrete input cannot be correlated; remove the pair")
             link = _spearman if kind == "spearman" else _nataf(expansion(first), expansion(second))
             matrix[i, j] = matrix[j, i] = _invert(link, value)
             links[i, j] = link

@@ -11,6 +11,7 @@ import numpy as np
 
 from bss_hpc.inputs.marginals import (
     Constant,
+    Discrete,
     Exponential,
     Exponentiated,
     Gumbel,
@@ -197,6 +198,9 @@ def build_marginal(distribution: str, parameters: Parameters) -> Marginal:
             raise ValueError("the parameters are too large or too small to compute with") from None
         if isinstance(marginal, Constant):
             return marginal
+        if isinstance(marginal, Discrete):
+            kept = (lower <= marginal.values) & (marginal.values <= upper)
+            return Discrete(marginal.values[kept], marginal.masses[kept])
         if math.isfinite(lower) or math.isfinite(upper):
             marginal = Truncated(marginal, lower, upper)
         low, high = marginal.from_normal(np.array([-5.0, 5.0]))

@@ -1,5 +1,6 @@
 """Marginals from `scipy.stats`."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,46 +8,97 @@ import numpy as np
 from scipy import special, stats
 
 from bss_hpc.arrays import Array
-from bss_hpc.inputs.marginals import Marginal, normal_from_tails
+from bss_hpc.inputs.density_tail import JOIN, DensityTail
+from bss_hpc.inputs.marginals import Discrete, Marginal, normal_from_tails
+
+MAX_VALUES = 1_000_000  # of a discrete distribution
+TEST_TAILS = np.array([1e-12, 1e-20, 1e-30])
 
 
 def scipy_names() -> list[str]:
-    return [name for name, law in vars(stats).items() if isinstance(law, stats.rv_continuous)]
+    kinds = (stats.rv_continuous, stats.rv_discrete)
+    return [name for name, law in vars(stats).items() if isinstance(law, kinds)]
 
 
 def scipy_forms(name: str) -> tuple[list[tuple[str, ...]], tuple[str, ...]]:
     """The sets of parameters that state the distribution, and those that the first may add."""
-    shapes = tuple((getattr(stats, name).shapes or "").replace(",", " ").split())
+    family = getattr(stats, name)
+    shapes = tuple((family.shapes or "").replace(",", " ").split())
+    if isinstance(family, stats.rv_discrete):
+        return [shapes], ("location",)
     return [shapes, (*shapes, "mean", "std")], ("location", "scale")
 
 
 def scipy_marginal(name: str, parameters: Mapping[str, float]) -> Marginal:
     family = getattr(stats, name)
     shapes = [parameters[key] for key in scipy_forms(name)[0][0]]
-    if np.isnan(family.support(*shapes)).any():
-        raise ValueError(f"scipy.stats.{name} does not allow these parameters; see its manual")
     location, scale = parameters.get("location", 0.0), parameters.get("scale", 1.0)
-    if "mean" in parameters:
-        mean, variance = family.stats(*shapes)
-        if not np.isfinite(variance):
-            raise ValueError("this distribution has no finite std; give location and scale")
-        scale = parameters["std"] / np.sqrt(variance)
-        location = parameters["mean"] - scale * mean
-    return ScipyMarginal(family(*shapes, loc=location, scale=scale))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        law = family(*shapes)
+        if np.isnan(law.support()).any():
+            raise ValueError(f"scipy.stats.{name} does not allow these parameters; see its manual")
+        if isinstance(family, stats.rv_discrete):
+            return _discrete(law, location)
+        if "mean" in parameters:
+            mean, variance = law.stats()
+            if not np.isfinite(variance):
+                raise ValueError("this distribution has no finite std; give location and scale")
+            scale = parameters["std"] / np.sqrt(variance)
+            location = parameters["mean"] - scale * mean
+        return Continuous(law, location, scale)
 
 
-class ScipyMarginal:
-    """`ppf` and `cdf` below the median, `isf` and `sf` above it."""
+def _discrete(law: Any, location: float) -> Discrete:
+    lower, upper = law.support()
+    reach, start = 16, law.mean()
+    while np.isfinite(start) and 2 * reach <= MAX_VALUES:
+        values = np.arange(max(lower, start // 1 - reach), min(upper, start // 1 + reach) + 1)
+        masses = law.pmf(values)
+        if all(values[end] in (lower, upper) or masses[end] < 1e-45 for end in (0, -1)):
+            return Discrete(location + values[masses > 0], masses[masses > 0])
+        reach *= 2
+    raise ValueError(f"it takes more than {MAX_VALUES:,} values; use a continuous distribution")
 
-    def __init__(self, law: Any) -> None:
-        self.law = law
+
+class Continuous:
+    """`ppf` and `cdf` below the median, `isf` and `sf` above it.
+
+    Many of SciPy's distributions compute one tail as 1 minus the other, and lose it below 1e-16.
+    Such a tail is taken from the density instead.
+    """
+
+    def __init__(self, law: Any, location: float, scale: float) -> None:
+        self.law, self.location, self.scale = law, location, scale
+        tails = (DensityTail.of(law, side) for side in (-1, 1) if not _is_exact(law, side))
+        self.tails = [tail for tail in tails if tail is not None]
 
     def from_normal(self, normal: Array) -> Array:
-        tail, low = special.ndtr(-np.abs(normal)), normal < 0
-        values = np.empty(len(normal))
-        values[low] = self.law.ppf(tail[low])
-        values[~low] = self.law.isf(tail[~low])
-        return values
+        values, left = np.empty(len(normal)), np.ones(len(normal), dtype=bool)
+        for tail in self.tails:
+            far = tail.side * normal > JOIN
+            values[far], left[far] = tail.from_normal(normal[far]), False
+        for half, quantile in (normal < 0, self.law.ppf), (~(normal < 0), self.law.isf):
+            if (rows := half & left).any():
+                values[rows] = quantile(special.ndtr(-np.abs(normal[rows])))
+        return self.location + self.scale * values
 
     def to_normal(self, values: Array) -> Array:
-        return normal_from_tails(self.law.cdf(values), self.law.sf(values))
+        reduced = (values - self.location) / self.scale
+        normal = normal_from_tails(self.law.cdf(reduced), self.law.sf(reduced))
+        for tail in self.tails:
+            far = tail.side * (reduced - tail.start) > 0
+            normal[far] = tail.to_normal(reduced[far])
+        return normal
+
+
+def _is_exact(law: Any, side: int) -> bool:
+    quantile, tail = (law.ppf, law.cdf) if side < 0 else (law.isf, law.sf)
+    bound = law.support()[side > 0]
+    try:
+        values = quantile(TEST_TAILS)
+    except (ValueError, RuntimeError, OverflowError):
+        return False
+    # Next to a bound other than 0, it is the value itself that has run out of digits.
+    rounded = np.abs(values / bound - 1) < 1e-6
+    return bool(np.all(rounded | (np.abs(tail(values) / TEST_TAILS - 1) < 1e-8)))

@@ -148,3 +148,22 @@ def _triangle_tail(x: Array, mode: float) -> Array:
     rising = x * x / mode if mode > 0 else x
     falling = (x * (2 - x) - mode) / (1 - mode) if mode < 1 else x
     return np.where(x < mode, rising, falling)
+
+
+class Discrete:
+    """Ascending values with their masses. Each value holds an interval of the normal variable."""
+
+    def __init__(self, values: Array, masses: Array) -> None:
+        if len(values) < 2:
+            raise ValueError("it takes fewer than two values; widen it, or give a constant")
+        self.values, self.masses = values, masses / masses.sum()
+        below, above = np.cumsum(self.masses), np.cumsum(self.masses[::-1])[::-1]
+        self.steps = normal_from_tails(below[:-1], above[1:])
+        self.middles = normal_from_tails(below - self.masses / 2, above - self.masses / 2)
+
+    def from_normal(self, normal: Array) -> Array:
+        return self.values[np.searchsorted(self.steps, normal)]
+
+    def to_normal(self, values: Array) -> Array:
+        index = np.searchsorted(self.values[:-1], values)
+        return np.where(self.values[index] == values, self.middles[index], np.nan)

@@ -174,7 +174,7 @@ def known_keys(
     folded = {fold(key): key for key in keys}
     entries = {}
     for written, value in table.items():
-        key = folded.get(fold(str(written)))
+        key = written if written in keys else folded.get(fold(str(written)))
         place = f"{where}.{written}".lstrip(".")
         if key is None:
             home = HOMES.get(fold(str(written))) if "." not in where else None
