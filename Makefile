@@ -14,7 +14,7 @@ TEST_TOOLS := $(SOLVERS) openmpi-bin slurm-wlm munge iproute2 chromium poppler-u
 demo: $(VENV)/has-mpich
 	@command -v ccx >/dev/null || scripts/install-packages calculix-ccx || true
 	@if command -v ccx >/dev/null; then job=jobs/calculix/job.toml; else \
-		job=jobs/four-branch.toml; \
+		job=jobs/cantilever.toml; \
 		echo "CalculiX (ccx) cannot be installed here, so the demo runs the formula in $$job."; \
 	fi; \
 	set -x; mpiexec -n 3 bss-hpc run $$job -o demo.run --fresh

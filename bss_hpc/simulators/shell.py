@@ -2,13 +2,13 @@
 
 import contextlib
 import json
-import os
 import signal
 import subprocess
 import sys
 import weakref
 from pathlib import Path
 
+from bss_hpc.blas import solver_environment
 from bss_hpc.errors import BssHpcError
 from bss_hpc.simulators import guard
 from bss_hpc.simulators.base import CallInterrupted
@@ -41,7 +41,7 @@ class Shell:
         self, command: str, folder: Path, timeout: float | None, variables: dict[str, str]
     ) -> int | None:
         """The exit code, or None after the timeout. The output is in files in `folder`."""
-        environment = {k: v for k, v in os.environ.items() if not is_launcher_variable(k)}
+        environment = {k: v for k, v in solver_environment().items() if not is_launcher_variable(k)}
         request = {
             "command": command,
             "folder": str(folder),

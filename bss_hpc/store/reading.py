@@ -1,5 +1,6 @@
 """Looks at a run folder, live or not, without disturbing it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -21,6 +22,10 @@ class Snapshot:
     record: Record
     calls: int  # with those that the journal holds and the checkpoint does not
     failed_calls: int
+
+    def journal(self) -> list[Call]:
+        """The journalled calls, in order: all the calls, unless the simulator is quick."""
+        return _latest(read_calls(self.folder))
 
 
 def read_run(folder: str | Path) -> Snapshot:
@@ -46,4 +51,10 @@ def read_run(folder: str | Path) -> Snapshot:
 
 def pending_calls(folder: Path, record: Record) -> list[Call]:
     """The calls that were finished after the checkpoint."""
-    return [call for call in read_calls(folder, record.journal_start) if call.step >= record.steps]
+    calls = read_calls(folder, record.journal_start)
+    return _latest(call for call in calls if call.step >= record.steps)
+
+
+def _latest(calls: Iterable[Call]) -> list[Call]:
+    """Each call once. One that stopped a run by failing is made again when the run is resumed."""
+    return list({(call.step, call.piece, call.key): call for call in calls}.values())

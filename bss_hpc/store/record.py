@@ -36,7 +36,7 @@ class Record:
     job: dict[str, Any]  # the tables of the job, as plain data
     job_text: str | None = None
     job_path: str | None = None
-    names: tuple[str, ...] = ()  # of the inputs
+    names: tuple[str, ...] = ()  # of the inputs; none for states of the user's own
     fingerprint: str = ""  # of the simulator
     versions: dict[str, str] = field(default_factory=dict)
     seed: int
@@ -63,9 +63,8 @@ class Record:
     def remember(self, moment: Moment) -> None:
         """Keeps the last moment, and evenly spaced earlier ones."""
         stride = 1 << (moment.step // HISTORY_LENGTH).bit_length()
-        if stride > 1:
-            self.history = [old for old in self.history if old.step % stride == 0]
-        self.history.append(moment)
+        kept = [old for old in self.history if old.step < moment.step and old.step % stride == 0]
+        self.history = [*kept, moment]
 
     def add_time(self, seconds: float, busy: list[float]) -> None:
         """Books a stretch of wall time, of which each worker was busy for some."""

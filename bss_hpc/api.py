@@ -1,0 +1,83 @@
+"""Running a job from Python. Under an MPI launcher, every rank makes the same call."""
+
+import os
+import signal
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bss_hpc.ranks import take_part
+from bss_hpc.stopping import URGENT, Stop
+
+if TYPE_CHECKING:
+    from bss_hpc.edge import Question
+    from bss_hpc.job import Job
+    from bss_hpc.result import Result
+
+Place = str | os.PathLike[str]
+
+
+def run(
+    job: "Job | Place",
+    folder: Place | None = None,
+    *,
+    seed: int | None = None,
+    fresh: bool = False,
+    progress: bool = True,
+) -> "Result":
+    """Runs a job or a job file, or resumes it if `folder` holds its run.
+
+    With no folder, nothing is kept of a run that finishes. `fresh` moves an old run aside.
+    """
+
+    def ask() -> "Question":
+        from bss_hpc.edge import Question
+
+        return Question.of_job(job, seed)
+
+    return _run(ask, folder, fresh, progress, not isinstance(job, str | os.PathLike))
+
+
+def run_states(
+    *,
+    sample: Callable[..., Any],
+    move: Callable[..., Any],
+    score: Callable[..., Any],
+    estimate: Mapping[str, Any],
+    method: Mapping[str, Any] | None = None,
+    folder: Place | None = None,
+    fresh: bool = False,
+    progress: bool = True,
+) -> "Result":
+    """Runs walks on states of your own, such as paths or bit strings, in place of inputs.
+
+    `sample(count, rng)` gives independent states, as an array with one a row. `move(states,
+    levels, rng)` proposes a new state for each, reversibly for their law. `score(states)` gives
+    each one's output. `estimate` and `method` are the tables of a job.
+    """
+
+    def ask() -> "Question":
+        from bss_hpc.edge import Question
+
+        return Question.of_states(sample, move, score, estimate, method or {})
+
+    return _run(ask, folder, fresh, progress, True)
+
+
+def load_result(folder: Place) -> "Result":
+    """The result of the run in a folder. One that has not finished has the status "paused"."""
+    from bss_hpc.result import result_of
+    from bss_hpc.store.reading import read_run
+
+    found = read_run(Path(folder))
+    return result_of(found.record, found.calls, found.failed_calls, found.folder)
+
+
+def _run(
+    ask: Callable[[], "Question"], folder: Place | None, fresh: bool, progress: bool, everyone: bool
+) -> "Result":
+    stop, place = Stop(), None if folder is None else Path(folder)
+    result = take_part(ask, place, stop, fresh=fresh, progress=progress, every_rank_asks=everyone)
+    if stop.reason in URGENT:
+        signal.raise_signal(signal.Signals[stop.reason])  # it was meant for the whole script
+    return result

@@ -1,0 +1,47 @@
+"""`bss-hpc`: finds the command, and turns errors into one message and an exit code."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from bss_hpc import __version__
+from bss_hpc.errors import BssHpcError, JobError
+
+# Each is a module here. Its docstring is its help, `configure(parser)` adds its arguments, and
+# `execute(arguments)` returns the exit code. It imports what is slow inside `execute`.
+COMMANDS = ("run",)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="bss-hpc", description="Rare failure probabilities of expensive simulators."
+    )
+    parser.add_argument("--version", action="version", version=f"bss-hpc {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        module = import_module(f"{__package__}.{name}")
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.configure(command)
+        command.set_defaults(execute=module.execute)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a batch job's locale may be ASCII
+    arguments = build_parser().parse_args(argv)
+    try:
+        code = arguments.execute(arguments)
+        sys.stdout.flush()
+        return code
+    except BssHpcError as error:
+        print(f"bss-hpc: {error}", file=sys.stderr)
+        return 2 if isinstance(error, JobError) else 1
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except KeyboardInterrupt:
+        return 130

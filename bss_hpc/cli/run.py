@@ -1,0 +1,76 @@
+"""Run a job, or resume it if the folder holds its run."""
+
+import argparse
+import signal
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bss_hpc.errors import BssHpcError
+
+if TYPE_CHECKING:
+    from bss_hpc.edge import Question
+    from bss_hpc.result import Result
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_job_and_folder(parser)
+    parser.add_argument("--seed", type=int, metavar="N", help="in place of the job's seed")
+    parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    parser.add_argument("--fresh", action="store_true", help="move an old run aside and start anew")
+
+
+def add_job_and_folder(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("job", type=Path, metavar="JOB", help="the job file")
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="DIR", help="the run folder (for job.toml, job.run)"
+    )
+
+
+def folder_of(arguments: argparse.Namespace) -> Path:
+    return arguments.output or Path(f"{arguments.job.stem}.run")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    """Only rank 0 speaks, and the others exit with 0: some launchers merge the ranks' codes."""
+    from bss_hpc.parallel.launcher import launched_rank, world
+    from bss_hpc.ranks import take_part
+    from bss_hpc.stopping import Stop
+
+    def ask() -> "Question":
+        from bss_hpc.edge import Question
+
+        return Question.of_job(arguments.job, arguments.seed)
+
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # a late warning must not kill a run that is done
+    with Stop().listening() as stop:
+        try:
+            result = take_part(
+                ask,
+                folder_of(arguments),
+                stop,
+                fresh=arguments.fresh,
+                progress=True,
+                every_rank_asks=False,
+            )
+        except BssHpcError:
+            if launched_rank() == 0:
+                raise
+            return 0
+        comm = world()
+        return _show(result, arguments.json) if comm is None or comm.rank == 0 else 0
+
+
+def _show(result: "Result", as_json: bool) -> int:
+    from bss_hpc.result import EXIT_CODES
+    from bss_hpc.store.files import strict_json
+
+    print(strict_json(result.to_dict(), indent=2) if as_json else _summary(result), flush=True)
+    return EXIT_CODES[result.status]
+
+
+def _summary(result: "Result") -> str:
+    lines = [f"{result.status} after {result.calls:,} calls"]
+    if result.interval is not None:
+        lower, upper = result.interval
+        lines.append(f"{result.quantity} {result.estimate:.4g}, 95% in [{lower:.4g}, {upper:.4g}]")
+    return "\n".join([*lines, *result.warnings])

@@ -1,0 +1,185 @@
+"""The one loop, on rank 0: step, checkpoint, pause or finish."""
+
+import time
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import replace
+from pathlib import Path
+
+from bss_hpc import resume
+from bss_hpc.calls import Call
+from bss_hpc.edge import Question
+from bss_hpc.errors import BssHpcError
+from bss_hpc.methods import METHODS
+from bss_hpc.parallel.pool import Pool
+from bss_hpc.parallel.workers import Dispatcher, refuse_if_all_failed
+from bss_hpc.progress import Log
+from bss_hpc.result import Result, result_of
+from bss_hpc.stopping import URGENT, Paused, Stop
+from bss_hpc.store import checkpoint, journal
+from bss_hpc.store import folder as run_folder
+from bss_hpc.store.files import replace_file, strict_json
+from bss_hpc.store.reading import read_run
+from bss_hpc.store.record import Moment
+
+WORK_PER_SAVE = 100  # a checkpoint waits until the work since the last has taken this much longer
+LONGEST_UNSAVED = 60.0  # seconds
+FAILURES_SHOWN = 3
+IDLE_STARTS = 3  # in a row, after which a run no longer asks to be requeued
+
+
+class Loop:
+    """One start of a run, in a folder that it has claimed. Setting it up writes nothing."""
+
+    def __init__(
+        self, question: Question, folder: Path, pool: Pool, stop: Stop, log: Log, fresh: bool
+    ) -> None:
+        self.question, self.folder, self.stop, self.log = question, folder, stop, log
+        self.pool = pool
+        old = None if fresh else resume.old_record(question, folder)
+        self.is_new = old is None
+        # Its steps, tally and place in the journal change only with the saved state.
+        self.record = old or resume.new_record(question, pool.size)
+        self._booked = time.perf_counter()
+        self._next_save = 0.0
+
+    def run(self) -> Result:
+        if self.record.outcome is not None:
+            self.log.say(f"The run in {self.folder} has finished already.")
+            return self._publish()
+        self._begin()
+        try:
+            self._work()
+        except Paused:
+            self._pause()
+        except Exception as error:
+            with suppress(BssHpcError):  # the disk may be what failed
+                self._amend("failed", str(error))
+            raise
+        return self._publish()
+
+    def _work(self) -> None:
+        while not self.method.finished(self.state):
+            if self.stop.due():
+                self._save()
+                raise Paused(self.stop.reason)
+            with self.stop.interruptible():
+                self.method.step(self.state)
+            self._count_step()
+            if time.perf_counter() >= self._next_save:
+                self._save()
+        refuse_if_all_failed(self.workers.tally, 1)
+        self.log.progress(self.record, self.workers.calls, always=True)
+        with self.stop.interruptible():
+            outcome = self.method.outcome(self.state)
+        self._save(phase="finished", outcome=outcome)
+
+    def _begin(self) -> None:
+        record, folder = self.record, self.folder
+        replay = [] if self.is_new else resume.calls_to_replay(self.question, folder, record)
+        model = self.question.model(folder)
+        tally = deepcopy(record.tally)
+        self.workers = Dispatcher(self.pool, model, record.batch, tally, self._keep, replay)
+        self.workers.step = record.steps
+        self._calls = self._calls_at_start = tally.calls + len(replay)
+        self._failures_shown = len(tally.failures)
+        kind = METHODS[self.question.job.method.name].load()
+        self.method = kind(self.question.problem(record), self.workers)
+        self.state = (
+            checkpoint.load_state(folder, kind.state_type) if record.steps else self.method.start()
+        )
+        if self.is_new and (aside := run_folder.set_aside(folder)):
+            self.log.say(f"The run that was in {folder} is now in {aside}.")
+        run_folder.clear_abandoned_calls(folder)
+        journal.prepare(folder)
+        self._booked = time.perf_counter()
+        self._save(phase="running", reason=None, starts=record.starts + 1)
+        (folder / run_folder.RESULT).unlink(missing_ok=True)
+        self._announce()
+
+    def _announce(self) -> None:
+        record, size = self.record, self.pool.size
+        self.log.say(
+            f"{'Starting' if self.is_new else 'Resuming'} {self.question.job.method.name} in "
+            f"{self.folder}: seed {record.seed}, batch {record.batch}, {size} "
+            f"{'worker' if size == 1 else 'workers'}."
+        )
+        if size > record.batch:
+            self.log.say(f"A batch of {record.batch} leaves some of the {size} workers idle.")
+        if unused := self.question.simulator.unused:
+            self.log.say(f"The simulator does not read {', '.join(unused)}.")
+
+    def _count_step(self) -> None:
+        self.workers.step += 1
+        self._calls = self.workers.calls
+        self._book_time()
+        progress = self.method.progress(self.state)
+        self.record.remember(Moment(self.workers.step, self._calls, self.record.seconds, progress))
+        self._show_failures(self.workers.tally.failures[self._failures_shown :])
+        self.log.progress(self.record, self._calls)
+
+    def _keep(self, calls: list[Call]) -> None:
+        start = time.perf_counter()
+        journal.append(self.folder, calls)
+        self.record.saving_seconds += time.perf_counter() - start
+        self.stop.note_call(max(call.seconds for call in calls))
+        if self.question.job.simulator.on_failure != "stop":
+            self._show_failures([call for call in calls if call.status == "failed"])
+        self._calls += len(calls)
+        self._book_time()
+        self.log.progress(self.record, self._calls)
+
+    def _show_failures(self, calls: list[Call]) -> None:
+        for call in calls[: max(FAILURES_SHOWN - self._failures_shown, 0)]:
+            self._failures_shown += 1
+            self.log.say(call.describe())
+
+    def _book_time(self) -> None:
+        now = time.perf_counter()
+        self.record.add_time(now - self._booked, self.workers.busy)
+        self.workers.busy[:] = [0.0] * self.pool.size
+        self._booked = now
+
+    def _save(self, **changes: object) -> None:
+        """Between steps only: in the middle of one the state is not whole."""
+        self._book_time()
+        record = replace(self.record, steps=self.workers.step, tally=deepcopy(self.workers.tally))
+        vars(record).update(changes, saved=time.time())
+        if not self.workers.replaying:
+            record.journal_start = journal.size(self.folder)
+        checkpoint.save(self.folder, record, self.state)
+        self.record = record
+        now = time.perf_counter()
+        record.saving_seconds += now - self._booked
+        self._next_save = now + min(WORK_PER_SAVE * (now - self._booked), LONGEST_UNSAVED)
+
+    def _amend(self, phase: str, reason: str | None) -> None:
+        self._book_time()
+        vars(self.record).update(phase=phase, reason=reason, saved=time.time())
+        checkpoint.amend(self.folder, self.record)
+
+    def _pause(self) -> None:
+        """A cancelled run, or one that gets nowhere, does not ask its batch script to requeue."""
+        cancelled = self.stop.reason in URGENT
+        if read_run(self.folder).calls > self._calls_at_start:
+            self.record.idle_starts = 0
+        elif not cancelled:
+            self.record.idle_starts += 1
+        self._amend("paused", self.stop.reason)
+        if cancelled:
+            return
+        if self.record.idle_starts < IDLE_STARTS:
+            replace_file(self.folder / run_folder.REQUEUE, b"")
+        else:
+            self.log.say(
+                f"{self.record.idle_starts} starts in a row have finished no call, so the job is "
+                "not requeued. Give it a wall time that holds several calls, and submit it again."
+            )
+
+    def _publish(self) -> Result:
+        run_folder.clear_abandoned_calls(self.folder)
+        run = read_run(self.folder)
+        result = result_of(run.record, run.calls, run.failed_calls, self.folder)
+        text = strict_json(result.to_dict(), indent=2) + "\n"
+        replace_file(self.folder / run_folder.RESULT, text.encode())
+        return result

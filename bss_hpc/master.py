@@ -1,0 +1,52 @@
+"""Rank 0's part round the loop: the workers, the folder and the clock, and an end for them all."""
+
+import shutil
+import tempfile
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from bss_hpc.edge import Question
+from bss_hpc.errors import BssHpcError
+from bss_hpc.loop import Loop
+from bss_hpc.parallel.launcher import world
+from bss_hpc.parallel.pool import LocalPool, Pool
+from bss_hpc.progress import Log
+from bss_hpc.result import Result
+from bss_hpc.slurm.clock import deadline
+from bss_hpc.stopping import Stop
+from bss_hpc.store.folder import CALLS, claim
+
+
+def lead(
+    ask: Callable[[], Question],
+    folder: Path | None,
+    stop: Stop,
+    fresh: bool,
+    progress: bool,
+    send_model: bool,
+) -> Result:
+    """With no `folder` a temporary one serves, which is left only if it holds something of use."""
+    log = Log(progress)
+    pool = _pool(stop, log, send_model)
+    try:
+        question = ask()
+        place = folder or Path(tempfile.mkdtemp(prefix="bss-hpc-", suffix=".run"))
+        with claim(place), stop.until(deadline()):
+            result = Loop(question, place, pool, stop, log, fresh).run()
+        if folder is None and result.status != "paused" and not (place / CALLS).exists():
+            shutil.rmtree(place)
+            result = replace(result, folder=None)
+    except BaseException as error:
+        pool.close(error if isinstance(error, BssHpcError) else BssHpcError(f"Rank 0: {error!r}"))
+        raise
+    pool.close(result)
+    return result
+
+
+def _pool(stop: Stop, log: Log, send_model: bool) -> Pool:
+    if world() is None:
+        return LocalPool(stop)
+    from bss_hpc.parallel.mpi import Master
+
+    return Master(stop, log.say, send_model=send_model)

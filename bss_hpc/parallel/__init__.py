@@ -1,0 +1,1 @@
+"""One interface to the workers: in process, or MPI master and workers."""

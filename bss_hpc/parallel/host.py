@@ -1,0 +1,197 @@
+"""A host of the simulator: it does pieces of work, and sees that slow calls reach the journal.
+
+A round of work is made again after a kill. It asks for the same points, so their outputs are looked
+up among the journalled calls instead of being paid for twice.
+"""
+
+import hashlib
+import statistics
+import time
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from bss_hpc.arrays import Array
+from bss_hpc.calls import FAILURES_KEPT, Call, Tally
+from bss_hpc.contract import Score
+from bss_hpc.errors import SimulatorError
+from bss_hpc.inputs import InputSpace
+from bss_hpc.simulators import CallInterrupted, Evaluation, Failure, Simulator
+from bss_hpc.stopping import Paused, Stop
+
+Keep = Callable[[list[Call]], None]
+
+# In seconds a call. Journalling costs about a millisecond, so quicker calls go in bunches.
+QUICK, SLOW, STRAGGLER = 0.001, 0.01, 0.1
+BUNCH_SECONDS = 0.5
+SIGNAL_DELAY = 2.0  # seconds that a scheduler may take to signal all of a job's processes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """All that a rank needs to give the `Score` of points."""
+
+    simulator: Simulator
+    space: InputSpace | None  # None for states of the user's own, which go to the simulator as is
+    sign: float
+    stop_at_failure: bool
+    journal: Literal["all", "slow", "none"]
+    folder: Path | None  # of the calls' own folders
+
+
+@dataclass(frozen=True)
+class Order:
+    """A piece of work, with those of its calls that an earlier start has made, by their keys."""
+
+    task: Callable[[Any, Score], Any]
+    piece: Any
+    step: int
+    index: int
+    replay: Mapping[str, Call]
+
+
+@dataclass(frozen=True)
+class Reply:
+    answer: Any
+    tally: Tally
+    rank: int
+    seconds: float  # at work, without the waits for the journal
+
+
+def score_piece(points: Array, score: Score) -> Array:
+    return score(points)
+
+
+def key_of(point: Array) -> str:
+    return hashlib.blake2b(point.tobytes(), digest_size=12).hexdigest()
+
+
+class Host:
+    """`keep` returns once its calls are on disk."""
+
+    def __init__(self, model: Model, stop: Stop, rank: int) -> None:
+        self._model = model
+        self._stop = stop
+        self._rank = rank
+        self._paces: deque[float] = deque(maxlen=5)  # seconds a call, lately
+        self._bunch: list[Call] = []
+        self._bunch_seconds = 0.0
+
+    def execute(self, order: Order, keep: Keep) -> Reply:
+        self._order, self._keep, self._tally, self._waited = order, keep, Tally(), 0.0
+        start = time.perf_counter()
+        try:
+            answer = order.task(order.piece, self._score)
+        finally:
+            self._flush()
+        return Reply(answer, self._tally, self._rank, time.perf_counter() - start - self._waited)
+
+    def close(self) -> None:
+        self._model.simulator.close()
+
+    def _score(self, points: Array) -> Array:
+        self._tally.calls += len(points)
+        if not self._order.replay:
+            return self._model.sign * self._make(points)
+        outputs, missing = np.full(len(points), np.nan), []
+        for row, point in enumerate(points):
+            call = self._order.replay.get(key_of(point))
+            if call is None:
+                missing.append(row)
+            elif call.output is None:
+                self._tally.add(Tally(0, 1, [call]))
+            else:
+                outputs[row] = call.output
+        outputs[missing] = self._make(points[missing])
+        return self._model.sign * outputs
+
+    def _make(self, points: Array) -> Array:
+        space = self._model.space
+        values = points if space is None else space.to_physical(points)
+        outputs, start = np.empty(len(points)), 0
+        while start < len(points):
+            rows = slice(start, start + self._chunk_size(len(points)))
+            outputs[rows] = self._make_chunk(points[rows], values[rows])
+            start = rows.stop
+        return outputs
+
+    def _chunk_size(self, count: int) -> int:
+        """As many calls as can be lost to a kill without regret."""
+        if self._model.simulator.vectorized:
+            return count
+        if self._model.journal == "all" or len(self._paces) < 2 or self._pace >= QUICK:
+            return 1
+        return min(int(SLOW / max(self._paces[-1], 1e-6)) + 1, 1000)
+
+    @property
+    def _pace(self) -> float:
+        """The seconds of a typical call: not of the first, which may have had to import much."""
+        return statistics.median_low(self._paces)
+
+    def _make_chunk(self, points: Array, values: Array) -> Array:
+        self._stop.check()
+        start = time.perf_counter()
+        evaluation = self._evaluate(values)
+        pace = (time.perf_counter() - start) / len(points)
+        self._paces.append(pace)
+
+        def call(row: int) -> Call:
+            failure = evaluation.failures.get(row)
+            return self._describe(points[row], values[row], evaluation.outputs[row], failure, pace)
+
+        failures = [call(row) for row in list(evaluation.failures)[:FAILURES_KEPT]]
+        self._tally.add(Tally(0, len(evaluation.failures), failures))
+        journal = self._model.journal
+        if journal == "all" or (journal == "slow" and (self._pace >= QUICK or pace >= STRAGGLER)):
+            # After a failure that stops the run, the other rows may have had no call.
+            made = [*np.flatnonzero(~np.isnan(evaluation.outputs)).tolist(), *evaluation.failures]
+            self._bunch += map(call, made)
+            self._bunch_seconds += pace * len(points)
+            if journal == "all" or self._pace >= SLOW or self._bunch_seconds >= BUNCH_SECONDS:
+                self._flush()
+        if failures and self._model.stop_at_failure:
+            raise SimulatorError(
+                f"{failures[0].describe()}\nThe finished calls are kept. To go on past failed "
+                'ones, set on_failure = "event" or "skip" under [simulator].'
+            )
+        return evaluation.outputs
+
+    def _evaluate(self, values: Array) -> Evaluation:
+        model = self._model
+        with self._stop.interruptible():
+            try:
+                evaluation = model.simulator.evaluate(values, model.folder, model.stop_at_failure)
+            except CallInterrupted:
+                time.sleep(SIGNAL_DELAY)  # our own signal, if it comes, makes this a pause
+                raise
+        if evaluation.failures and self._stop.reason:
+            raise Paused(self._stop.reason)  # the signal may be what made the call fail
+        return evaluation
+
+    def _describe(
+        self, point: Array, values: Array, output: float, failure: Failure | None, seconds: float
+    ) -> Call:
+        space = self._model.space
+        return Call(
+            inputs=dict(zip(space.names, values.tolist(), strict=True)) if space else {},
+            output=None if failure else float(output),
+            status="failed" if failure else "ok",
+            message=failure.message if failure else None,
+            folder=failure.folder if failure else None,
+            seconds=round(seconds, 6),
+            rank=self._rank,
+            step=self._order.step,
+            piece=self._order.index,
+            key=key_of(point),
+        )
+
+    def _flush(self) -> None:
+        bunch, self._bunch, self._bunch_seconds = self._bunch, [], 0.0
+        if bunch:
+            start = time.perf_counter()
+            self._keep(bunch)
+            self._waited += time.perf_counter() - start

@@ -1,0 +1,120 @@
+"""Finds out whether a launcher started this process, and whether it fits the MPI library."""
+
+import os
+import sys
+from functools import cache
+from pathlib import Path
+from types import TracebackType
+from typing import TYPE_CHECKING
+
+from bss_hpc.errors import JobError
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+# A launcher's own variables come first: one that uses `srun` inside also leaves Slurm's.
+SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "SLURM_PROCID")
+SIGNS = ("PMIX_RANK", "PMI_RANK", "PMI_ID", "PALS_RANKID", "ALPS_APP_PE")  # these give no size
+
+
+def is_master() -> bool:
+    """True on rank 0, and without a launcher. A script prints and writes files only there."""
+    comm = world()
+    return comm is None or comm.rank == 0
+
+
+def launched_rank() -> int:
+    """The rank according to the launcher, which is known even when MPI cannot start."""
+    return _first_number(RANKS) or 0
+
+
+@cache
+def world() -> "Intracomm | None":
+    """The ranks that were started together, or None for a process on its own.
+
+    Without a launcher MPI is not loaded at all, so a machine that has none can still run a job.
+    """
+    size = _launched_size()
+    unsized = size is None and any(name in os.environ for name in SIGNS)
+    if (size or 1) == 1 and not unsized and "mpi4py.MPI" not in sys.modules:
+        return None
+    vendor = library()
+    if vendor is None:
+        raise JobError(
+            "A launcher started several ranks, but mpi4py finds no MPI library. Load your site's "
+            "MPI module, or install one with: pip install 'bss-hpc[mpich]'"
+        )
+    from mpi4py import MPI
+
+    if not MPI.Is_initialized():
+        # Some mismatches abort inside MPI_Init, with a message that names no cause.
+        if size and "OMPI_COMM_WORLD_SIZE" in os.environ and vendor != "Open MPI":
+            raise _mismatch(size, vendor)
+        if (
+            size
+            and vendor == "Open MPI"
+            and "PMI_FD" in os.environ
+            and "HYDI_CONTROL_FD" in os.environ
+        ):
+            raise _mismatch(size, vendor)
+        MPI.Init_thread()
+    if MPI.COMM_WORLD.size > 1:
+        _abort_on_uncaught_errors()
+        return MPI.COMM_WORLD
+    if size and size > 1:
+        raise _mismatch(size, vendor)
+    return None
+
+
+def library() -> str | None:
+    """The maker of the MPI library that mpi4py loads, or None. MPI itself is not started."""
+    import mpi4py
+
+    if "mpi4py.MPI" not in sys.modules:
+        mpi4py.rc(initialize=False, finalize=True)
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return None
+    return MPI.get_vendor()[0]
+
+
+def _launched_size() -> int | None:
+    if "SLURM_PTY_PORT" in os.environ:  # the shell of `srun --pty` is one process, whatever -n was
+        return _first_number(SIZES[:-1])
+    return _first_number(SIZES)
+
+
+def _first_number(names: tuple[str, ...]) -> int | None:
+    values = (os.environ.get(name, "") for name in names)
+    return next((int(value) for value in values if value.isdigit()), None)
+
+
+def _mismatch(size: int, vendor: str) -> JobError:
+    own = Path(sys.executable).with_name("mpiexec")
+    if vendor == "Open MPI":
+        fix = "Start it with Open MPI's own mpirun, or with srun --mpi=pmix."
+    else:
+        launcher = own if own.exists() else f"{vendor}'s own mpiexec"
+        fix = (
+            f"Start it with {launcher}, or with srun --mpi=pmi2. To use Open MPI instead, set "
+            "MPI4PY_LIBMPI=libmpi.so.40 in the environment."
+        )
+    return JobError(
+        f"The launcher does not match the MPI library: it started {size} processes, but {vendor}, "
+        f"which mpi4py loaded, cannot join them into one job. {fix}"
+    )
+
+
+def _abort_on_uncaught_errors() -> None:
+    """A rank that leaves by an exception would otherwise wait for the others for ever."""
+    from mpi4py.run import set_abort_status
+
+    show = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        show(kind, error, trace)
+        set_abort_status(1)
+
+    sys.excepthook = hook

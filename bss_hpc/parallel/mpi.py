@@ -1,0 +1,248 @@
+"""Master and workers. Each message's two halves stand side by side; errors travel as values.
+
+    master -> worker   MODEL once, ORDER for each piece, END once; CANCEL to abandon a piece
+    worker -> master   CALLS for slow calls, answered by KEPT once they are on disk; REPLY
+
+Blocking MPI calls spin, so every long wait polls and sleeps instead.
+"""
+
+import math
+import sys
+import threading
+import time
+import traceback
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from enum import IntEnum, auto
+from functools import cache
+from typing import Any
+
+from mpi4py import MPI
+
+from bss_hpc.calls import Call
+from bss_hpc.errors import BssHpcError
+from bss_hpc.parallel.host import Host, Keep, Model, Order, Reply
+from bss_hpc.stopping import WALL_TIME, Paused, Stop
+
+SHORTEST_NAP, LONGEST_NAP = 5e-5, 0.02
+NAP_SHARE = 1 / 16  # of the wait so far, which bounds the time lost by sleeping
+CANCEL_POLL = 0.2
+CANCEL_GRACE = 5.0  # a worker that takes longer to abandon its call is stuck in compiled code
+
+
+class Tag(IntEnum):
+    MODEL = auto()
+    ORDER = auto()
+    CALLS = auto()
+    KEPT = auto()
+    REPLY = auto()
+    CANCEL = auto()
+    END = auto()
+
+
+def wait_until(condition: Callable[[], object]) -> None:
+    start = time.perf_counter()
+    while not condition():
+        nap = NAP_SHARE * (time.perf_counter() - start)
+        time.sleep(min(max(nap, SHORTEST_NAP), LONGEST_NAP))
+
+
+@cache
+def _communicator() -> MPI.Intracomm:
+    """A copy of the world, so that a script's own messages never meet these."""
+    comm, request = MPI.COMM_WORLD.Idup()
+    wait_until(request.Test)
+    return comm
+
+
+def _has_message(comm: MPI.Intracomm, tag: int = MPI.ANY_TAG) -> bool:
+    # The first probe may only set the library to work on a message that has arrived.
+    return comm.Iprobe(tag=tag) or comm.Iprobe(tag=tag)
+
+
+def portable(error: BaseException) -> BaseException:
+    """An error that another rank can unpickle and show."""
+    if isinstance(error, BssHpcError | Paused):
+        return error
+    trace = "".join(traceback.format_exception(error)).rstrip()
+    return BssHpcError(f"Rank {MPI.COMM_WORLD.rank} met an error:\n{trace}")
+
+
+class Master:
+    """Rank 0's pool: each piece goes to whichever worker is free."""
+
+    def __init__(self, stop: Stop, say: Callable[[str], None], *, send_model: bool) -> None:
+        self._comm = _communicator()
+        self._stop = stop
+        self._say = say
+        self._send_model = send_model  # if not, each rank has made its own
+        self.size = self._comm.size - 1
+        self._workers = range(1, self._comm.size)
+        self._free = deque(self._workers)
+        self._busy: dict[int, int] = {}  # the index of the order that each rank has
+
+    def open(self, model: Model) -> None:
+        if self._send_model:
+            self._send(Tag.MODEL, dict.fromkeys(self._workers, model))
+
+    def run(self, orders: Sequence[Order], keep: Keep) -> list[Reply]:
+        with self._stop.interruptible(False):
+            try:
+                return self._dispatch(orders, keep)
+            finally:
+                self._abandon(keep)
+
+    def close(self, verdict: object) -> None:
+        """Ends the workers' service. `Worker.serve` returns `verdict` on each."""
+        if self._busy:
+            if isinstance(verdict, BaseException):
+                print(verdict, file=sys.stderr)
+            self._say(f"Rank {min(self._busy)} does not leave its call, so the job is aborted.")
+            time.sleep(CANCEL_POLL)  # for the launcher to pass the message on
+            self._comm.Abort(1 if isinstance(verdict, BaseException) else 75)
+        self._send(Tag.END, dict.fromkeys(self._workers, verdict))
+
+    def _dispatch(self, orders: Sequence[Order], keep: Keep) -> list[Reply]:
+        waiting = deque(range(len(orders)))
+        replies: dict[int, Reply] = {}
+        error: BaseException | None = None
+        patience = math.inf  # after an error, until when the calls in flight are waited for
+
+        def giving_up() -> bool:
+            return self._stop.urgent or time.monotonic() > patience
+
+        while True:
+            if error is None and waiting and not self._stop.due():
+                count = min(len(waiting), len(self._free))
+                wave = {self._free.popleft(): waiting.popleft() for _ in range(count)}
+                self._send(Tag.ORDER, {rank: orders[index] for rank, index in wave.items()})
+                self._busy.update(wave)
+            if not self._busy or giving_up():
+                break
+            wait_until(lambda: _has_message(self._comm) or giving_up())
+            for index, reply in self._receive(keep, go_on=error is None):
+                if isinstance(reply, Reply):
+                    replies[index] = reply
+                elif error is None and isinstance(reply, Paused):
+                    self._stop.request(reply.args[0])
+                elif error is None:
+                    error = reply
+                    patience = time.monotonic() + CANCEL_GRACE + 2 * self._stop.call_seconds
+                    if self._busy and self._stop.call_seconds > CANCEL_GRACE:
+                        self._say("A call has failed; the calls in flight are left to finish.")
+        if error is not None and not self._stop.urgent:
+            raise error
+        if len(replies) < len(orders):
+            raise Paused(self._stop.reason)
+        return [replies[index] for index in range(len(orders))]
+
+    def _receive(self, keep: Keep, *, go_on: bool) -> list[tuple[int, Reply | BaseException]]:
+        """Takes all that has arrived, so that one sync of the journal serves many workers."""
+        status = MPI.Status()
+        replies, calls = [], {}
+        while self._comm.Iprobe(status=status):
+            rank, tag = status.source, status.tag
+            content = self._comm.recv(source=rank, tag=tag)
+            if tag == Tag.CALLS:
+                calls[rank] = content
+            else:
+                replies.append((self._busy.pop(rank), content))
+                self._free.append(rank)
+        if calls:
+            keep([call for some in calls.values() for call in some])
+            self._send(Tag.KEPT, dict.fromkeys(calls, go_on and not self._stop.due()))
+        return replies
+
+    def _abandon(self, keep: Keep) -> None:
+        if not self._busy:
+            return
+        self._send(Tag.CANCEL, dict.fromkeys(self._busy))
+        limit = time.monotonic() + CANCEL_GRACE
+        while self._busy and time.monotonic() < limit:
+            time.sleep(LONGEST_NAP)
+            with suppress(BssHpcError):  # a full disk may be why the pieces are abandoned
+                self._receive(keep, go_on=False)
+
+    def _send(self, tag: Tag, contents: dict[int, Any]) -> None:
+        requests = [self._comm.isend(content, rank, tag) for rank, content in contents.items()]
+        while not MPI.Request.Testall(requests):
+            time.sleep(SHORTEST_NAP)  # a long message moves only while both ends attend to it
+
+
+class Worker:
+    """The other half, on every rank but 0."""
+
+    def __init__(self, stop: Stop, make_model: Callable[[], Model] | None) -> None:
+        self._comm = _communicator()
+        self._stop = stop
+        self._make_model = make_model  # None if the master sends it
+        self._host: Host | None = None
+        self._fault: BaseException | None = None  # in receiving the model
+
+    def serve(self) -> Any:
+        """Does the master's orders until it closes the pool, and returns its verdict."""
+        with self._watching_for_cancel():
+            while True:
+                tag, content = self._receive()
+                if tag == Tag.END:
+                    if self._host is not None:
+                        self._host.close()
+                    return content
+                if tag == Tag.MODEL and isinstance(content, BaseException):
+                    self._fault = content
+                elif tag == Tag.MODEL:
+                    self._host = Host(content, self._stop, self._comm.rank)
+                elif tag == Tag.ORDER:
+                    self._reply(content)
+
+    def _reply(self, order: Order | BaseException) -> None:
+        try:
+            if isinstance(order, BaseException):
+                raise order
+            self._comm.send(self._find_host().execute(order, self._keep), 0, Tag.REPLY)
+        except BaseException as error:
+            self._comm.send(portable(error), 0, Tag.REPLY)
+
+    def _find_host(self) -> Host:
+        if self._host is None and self._make_model is not None:
+            self._host = Host(self._make_model(), self._stop, self._comm.rank)
+        if self._host is None:
+            raise self._fault or BssHpcError("Every rank must be given the same job.")
+        return self._host
+
+    def _keep(self, calls: list[Call]) -> None:
+        self._comm.send(calls, 0, Tag.CALLS)
+        tag, go_on = self._receive()
+        if tag != Tag.KEPT or not go_on:
+            self._stop.request(WALL_TIME)  # the master knows the true reason
+
+    def _receive(self) -> tuple[int, Any]:
+        wait_until(lambda: _has_message(self._comm))
+        status = MPI.Status()
+        try:
+            content = self._comm.recv(source=0, status=status)
+        except Exception as error:  # in unpickling, which may import the user's code
+            content = portable(error)
+        return status.tag, content
+
+    @contextmanager
+    def _watching_for_cancel(self) -> Iterator[None]:
+        """A worker in a call reads no message, so a thread looks for this one."""
+        done = threading.Event()
+
+        def watch() -> None:
+            while not done.wait(CANCEL_POLL):
+                if _has_message(self._comm, Tag.CANCEL):
+                    self._stop.interrupt(WALL_TIME)
+
+        if MPI.Query_thread() < MPI.THREAD_MULTIPLE:
+            yield
+            return
+        watcher = threading.Thread(target=watch, daemon=True)
+        watcher.start()
+        try:
+            yield
+        finally:
+            done.set()
+            watcher.join()

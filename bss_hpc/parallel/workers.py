@@ -1,0 +1,93 @@
+"""The `Workers` that a method is given: it cuts work into pieces, and counts the calls."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from bss_hpc.arrays import Array
+from bss_hpc.calls import Call, Tally
+from bss_hpc.contract import Answer, Piece, Score
+from bss_hpc.errors import SimulatorError
+from bss_hpc.parallel.host import Keep, Model, Order, score_piece
+from bss_hpc.parallel.pool import Pool
+
+LARGEST_PIECE = 2**18  # numbers: small enough to stay in a core's cache
+PIECES_PER_WORKER = 16  # for a model that takes one point at a time, whose calls may be uneven
+HOPELESS = 10  # failed calls with no success, at the end of a round
+HOPELESS_IN_A_ROUND = 100
+
+
+class Dispatcher:
+    """Follows `contract.Workers`. How work is cut depends on `batch`, never on the ranks."""
+
+    def __init__(
+        self, pool: Pool, model: Model, batch: int, tally: Tally, keep: Keep, replay: Iterable[Call]
+    ) -> None:
+        self.tally = tally
+        self.step = 0  # the run loop counts it
+        self.busy = [0.0] * pool.size  # seconds, since the run loop last took them
+        self._pool = pool
+        self._model = model
+        self._batch = batch
+        self._keep = keep
+        self._fruitless: Tally | None = Tally()  # journalled calls, until one of them succeeds
+        self._replay: dict[tuple[int, int], dict[str, Call]] = {}
+        for call in replay:
+            self._replay.setdefault((call.step, call.piece), {})[call.key] = call
+        self._last_replayed = max((step for step, _ in self._replay), default=-1)
+        pool.open(model)
+
+    @property
+    def calls(self) -> int:
+        return self.tally.calls
+
+    @property
+    def replaying(self) -> bool:
+        """Whether the journal holds calls of this step or a later one from an earlier start."""
+        return self.step <= self._last_replayed
+
+    def evaluate(self, points: Array) -> Array:
+        if len(points) == 0:
+            return np.empty(0)
+        pieces = np.array_split(np.ascontiguousarray(points), self._count_pieces(points))
+        return np.concatenate(self.map(score_piece, pieces))
+
+    def map(self, task: Callable[[Piece, Score], Answer], pieces: Sequence[Piece]) -> list[Answer]:
+        if not self.replaying:
+            self._replay.clear()
+        orders = [
+            Order(task, piece, self.step, index, self._replay.get((self.step, index), {}))
+            for index, piece in enumerate(pieces)
+        ]
+        replies = self._pool.run(orders, self._keep_watching)
+        for reply in replies:
+            self.tally.add(reply.tally)
+            self.busy[max(reply.rank - 1, 0)] += reply.seconds
+        refuse_if_all_failed(self.tally, HOPELESS)
+        return [reply.answer for reply in replies]
+
+    def _count_pieces(self, points: Array) -> int:
+        if self._model.journal == "all":
+            return len(points)
+        wanted = self._batch * (1 if self._model.simulator.vectorized else PIECES_PER_WORKER)
+        rounds = math.ceil(points.size / (wanted * LARGEST_PIECE))
+        return min(len(points), wanted * max(rounds, 1))
+
+    def _keep_watching(self, calls: list[Call]) -> None:
+        """A round may hold thousands of slow calls: a broken solver is found before its end."""
+        self._keep(calls)
+        if self.tally.calls > self.tally.failed or any(call.status == "ok" for call in calls):
+            self._fruitless = None
+        if self._fruitless is not None:
+            self._fruitless.add(Tally(len(calls), len(calls), calls))
+            refuse_if_all_failed(self._fruitless, HOPELESS_IN_A_ROUND)
+
+
+def refuse_if_all_failed(tally: Tally, least: int) -> None:
+    """A simulator that never answers is broken, whatever `on_failure` says."""
+    if tally.failed == tally.calls >= least:
+        raise SimulatorError(
+            f"Every one of the first {tally.calls} calls failed, so nothing can be estimated. Mend "
+            f"the simulator and run the job again.\n{tally.failures[0].describe()}"
+        )

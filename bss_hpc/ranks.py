@@ -1,0 +1,44 @@
+"""Gives each rank its part in a run: rank 0 runs the loop, and the others serve it."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bss_hpc.blas import one_thread
+from bss_hpc.parallel.launcher import world
+from bss_hpc.stopping import Stop
+
+if TYPE_CHECKING:
+    from bss_hpc.edge import Question
+    from bss_hpc.result import Result
+
+
+def take_part(
+    ask: Callable[[], "Question"],
+    folder: Path | None,
+    stop: Stop,
+    *,
+    fresh: bool,
+    progress: bool,
+    every_rank_asks: bool,
+) -> "Result":
+    """Returns the same result, or raises the same error, on every rank.
+
+    Unless `every_rank_asks`, only rank 0 reads the job, and sends the others their simulator.
+    """
+    folder = folder and folder.absolute()  # a Python model may change the directory
+    with one_thread():
+        comm = world()
+        with stop.listening():  # after MPI's start, which may set handlers of its own
+            if comm is None or comm.rank == 0:
+                from bss_hpc.master import lead
+
+                return lead(ask, folder, stop, fresh, progress, send_model=not every_rank_asks)
+            from bss_hpc.parallel.mpi import Worker
+
+            verdict = Worker(
+                stop, (lambda: ask().model(folder)) if every_rank_asks else None
+            ).serve()
+    if isinstance(verdict, BaseException):
+        raise verdict
+    return verdict

@@ -1,0 +1,117 @@
+"""The way out to the user's terms: a run's record becomes its `Result`."""
+
+import math
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Literal
+
+from bss_hpc.contract import Outcome, Tail
+from bss_hpc.store.files import plain
+from bss_hpc.store.record import Record
+
+EXIT_CODES = {"converged": 0, "budget": 3, "unreliable": 3, "paused": 75}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """A run's answer, in the user's units. The fields that `repr` shows are `result.json`."""
+
+    quantity: str
+    method: str
+    status: Literal["converged", "budget", "unreliable", "paused"]
+    estimate: float | None  # a paused run has the estimate so far, if any, and no interval
+    interval: tuple[float, float] | None
+    cov: float | None
+    calls: int
+    failed_calls: int
+    warnings: list[str]
+    seed: int
+    batch: int
+    curve: list[dict[str, Any]] | None = None  # for a list of thresholds, in the job's order
+    failed_probability: float = 0.0
+    reused_calls: int = 0
+    details: dict[str, float | int | str] = field(default_factory=dict)
+
+    folder: Path | None = field(default=None, repr=False, compare=False)
+    _record: Record = field(repr=False, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain JSON data, in which a number that is not finite is None."""
+        data = {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
+        if self.curve is None:
+            del data["curve"]
+        return plain(data)
+
+
+def sign_of(record: Record) -> float:
+    """The user's output is the method's times this."""
+    return -1.0 if record.job["estimate"].get("side") == "below" else 1.0
+
+
+def in_user_units(record: Record, estimate: float) -> float:
+    """A method's estimate. That of a probability has no units, and so no sign to change."""
+    is_output = record.job["estimate"]["quantity"] != "probability"
+    return float(sign_of(record) * estimate if is_output else estimate)
+
+
+def result_of(record: Record, calls: int, failed_calls: int, folder: Path | None) -> Result:
+    """`calls` and `failed_calls` include those that were journalled after the checkpoint."""
+    answer = _unfinished(record) if record.outcome is None else _finished(record, record.outcome)
+    if record.reused is not None:
+        answer["warnings"] += record.reused.notes
+        answer["reused_calls"] = len(record.reused.outputs)
+    return Result(
+        quantity=record.job["estimate"]["quantity"],
+        method=record.job["method"]["name"],
+        calls=calls,
+        failed_calls=failed_calls,
+        seed=record.seed,
+        batch=record.batch,
+        folder=folder,
+        _record=record,
+        **answer,
+    )
+
+
+def _finished(record: Record, outcome: Outcome) -> dict[str, Any]:
+    return {
+        "status": outcome.status,
+        "estimate": in_user_units(record, outcome.estimate),
+        "interval": tuple(sorted(in_user_units(record, bound) for bound in outcome.interval)),
+        "cov": float(outcome.cov),
+        "warnings": list(outcome.warnings),
+        "curve": _curve(record, outcome),
+        "failed_probability": float(outcome.failed_probability),
+        "details": plain(outcome.details),
+    }
+
+
+def _unfinished(record: Record) -> dict[str, Any]:
+    estimate = record.history[-1].progress.estimate if record.history else None
+    known = estimate is not None and math.isfinite(estimate)
+    cause = f"was paused by {record.reason}" if record.phase == "paused" else "has not finished"
+    return {
+        "status": "paused",
+        "estimate": in_user_units(record, estimate or 0.0) if known else None,
+        "interval": None,
+        "cov": None,
+        "warnings": [f"The run {cause}, so this is no final answer. The same command goes on."],
+    }
+
+
+def _curve(record: Record, outcome: Outcome) -> list[dict[str, Any]] | None:
+    thresholds = record.job["estimate"].get("threshold")
+    if not isinstance(thresholds, list):
+        return None
+    rows = {} if outcome.curve is None else _rows(outcome.curve, sign_of(record))
+    if len(set(thresholds)) == 1:
+        rows[thresholds[0]] = {"estimate": outcome.estimate, "interval": list(outcome.interval)}
+    return [{"threshold": each, **rows[each]} for each in dict.fromkeys(thresholds) if each in rows]
+
+
+def _rows(tail: Tail, sign: float) -> dict[float, dict[str, Any]]:
+    columns = (sign * tail.levels, tail.estimates, tail.lower, tail.upper)
+    return {
+        level: {"estimate": estimate, "interval": [lower, upper]}
+        for level, estimate, lower, upper in zip(*(each.tolist() for each in columns), strict=True)
+    }

@@ -1,0 +1,1 @@
+"""Slurm: the job's clock, and the batch script."""

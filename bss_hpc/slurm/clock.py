@@ -1,0 +1,34 @@
+"""When Slurm will end the job that this process is part of."""
+
+import os
+import subprocess
+import time
+
+# A share of the time, within these seconds, is kept for abandoning calls and requeueing.
+MARGIN_SHARE, LEAST_MARGIN, MOST_MARGIN = 0.02, 8.0, 120.0
+SQUEUE_TIMEOUT = 20.0
+
+
+def deadline() -> float | None:
+    """When the run must have stopped, as `time.time`; None outside Slurm or with no limit."""
+    end = _end_time() if "SLURM_JOB_ID" in os.environ else None
+    if end is None:
+        return None
+    return end - min(max(MARGIN_SHARE * (end - time.time()), LEAST_MARGIN), MOST_MARGIN)
+
+
+def _end_time() -> int | None:
+    """The controller is asked first: an older Slurm sets no variable, and one may be stale."""
+    try:
+        answer = subprocess.run(
+            ["squeue", "--noheader", "--jobs", os.environ["SLURM_JOB_ID"], "--format", "%e"],
+            env={**os.environ, "SLURM_TIME_FORMAT": "%s"},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            timeout=SQUEUE_TIMEOUT,
+        ).stdout.split()
+    except (OSError, subprocess.TimeoutExpired):
+        answer = []
+    times = (*answer[:1], os.environ.get("SLURM_JOB_END_TIME", ""))
+    return next((int(text) for text in times if text.isdigit() and int(text)), None)

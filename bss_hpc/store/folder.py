@@ -1,0 +1,73 @@
+"""The run folder as a whole: its files' names, claiming it, and moving an old run aside."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+
+from bss_hpc.errors import JobError
+from bss_hpc.simulators.command import INPUTS
+from bss_hpc.store import lock
+from bss_hpc.store.checkpoint import CHECKPOINT
+from bss_hpc.store.files import writing
+from bss_hpc.store.journal import JOURNAL
+
+RESULT, REPORT, CALLS, REQUEUE = "result.json", "report.html", "calls", "requeue"
+
+
+@contextmanager
+def claim(folder: Path) -> Iterator[None]:
+    """Makes the folder and locks it. One in which no run began is removed again."""
+    existed = folder.exists()
+    make(folder)
+    with lock.hold(folder):
+        try:
+            with writing(folder / REQUEUE):
+                (folder / REQUEUE).unlink(missing_ok=True)
+            yield
+        finally:
+            with suppress(OSError):
+                if not existed and not (folder / CHECKPOINT).exists():
+                    (folder / lock.LOCK).unlink()
+                    folder.rmdir()
+
+
+def make(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        cause = "it is a file" if folder.is_file() else error.strerror
+        raise JobError(f"Cannot make the run folder {folder}: {cause}. Give another.") from None
+
+
+def set_aside(folder: Path) -> Path | None:
+    """Moves any run in the folder to `FOLDER.1`, or the next free number. Other files stay."""
+    if not any((folder / name).exists() for name in (CHECKPOINT, JOURNAL)):
+        return None
+    folder = folder.resolve()
+    places = (folder.with_name(f"{folder.name}.{number}") for number in count(1))
+    aside = next(place for place in places if not place.exists())
+    with writing(aside):
+        aside.mkdir()
+        # The checkpoint goes first: without it, what a kill leaves here is no run to resume.
+        for name in (CHECKPOINT, JOURNAL, RESULT, REPORT):
+            if (folder / name).exists():
+                shutil.move(folder / name, aside / name)
+        for call in _call_folders(folder):
+            (aside / CALLS).mkdir(exist_ok=True)
+            shutil.move(call, aside / CALLS)
+    return aside
+
+
+def clear_abandoned_calls(folder: Path) -> None:
+    """A folder that is kept on purpose holds the call's inputs; a killed call's does not."""
+    for call in _call_folders(folder):
+        if not (call / INPUTS).exists():
+            shutil.rmtree(call, ignore_errors=True)
+    with suppress(OSError):
+        (folder / CALLS).rmdir()
+
+
+def _call_folders(folder: Path) -> list[Path]:
+    return list((folder / CALLS).glob("call-????????/"))
