@@ -17,7 +17,7 @@ SURROGATE_OPTIONS: dict[str, Option] = {"initial_design": range(3, 5001), "corre
 class Entry:
     """What a job may ask of a method."""
 
-    source: str  # "module:class", under this package
+    source: str  # "module:name", under this package
     quantities: tuple[str, ...] = ("probability",)
     surrogate: bool = False  # journals every call, and takes `evaluations`
     curves: bool = True  # takes a list of thresholds
@@ -30,7 +30,7 @@ class Entry:
         return 500 if self.surrogate else 10**8
 
     def load(self) -> Any:
-        """The class, which follows `contract.Method`."""
+        """What makes a `contract.Method` from a problem and workers."""
         module, name = self.source.split(":")
         return getattr(import_module(f"{__name__}.{module}"), name)
 
@@ -55,7 +55,7 @@ METHODS = {
         options={**SURROGATE_OPTIONS, "criterion": CRITERIA},
     ),
     "moving-particles": Entry(
-        source="moving_particles:MovingParticles",
+        source="walks:moving_particles",
         quantities=("probability", "quantile", "mean"),
         options={"scheme": ("shared", "last-particle", "batches"), "steps": COUNT},
     ),

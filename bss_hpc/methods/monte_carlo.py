@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from bss_hpc.arrays import Array
-from bss_hpc.contract import Outcome, Problem, Progress, Sample, Status, Tail, Workers
+from bss_hpc.contract import Outcome, Problem, Progress, Sample, Tail, Workers
+from bss_hpc.methods import verdicts
 from bss_hpc.methods.failures import FailedRegion, failed_output, refuse_event_for_mean
 from bss_hpc.sampling.pool import cut
 from bss_hpc.sampling.replicas import EVENT_POINTS, TAIL_POINTS, Z95
@@ -172,19 +173,21 @@ class MonteCarlo:
         seen = np.where(np.isinf(outputs[rows]), np.nan, outputs[rows])
         return Sample(state.points[rows], weights[rows] / weights[rows].sum(), seen)
 
-    def _verdict(self, state: Tally, answer: Answer) -> tuple[Status, list[str]]:
+    def _verdict(self, state: Tally, answer: Answer) -> verdicts.Verdict:
         problem = self.problem
         if state.draws == state.failures:
-            return "unreliable", ["Every call failed."]
+            return verdicts.ALL_FAILED
         if state.constant:
-            return "unreliable", [
-                f"Every output was {problem.sign * state.highest:.6g}: the simulator may ignore "
-                "its inputs, or vary only where they are too rare to find."
-            ]
+            return verdicts.constant(problem, state.highest)
         if math.isinf(answer.cov) and problem.quantity != "mean":
+            limit = (
+                "so few particles"
+                if problem.accuracy is None
+                else f"max_calls = {problem.max_calls}"
+            )
             return "budget", [
                 f"{state.draws} draws did not reach the event, which is impossible or too rare for "
-                f"Monte Carlo within max_calls = {problem.max_calls}. The furthest output was "
+                f"Monte Carlo with {limit}. The furthest output was "
                 f"{problem.sign * state.highest:.6g}."
             ]
         if self._unsettled(state):
@@ -194,10 +197,7 @@ class MonteCarlo:
             ]
         short = problem.accuracy is not None and answer.cov > problem.accuracy
         if short or state.draws < (problem.particles or 0):
-            return "budget", [
-                f"max_calls = {problem.max_calls} ran out at a coefficient of variation of "
-                f"{answer.cov:.2g}."
-            ]
+            return verdicts.short_of_accuracy(problem, answer.cov)
         return ("unreliable" if self._swamped(state, answer) else "converged"), []
 
     def _swamped(self, state: Tally, answer: Answer) -> bool:

@@ -11,31 +11,34 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from bss_hpc.arrays import Array
-from bss_hpc.contract import Outcome, Problem, Progress, Status, Tail, Workers
+from bss_hpc.contract import Outcome, Problem, Progress, Workers
 from bss_hpc.errors import JobError
+from bss_hpc.methods import verdicts
 from bss_hpc.methods.failures import FailedRegion, Prober
+from bss_hpc.methods.verdicts import Verdict
 from bss_hpc.sampling.moves import Gaussian
 from bss_hpc.sampling.population import Population
-from bss_hpc.sampling.replicas import Replicas, grid
+from bss_hpc.sampling.replicas import Replicas
+from bss_hpc.sampling.schemes import LEAST_SIZE
 from bss_hpc.sampling.swarm import DEEPEST, Swarm
 from bss_hpc.sampling.walker import Walker
 
-LEAST_SIZE = 100
 PILOT_SIZE = 1000
 # An event that this share of a first sample hits is counted, which costs no move.
 COMMON = 0.25
 # A population holds at most this many numbers; more populations follow it.
 MOST_NUMBERS = 2 * 10**7
 
-Member = TypeVar("Member", bound=Swarm)
 
-
-class Run(Protocol[Member]):
+class Populations(Protocol):
     """The state of a splitting method."""
 
-    populations: list[Member]
+    populations: list[Any]
     probe: Population | None
+
+
+Member = TypeVar("Member", bound=Swarm)
+Run = TypeVar("Run", bound=Populations)
 
 
 def make_walker(problem: Problem, workers: Workers, steps: int) -> Walker:
@@ -69,12 +72,10 @@ def further_size(walker: Walker, dimension: int, done: Sequence[Swarm], shortfal
     affordable = 0.9 * walker.calls_left / cost
     if affordable < max(LEAST_SIZE, size / 20):
         return 0
-    return int(
-        min(wanted, affordable, 100 * size, max(MOST_NUMBERS / (dimension + 20), LEAST_SIZE))
-    )
+    return int(min(wanted, affordable, 10 * size, max(MOST_NUMBERS / (dimension + 20), LEAST_SIZE)))
 
 
-class Splitting(ABC, Generic[Member]):
+class Splitting(ABC, Generic[Member, Run]):
     """Estimates a probability. A subclass says how populations are launched and advanced."""
 
     calls_per_depth: float  # for one particle
@@ -86,40 +87,36 @@ class Splitting(ABC, Generic[Member]):
         self.prober = Prober(walker, self.threshold)
 
     @abstractmethod
-    def launch(self, state: Run[Member], size: int) -> None: ...
+    def launch(self, state: Run, size: int) -> None: ...
 
     @abstractmethod
-    def affords(self, state: Run[Member], active: list[Member]) -> bool: ...
+    def affords(self, state: Run) -> bool: ...
 
     @abstractmethod
-    def advance(self, state: Run[Member], active: list[Member]) -> None: ...
+    def advance(self, state: Run) -> None: ...
 
     @abstractmethod
     def arrived(self, member: Member) -> bool: ...
 
-    @abstractmethod
-    def levels(self, member: Member) -> Array:
-        """Ascending outputs on the population's way, evenly spread in depth."""
-
-    def step(self, state: Run[Member]) -> None:
+    def step(self, state: Run) -> None:
         if self._probing(state):
             state.probe = self.prober.step(state.probe)
-        elif active := self.active(state):
-            self.advance(state, active)
+        elif self.active(state):
+            self.advance(state)
         else:
             self.launch(state, self._next_size(state))
 
-    def finished(self, state: Run[Member]) -> bool:
+    def finished(self, state: Run) -> bool:
         if self._probing(state):
             return False
-        if active := self.active(state):
-            return not self.affords(state, active)
+        if self.active(state):
+            return not self.affords(state)
         return self._next_size(state) == 0
 
-    def active(self, state: Run[Member]) -> list[Member]:
+    def active(self, state: Run) -> list[Member]:
         return [member for member in state.populations if not self._ended(member)]
 
-    def progress(self, state: Run[Member]) -> Progress:
+    def progress(self, state: Run) -> Progress:
         if not state.populations:
             return Progress("drawing")
         latest = state.populations[-1]
@@ -152,12 +149,12 @@ class Splitting(ABC, Generic[Member]):
             "curve": curve if len(curve.levels) > 1 else None,
         }
 
-    def replicas(self, state: Run[Member]) -> Replicas:
+    def replicas(self, state: Run) -> Replicas:
         """The populations that count: one that the budget cut short only does if it is alone."""
         ended = [member for member in state.populations if self._ended(member)]
         return Replicas(ended or state.populations)
 
-    def outcome(self, state: Run[Member]) -> Outcome:
+    def outcome(self, state: Run) -> Outcome:
         replicas = self.replicas(state)
         level = self.deciding_level(replicas)
         failed = self._failed_region(state, replicas)
@@ -167,12 +164,11 @@ class Splitting(ABC, Generic[Member]):
         if failed.outweighs(at_level.lower[0], at_level.upper[0]) and status == "converged":
             status = "unreliable"
         largest = max(state.populations, key=lambda member: (self._ended(member), member.size))
-        tail = failed.widen(replicas.tail(grid(self.levels(largest))))
         return Outcome(
             status=status,
             cov=cov,
             warnings=(*warnings, *failed.warnings()),
-            tail=_positive(tail),
+            tail=failed.widen(replicas.plotted(largest.way())),
             event=replicas.event(level),
             failed_probability=failed.probability,
             details={
@@ -197,14 +193,14 @@ class Splitting(ABC, Generic[Member]):
     def _ended(self, member: Member) -> bool:
         return self.arrived(member) or self.gave_up(member)
 
-    def _arrivals(self, state: Run[Member]) -> list[Member]:
+    def _arrivals(self, state: Run) -> list[Member]:
         return [member for member in state.populations if self.arrived(member)]
 
-    def _probing(self, state: Run[Member]) -> bool:
+    def _probing(self, state: Run) -> bool:
         failed = any(member.failures for member in state.populations)
         return failed and self.problem.on_failure == "skip" and self.prober.busy(state.probe)
 
-    def _next_size(self, state: Run[Member]) -> int:
+    def _next_size(self, state: Run) -> int:
         problem = self.problem
         if not state.populations:
             # A small budget goes further with fewer walks: enough for a depth of about 1e-10.
@@ -227,60 +223,21 @@ class Splitting(ABC, Generic[Member]):
         level = self.deciding_level(replicas)
         return replicas.ancestors(level) > 0 and replicas.collapsed(level)
 
-    def _failed_region(self, state: Run[Member], replicas: Replicas) -> FailedRegion:
+    def _failed_region(self, state: Run, replicas: Replicas) -> FailedRegion:
         policy = self.problem.on_failure
         if not any(member.failures for member in state.populations):
             return FailedRegion(policy)
         probes = [state.probe] if state.probe else []
         return FailedRegion.measured_by(policy, replicas.members if policy == "event" else probes)
 
-    def _verdict(
-        self, state: Run[Member], replicas: Replicas, level: float, cov: float
-    ) -> tuple[Status, list[str]]:
-        members, problem = replicas.members, self.problem
-        if all(member.failures == member.calls for member in members):
-            return "unreliable", ["Every call failed."]
-        if all(member.constant for member in members):
-            return "unreliable", [
-                f"Every output was {problem.sign * replicas.top:.6g}: the simulator may ignore its "
-                "inputs, or vary only where they are too rare to find."
-            ]
-        if any(member.stuck for member in members):
-            return "unreliable", [
-                "The Markov moves were almost all rejected, whatever their size: the output may be "
-                f"noisy or too rough. {self._reach(replicas)}"
-            ]
+    def _verdict(self, state: Run, replicas: Replicas, level: float, cov: float) -> Verdict:
+        problem = self.problem
+        if trouble := verdicts.of_search(problem, replicas):
+            return trouble
         if not self._arrivals(state):
-            if self.active(state):
-                return "budget", [
-                    f"max_calls = {problem.max_calls} ran out on the way. {self._reach(replicas)}"
-                ]
-            return "unreliable", [
-                f"The search got no further: the event may be impossible. {self._reach(replicas)}"
-            ]
+            return verdicts.short_of_event(problem, replicas, bool(self.active(state)))
         if replicas.collapsed(level):
-            return "unreliable", [
-                f"The final states descend from about {replicas.ancestors(level):.0f} of the first "
-                f"{replicas.size}, so a failure mode may have been lost. Use more particles."
-            ]
+            return verdicts.collapsed(replicas, level)
         if problem.accuracy is not None and cov > problem.accuracy:
-            return "budget", [
-                f"max_calls = {problem.max_calls} ran out at a coefficient of variation of "
-                f"{cov:.2g}, short of {problem.accuracy:g}."
-            ]
-        return "converged", []
-
-    def _reach(self, replicas: Replicas) -> str:
-        """How far into the tail the run got."""
-        outputs = max((member.pool.outputs for member in replicas.members), key=np.median)
-        level = float(np.sort(outputs)[len(outputs) // 2])
-        probability = replicas.survival(np.array([np.nextafter(level, -np.inf)])).estimates[0]
-        return (
-            f"The run reached an output of {self.problem.sign * level:.6g}, which has a tail "
-            f"probability of about {probability:.2g}."
-        )
-
-
-def _positive(tail: Tail) -> Tail:
-    keep = tail.estimates > 0
-    return Tail(tail.levels[keep], tail.estimates[keep], tail.lower[keep], tail.upper[keep])
+            return verdicts.short_of_accuracy(problem, cov)
+        return verdicts.CONVERGED

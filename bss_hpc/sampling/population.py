@@ -56,6 +56,10 @@ class Population(Swarm):
             ancestral=ideal * excesses[np.searchsorted(self.marks, counts)],
         )
 
+    def way(self) -> Array:
+        # The pool's lower half carries the way a little further, and is all there is at first.
+        return np.concatenate([self.records, np.sort(self.pool.outputs)[: self.size // 2]])
+
     def excess(self) -> float:
         """The relative variance that the ancestry shows, over the Poisson law's.
 

@@ -87,6 +87,12 @@ class Replicas:
         upper = np.where(survival.estimates > 0, upper, bound)
         return Tail(levels, survival.estimates[:-1], lower[:-1], np.minimum(upper[:-1], 1.0))
 
+    def plotted(self, outputs: Array) -> Tail:
+        """The tail at some of these ascending outputs, evenly spread by rank."""
+        outputs = outputs[np.isfinite(outputs) & (outputs < self.top)]
+        count = min(len(outputs), TAIL_POINTS)
+        return self.tail(np.unique(outputs[np.linspace(0, len(outputs) - 1, count).astype(int)]))
+
     def ancestors(self, level: float) -> float:
         """The effective number of first states that the estimate at a level rests on."""
         terms = self._terms(level)
@@ -124,10 +130,3 @@ class Replicas:
     def _terms(self, level: float) -> Array:
         estimates = [member.survival(np.array([level])).estimates[0] for member in self.members]
         return self._weights() * estimates
-
-
-def grid(outputs: Array) -> Array:
-    """Finite levels for a plot, evenly spread by rank over ascending outputs."""
-    outputs = outputs[np.isfinite(outputs)]
-    count = min(len(outputs), TAIL_POINTS)
-    return np.unique(outputs[np.linspace(0, len(outputs) - 1, count).astype(int)])

@@ -57,6 +57,10 @@ class Swarm(ABC):
     def survival(self, levels: Array) -> Survival:
         """Past `level`, the pool's own share above each output carries the estimate on."""
 
+    @abstractmethod
+    def way(self) -> Array:
+        """Ascending outputs that the population has passed, about evenly spread in depth."""
+
     @property
     def on_plateau(self) -> bool:
         """Whether every state has the level's output. The level's tie is then the depth into it."""

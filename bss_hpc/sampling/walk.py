@@ -41,18 +41,16 @@ class Climb:
     level: Level
     outputs: Array
     ties: Array
-    ancestors: Array
     seeds: Pool  # a random sample of the round's frozen pool
     allowance: float  # of calls
 
 
 @dataclass(frozen=True, kw_only=True)
 class Climbed:
-    """The walks' new states, and the output and ancestor of each state that they left."""
+    """The walks' new states, and the output of each state that they left."""
 
     pool: Pool
     records: Array
-    record_ancestors: Array
     calls: int
     accepted: int
     failures: int
@@ -66,13 +64,12 @@ def climb(piece: Climb, simulator: Score) -> Climbed:
     order = np.argsort(seed_keys, kind="stable")
     seed_keys = seed_keys[order]
     points = np.empty((len(piece.outputs), *piece.seeds.points.shape[1:]), piece.seeds.points.dtype)
-    walks = Pool(points, piece.outputs.copy(), piece.ties.copy(), piece.ancestors.copy())
-    records, ancestors = [walks.outputs[:0]], [walks.ancestors[:0]]
+    walks = Pool(points, piece.outputs.copy(), piece.ties.copy(), np.empty(len(points), np.int32))
+    records = [np.empty(0)]
     movers = np.arange(len(walks))
     while len(movers) and chains.calls + len(movers) * piece.kernel.steps <= piece.allowance:
         levels, level_ties = walks.outputs[movers], walks.ties[movers]
         records.append(levels)
-        ancestors.append(walks.ancestors[movers])
         first_above = np.searchsorted(seed_keys, order_keys(levels, level_ties), side="right")
         moved = piece.seeds.take(order[chains.rng.integers(first_above, len(order))])
         moved.ties = chains.move(moved.points, moved.outputs, levels, level_ties)
@@ -81,7 +78,6 @@ def climb(piece: Climb, simulator: Score) -> Climbed:
     return Climbed(
         pool=walks,
         records=np.concatenate(records),
-        record_ancestors=np.concatenate(ancestors),
         calls=chains.calls,
         accepted=chains.accepted,
         failures=chains.failures,

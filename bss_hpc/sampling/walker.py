@@ -22,14 +22,6 @@ LEAST_SEEDS = 200
 Target = tuple[Population, Level]
 
 
-@dataclass(frozen=True)
-class Records:
-    """The output and the ancestor of each state that a round left behind, in no order."""
-
-    outputs: Array
-    ancestors: Array
-
-
 @dataclass(frozen=True, kw_only=True)
 class Walker:
     """Runs populations on the workers. A `score` must be picklable, and replaces the simulator."""
@@ -85,10 +77,10 @@ class Walker:
         """Whether the budget is all but sure to pay for the round."""
         return sum(self._costs(targets)) <= self.calls_left
 
-    def advance(self, targets: Sequence[Target]) -> list[Records | None]:
+    def advance(self, targets: Sequence[Target]) -> None:
         """One round: every walk of each population moves until it passes that population's level.
 
-        A population whose round ran out of calls stays as it was, and has None for its records.
+        A population whose round ran out of calls stays as it was.
         """
         costs = self._costs(targets)
         spare = self.calls_left / max(sum(costs), 1)
@@ -99,10 +91,8 @@ class Walker:
             )
         ]
         answers = iter(self.workers.map(climb, [piece for plan in plans for _, piece in plan]))
-        return [
+        for (population, level), plan in zip(targets, plans, strict=True):
             _gather(population, level, [(rows, next(answers)) for rows, _ in plan])
-            for (population, level), plan in zip(targets, plans, strict=True)
-        ]
 
     def _piece_counts(self, targets: Sequence[Target]) -> list[int]:
         return cut(max(self.batch, len(targets)), len(targets))
@@ -146,7 +136,6 @@ class Walker:
                 level=level,
                 outputs=pool.outputs[rows],
                 ties=pool.ties[rows],
-                ancestors=pool.ancestors[rows],
                 seeds=seeds,
                 allowance=allowance / count,
             )
@@ -165,19 +154,13 @@ def _seed_samples(pool: Pool, count: int, rng: np.random.Generator) -> list[Pool
     ]
 
 
-def _gather(
-    population: Population, level: Level, parts: list[tuple[Array, Climbed]]
-) -> Records | None:
+def _gather(population: Population, level: Level, parts: list[tuple[Array, Climbed]]) -> None:
     calls = sum(answer.calls for _, answer in parts)
     population.calls += calls
     population.failures += sum(answer.failures for _, answer in parts)
     if not all(answer.complete for _, answer in parts):
-        return None
+        return
     for rows, answer in parts:
         population.pool.put(rows, answer.pool)
-    records = Records(
-        np.concatenate([np.empty(0), *(answer.records for _, answer in parts)]),
-        np.concatenate([np.empty(0, np.int32), *(answer.record_ancestors for _, answer in parts)]),
-    )
-    population.record(level, records.outputs, calls, sum(answer.accepted for _, answer in parts))
-    return records
+    records = np.concatenate([np.empty(0), *(answer.records for _, answer in parts)])
+    population.record(level, records, calls, sum(answer.accepted for _, answer in parts))

@@ -1,0 +1,255 @@
+"""The mean of a heavy-tailed output of either sign, from increasing random walks.
+
+With c near the median, mean = c + E[(output − c)⁺] − E[(c − output)⁺], and walks measure each area
+(Walter 2016, chapter 4). A few scouts first go far into both tails to see how deep the areas lie.
+They only set the truncation of the walks that count, so the estimate stays unbiased.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bss_hpc.contract import Outcome, Problem, Progress, Tail, Workers
+from bss_hpc.errors import JobError
+from bss_hpc.methods import verdicts
+from bss_hpc.methods.failures import FailedRegion, Prober, refuse_event_for_mean
+from bss_hpc.methods.moving_particles import STEPS
+from bss_hpc.methods.splitting import PILOT_SIZE, further_size, make_walker
+from bss_hpc.sampling.replicas import Replicas
+from bss_hpc.sampling.schemes import LEAST_SIZE, Scheme
+from bss_hpc.sampling.side import Leg, Side, shares_of_mean
+from bss_hpc.sampling.swarm import DEEPEST
+from bss_hpc.sampling.walker import Target
+from bss_hpc.streams import stream
+
+SCOUTS = 100
+SCOUTING_DEPTH = 100.0
+NEGLIGIBLE = 1e-4  # of both areas
+# A tail has died out once the scouts have gone this much deeper than its area reaches.
+CLEARANCE = 3.0
+
+
+@dataclass
+class Sides:
+    sides: list[Side] = field(default_factory=list)  # upwards, then downwards
+
+
+class Mean:
+    state_type = Sides
+
+    def __init__(self, problem: Problem, workers: Workers) -> None:
+        refuse_event_for_mean(problem)
+        if problem.max_calls < 2 * SCOUTS:
+            raise JobError(
+                f"method.max_calls = {problem.max_calls} is too few for a mean: allow at least "
+                f'{2 * SCOUTS} calls, and far more for an answer, or use name = "monte-carlo".'
+            )
+        self.problem = problem
+        self.walker = make_walker(problem, workers, STEPS)
+        self.scouter = replace(
+            self.walker, steps=math.ceil(self.walker.steps / 2), max_calls=problem.max_calls / 2
+        )
+        self.scheme = Scheme(problem.options.get("scheme", "shared"), problem.batch)
+
+    def start(self) -> Sides:
+        return Sides()
+
+    def step(self, state: Sides) -> None:
+        sides = state.sides
+        if not sides:
+            state.sides = self._first_sides()
+        elif sides[0].horizon is None:
+            self._scout(sides)
+        elif side := self._to_probe(sides):
+            side.probe = self._prober(side).step(side.probe)
+        elif self._targets(sides):
+            self._measure(sides)
+        else:
+            for side, size in zip(sides, self._next_sizes(sides), strict=True):
+                self._launch(side, size)
+
+    def finished(self, state: Sides) -> bool:
+        sides = state.sides
+        if not sides or sides[0].horizon is None or self._to_probe(sides):
+            return False
+        if targets := self._targets(sides):
+            return not self.walker.affords(targets)
+        return not any(self._next_sizes(sides))
+
+    def progress(self, state: Sides) -> Progress:
+        if not state.sides:
+            return Progress("drawing")
+        up = state.sides[0]
+        if not all(side.measured for side in state.sides):
+            walks = up.legs[-1].walks if up.legs else up.scout
+            return Progress(f"{walks.purpose} at a tail probability of {walks.probability:.0e}")
+        estimate, error = self._glance(state.sides)
+        return Progress("more walks", estimate, _cov(estimate, error))
+
+    def outcome(self, state: Sides) -> Outcome:
+        sides = state.sides
+        failed = self._failed_region(sides)
+        estimate, error = self._glance(sides, 1 - failed.probability)
+        (up_less, up_more), (down_less, down_more) = (side.area().margins for side in sides)
+        margins = np.array([math.hypot(down_more, up_less), math.hypot(up_more, down_less)])
+        # Skipped points are taken to be no more extreme than as large a share of the others.
+        doubts = np.array([side.strips()[0].held_by(failed.bound) for side in reversed(sides)])
+        doubts *= bool(failed.bound)
+        status, warnings = self._verdict(sides, _cov(estimate, error))
+        if status == "converged" and doubts.sum() > margins.sum():
+            status = "unreliable"
+        margins += doubts + [math.inf if self._open(side, sides) else 0 for side in reversed(sides)]
+        return Outcome(
+            status=status,
+            estimate=estimate,
+            interval=(estimate - float(margins[0]), estimate + float(margins[1])),
+            cov=_cov(estimate, error),
+            warnings=(*warnings, *failed.warnings()),
+            tail=self._tail(sides[0]),
+            event=shares_of_mean(sides),
+            failed_probability=failed.probability,
+            details={
+                "particles_up": Replicas(sides[0].members).size,
+                "particles_down": Replicas(sides[1].members).size,
+                "searched_to_probability": max(side.scout.probability for side in sides),
+            },
+        )
+
+    def _first_sides(self) -> list[Side]:
+        up, down = (self.walker.launch(SCOUTS, "scouts", key, 1 - 2 * key) for key in (0, 1))
+        outputs = np.concatenate([up.pool.outputs, -down.pool.outputs])
+        outputs = outputs[np.isfinite(outputs)]
+        centre = float(np.median(outputs)) if len(outputs) else 0.0
+        return [Side(up, centre), Side(down, -centre)]
+
+    def _scout(self, sides: list[Side]) -> None:
+        targets = [
+            (side.scout, side.scout.next_level())
+            for side in sides
+            if not side.scout.halted
+            and side.scout.depth < DEEPEST
+            and (side.scout.depth < SCOUTING_DEPTH or self._open(side, sides))
+        ]
+        if targets and self.scouter.affords(targets):
+            self.scouter.advance(targets)
+            return
+        for side in sides:
+            side.horizon = _reach(side, sides) + 1
+
+    def _open(self, side: Side, sides: list[Side]) -> bool:
+        """Whether the area was still growing where the scouts stopped."""
+        return not side.scout.stalled and _reach(side, sides) + CLEARANCE > side.scout.depth
+
+    def _launch(self, side: Side, size: int) -> None:
+        for part in self.scheme.sizes(size) if size else []:
+            key = 2 * len(side.legs) + side.scout.key
+            depth = side.truncation.draw(stream(self.problem.seed, "truncation", key))
+            walks = self.walker.launch(part, "walks", key, side.scout.sign)
+            side.legs.append(Leg(walks, int(depth * part) + 1))
+
+    def _targets(self, sides: list[Side]) -> list[Target]:
+        return [
+            (leg.walks, self.scheme.level(leg.walks, moves=leg.moves - leg.walks.moves))
+            for side in sides
+            for leg in side.legs
+            if not leg.ended
+        ]
+
+    def _measure(self, sides: list[Side]) -> None:
+        for _ in range(self.scheme.rounds):
+            targets = self._targets(sides)
+            if not targets or not self.walker.affords(targets):
+                break
+            for side in sides:
+                for target in targets:
+                    side.watch(*target)
+            self.walker.advance(targets)
+
+    def _next_sizes(self, sides: list[Side]) -> list[int]:
+        problem = self.problem
+        if self._trouble(sides):
+            return [0, 0]
+        if not sides[0].legs:
+            depth = sum(side.truncation.horizon + 3 * side.truncation.overrun + 1 for side in sides)
+            affordable = int(0.9 * self.walker.calls_left / (depth * self.walker.steps))
+            size = min(problem.particles or max(PILOT_SIZE, 20 * problem.batch), affordable)
+            return [size * (size >= LEAST_SIZE)] * 2
+        estimate, error = self._glance(sides)
+        if problem.accuracy is None or _cov(estimate, error) <= problem.accuracy:
+            return [0, 0]
+        # The side with the larger error gets more walks. A mean within its error of 0 may be small.
+        wanted = problem.accuracy * max(abs(estimate), error)
+        errors = [side.area().error / wanted for side in sides]
+        worse = int(errors[1] > errors[0])
+        shortfall = errors[worse] ** 2 / max(1 - errors[1 - worse] ** 2, 0.5)
+        size = further_size(self.walker, problem.dimension, sides[worse].members, shortfall)
+        return [size * (worse == 0), size * (worse == 1)]
+
+    def _glance(self, sides: list[Side], succeeding: float = 1.0) -> tuple[float, float]:
+        """The estimate, over the inputs whose calls succeed, and its standard error."""
+        up, down = (side.area() for side in sides)
+        offset = (up.value - down.value) / succeeding if succeeding else 0.0
+        return sides[0].centre + offset, math.hypot(up.error, down.error)
+
+    def _prober(self, side: Side) -> Prober:
+        return Prober(self.walker, depth=side.scout.depth, sign=side.scout.sign)
+
+    def _to_probe(self, sides: list[Side]) -> Side | None:
+        waiting = (side for side in sides if side.failures and self._prober(side).busy(side.probe))
+        return next(waiting, None)
+
+    def _failed_region(self, sides: list[Side]) -> FailedRegion:
+        regions = [
+            FailedRegion.measured_by("skip", [side.probe] if side.probe else [])
+            for side in sides
+            if side.failures
+        ]
+        return FailedRegion(
+            "skip",
+            max((region.probability for region in regions), default=0.0),
+            min(sum(region.bound for region in regions), 1.0),
+        )
+
+    def _tail(self, up: Side) -> Tail:
+        return Replicas(up.members).plotted(up.members[0].way())
+
+    def _trouble(self, sides: list[Side]) -> verdicts.Verdict | None:
+        """What the scouts found that no number of walks would mend."""
+        scouts = [side.scout for side in sides]
+        if all(scout.failures == scout.calls for scout in scouts):
+            return verdicts.ALL_FAILED
+        if all(scout.constant and scout.halted for scout in scouts):
+            return verdicts.constant(self.problem, sides[0].centre)
+        for side in sides:
+            if self._open(side, sides):
+                return verdicts.endless_tail(self.problem, side.scout)
+        return None
+
+    def _verdict(self, sides: list[Side], cov: float) -> verdicts.Verdict:
+        problem = self.problem
+        if trouble := self._trouble(sides):
+            return trouble
+        sizes = [Replicas(side.members).size * side.measured for side in sides]
+        if min(sizes) < (problem.particles or 1) or cov > (problem.accuracy or math.inf):
+            return verdicts.short_of_mean(problem, cov)
+        if sum(side.overlooked() for side in sides) > self._glance(sides)[1]:
+            return "unreliable", [
+                "Some of the mean lies deeper in a tail than a first search showed, and more may "
+                "lie beyond. Use more steps."
+            ]
+        for scout in (side.scout for side in sides):
+            if scout.depth < SCOUTING_DEPTH and not scout.halted:
+                return "converged", [
+                    f"Within max_calls = {problem.max_calls}, extreme outputs were only looked for "
+                    f"down to a probability of {scout.probability:.0e}."
+                ]
+        return verdicts.CONVERGED
+
+
+def _reach(side: Side, sides: list[Side]) -> float:
+    return side.scouted().reach(NEGLIGIBLE * sum(each.scouted().area for each in sides))
+
+
+def _cov(estimate: float, error: float) -> float:
+    return error / abs(estimate) if estimate else math.inf

@@ -1,0 +1,135 @@
+"""A quantile from increasing random walks, by the two-pass algorithm (Walter 2016, §3.4, A.2.4).
+
+In the first pass, independent sub-pools each make a set number of moves. In the second they are
+merged on their way to the farthest level reached, and the whole pool makes any moves still missing.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bss_hpc.arrays import Array
+from bss_hpc.contract import Outcome, Problem, Workers
+from bss_hpc.methods.failures import FailedRegion, Prober
+from bss_hpc.methods.moving_particles import MovingParticles, Walks
+from bss_hpc.sampling.pool import cut
+from bss_hpc.sampling.population import Population
+from bss_hpc.sampling.replicas import Z95, Replicas, first_at_most
+from bss_hpc.sampling.walker import Target
+
+SUB_POOL = "sub-pool"
+LEAST_SUB_POOL = 500
+TOP_UP_RISK = 0.05
+
+
+def first_pass_moves(events: float, pools: int) -> int:
+    """Moves for each sub-pool, so that the farthest likely passes where each expects `events`.
+
+    This is m0 of Proposition A.3, capped as in Remark A.1.
+    """
+    scale = math.sqrt(2 * math.log(pools))
+    location = scale - math.log(4 * math.pi * math.log(pools)) / (2 * scale)
+    beta = max(location - math.log(-math.log(TOP_UP_RISK)) / scale, 0.0)
+    return math.ceil(events + beta**2 / 2 - beta * math.sqrt(beta**2 + 4 * events) / 2)
+
+
+class Quantile(MovingParticles):
+    def __init__(self, problem: Problem, workers: Workers) -> None:
+        super().__init__(problem, workers)
+        assert problem.probability is not None
+        self.probability = problem.probability
+        self.depth = -math.log(self.probability)
+        self.prober = Prober(self.walker, depth=self.depth)
+
+    def moves(self, size: int) -> float:
+        """What a population needs for the far end of the interval (Proposition 3.6)."""
+        return size * self.depth + Z95 * math.sqrt(size * self.depth) + 1
+
+    def launch(self, state: Walks, size: int) -> None:
+        sizes = self.scheme.sizes(size)
+        if self.scheme.name != "batches":
+            # A sub-pool's bias falls as 1 / its size, and has to stay under the whole pool's error.
+            least = max(LEAST_SUB_POOL, 10 * math.isqrt(size))
+            sizes = cut(size, max(min(self.problem.batch, size // least), 1))
+        if len(sizes) > 1:
+            state.first_pass = first_pass_moves(self.moves(size) / len(sizes), len(sizes))
+        self.launch_parts(state, sizes, SUB_POOL if len(sizes) > 1 else "walks")
+
+    def targets(self, state: Walks) -> list[Target]:
+        active = self.active(state)
+        if len(active) == 1:
+            missing = max(self.moves(active[0].size) - active[0].moves, 1)
+            return [(active[0], self.scheme.level(active[0], moves=missing))]
+        if early := [each for each in active if each.moves < state.first_pass]:
+            return [
+                (each, self.scheme.level(each, moves=state.first_pass - each.moves))
+                for each in early
+            ]
+        return [(low, min(self.scheme.level(low), high.level)) for low, high in _pairs(active)]
+
+    def advance(self, state: Walks) -> None:
+        super().advance(state)
+        active = self.active(state)
+        if all(each.moves >= state.first_pass for each in active):
+            # A pool's states only make fair seeds for walks that have passed its level.
+            for low, high in _pairs(active):
+                if low.level == high.level:
+                    high.absorb(low)
+                    state.populations = [each for each in state.populations if each is not low]
+        if len(active := self.active(state)) == 1:
+            active[0].purpose = "walks"
+
+    def arrived(self, member: Population) -> bool:
+        return member.purpose != SUB_POOL and member.moves >= self.moves(member.size)
+
+    def glance(self, replicas: Replicas) -> tuple[float, float]:
+        level = self.deciding_level(replicas)
+        return self._estimate(replicas), math.sqrt(replicas.variances(np.array([level]))[0])
+
+    def deciding_level(self, replicas: Replicas) -> float:
+        # Just short of the estimate, which may be the highest value of a discrete output.
+        return math.nextafter(self._estimate(replicas), -math.inf)
+
+    def answer(self, replicas: Replicas, failed: FailedRegion) -> dict[str, Any]:
+        def crossing(curve: str) -> float:
+            return self._crossing(
+                replicas, lambda at: getattr(failed.widen(replicas.tail(at)), curve)
+            )
+
+        return {
+            "estimate": crossing("estimates"),
+            "interval": (crossing("lower"), crossing("upper")),
+        }
+
+    def outcome(self, state: Walks) -> Outcome:
+        outcome = super().outcome(state)
+        if outcome.interval[1] == math.inf:
+            outcome = replace(outcome, cov=math.inf)
+        if outcome.status != "converged" or all(map(math.isfinite, outcome.interval)):
+            return outcome
+        warning = "The interval is open, since the quantile may lie among outputs never seen."
+        return replace(outcome, status="unreliable", warnings=(warning, *outcome.warnings))
+
+    def _estimate(self, replicas: Replicas) -> float:
+        return self._crossing(replicas, lambda at: replicas.survival(at).estimates)
+
+    def _crossing(self, replicas: Replicas, curve: Callable[[Array], Array]) -> float:
+        """The lowest output seen at which a falling curve is at most the probability."""
+        lowest = math.inf
+        for member in replicas.members:
+            assert isinstance(member, Population)
+            for outputs in member.records, np.sort(member.pool.outputs):
+                index = first_at_most(curve, outputs, self.probability)
+                if index < len(outputs):
+                    lowest = min(lowest, float(outputs[index]))
+                    break
+        return lowest
+
+
+def _pairs(pools: list[Population]) -> list[tuple[Population, Population]]:
+    """Neighbours in level, the lower first. Merging these halves the number of pools."""
+    ordered = sorted(pools, key=lambda each: each.level)
+    return list(zip(ordered[::2], ordered[1::2], strict=False))
