@@ -4,7 +4,6 @@ import csv
 import io
 import math
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -15,7 +14,7 @@ import numpy as np
 from bss_hpc.arrays import Array
 from bss_hpc.errors import JobError
 from bss_hpc.spelling import closest, quote
-from bss_hpc.text import read_text
+from bss_hpc.text import composed, read_text
 
 MAX_FILE = 50_000_000  # bytes
 TITLE_ROWS = 200  # how far down the header is looked for
@@ -138,7 +137,7 @@ def _lines(path: Path, text: str, separator: str, strict: bool = True) -> Iterat
 def _clean(cell: str) -> str:
     if not cell.isascii():
         cell = re.sub("[\u00a0\u2009\u202f]", " ", re.sub("[\u200b\ufeff]", "", cell))
-        cell = unicodedata.normalize("NFC", cell).replace("−", "-")
+        cell = composed(cell).replace("−", "-")
     # A spreadsheet is told to take a cell as text by 'so, or by ="so".
     return re.sub(r'^(?:\'|="(.*)"$)', r"\1", cell.strip())
 

@@ -1,6 +1,7 @@
 """Text files as people really save them."""
 
 import codecs
+import unicodedata
 from pathlib import Path
 
 from bss_hpc.errors import JobError
@@ -11,6 +12,11 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+def composed(text: str) -> str:
+    """An accented letter as one character, which is not how every editor saves it."""
+    return unicodedata.normalize("NFC", text)
 
 
 def read_text(path: Path, limit: int) -> str:

@@ -72,4 +72,6 @@ class DensityTail:
             slopes = self.width * np.cosh(inner)
         masses = law.pdf(self._value(inner)) * slopes * halves * WEIGHTS
         cells = np.where(np.isfinite(masses) & (masses > 0), masses, 0.0).sum(axis=1)
+        # Past the point where it underflows, a density's formula may overflow and give anything.
+        cells[np.logical_or.accumulate(cells == 0)] = 0.0
         return np.append(np.cumsum(cells[::-1])[::-1], 0.0)

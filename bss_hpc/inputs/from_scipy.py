@@ -30,7 +30,8 @@ def scipy_forms(name: str) -> tuple[list[tuple[str, ...]], tuple[str, ...]]:
 
 
 def scipy_marginal(name: str, parameters: Mapping[str, float]) -> Marginal:
-    family = getattr(stats, name)
+    # SciPy's `vonmises` goes round its circle for ever; `vonmises_line` is one turn of it.
+    family = getattr(stats, "vonmises_line" if name == "vonmises" else name)
     shapes = [parameters[key] for key in scipy_forms(name)[0][0]]
     location, scale = parameters.get("location", 0.0), parameters.get("scale", 1.0)
     with warnings.catch_warnings():

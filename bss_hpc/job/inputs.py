@@ -2,7 +2,6 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +13,7 @@ from bss_hpc.job import values
 from bss_hpc.job.mistakes import Mistakes, fold
 from bss_hpc.job.tables import Correlation, known_keys, read_table
 from bss_hpc.spelling import closest, quote, suggest
+from bss_hpc.text import composed
 
 MAX_INPUTS = 2000
 NAME = re.compile(r"[^\W\d]\w{0,63}")
@@ -41,7 +41,7 @@ def read_inputs(table: Any, mistakes: Mistakes) -> tuple[dict[str, Statement], d
     statements: dict[str, Statement] = {}
     marginals = {}
     for written, entry in table.items():
-        name, where = unicodedata.normalize("NFC", str(written)), f"inputs.{written}"
+        name, where = composed(str(written)), f"inputs.{written}"
         if not (NAME.fullmatch(name) and name.isidentifier()):
             mistakes.add(
                 where, "a name is up to 64 letters, digits and _, and starts with no digit"

@@ -24,6 +24,7 @@ PIECE = re.compile(
     r"|(?P<list>\[[ \t]*+[+-]?\d++,\d[\deE+-]*+(?:[,;][ \t]++[\d,eE+-]*\d)+[ \t]*\])"
     r"|(?P<truth>=[ \t]*+(?i:true|false)\b)"
     r"|(?P<dots>(?:\.[ \t]*+(?:[\w-]++|\"[^\"\n]*+\"|'[^'\n]*+')[ \t]*+){20})"
+    r"|(?P<name>(?<!\w)[A-Za-z0-9_]*+(?![\x00-\x7f])[\w\u0300-\u036f]++)"
     r"|(?P<blank>[\u00a0\u2007\u202f\u200b\ufeff])"
     r"|(?P<minus>[−–])"
 )
@@ -84,6 +85,8 @@ def _mend(text: str, mistakes: Mistakes) -> str:
             return re.sub(r"(?<=\d),(?=\d)", ".", piece).replace(";", ",")
         if kind == "dots":
             complain("a key has too many parts")
+        if kind == "name":  # TOML wants quotes round a name such as σ or durée
+            return f"'{piece}'"
         return {"truth": piece.lower(), "blank": " ", "minus": "-"}.get(kind or "", piece)
 
     return PIECE.sub(mend, text)
@@ -100,7 +103,7 @@ def _set_aside(lines: list[str], error: str, mistakes: Mistakes) -> bool:
     else:
         hints = (hint for pattern, hint in HINTS.items() if re.search(pattern, line))
         hint = next(hints, "check its quotes, commas and brackets")
-    key = re.match(r"([\w-]+)\s*=", line)
+    key = re.match(r"""([\w-]+|'[^']+'|"[^"]+")\s*=""", line)
     if number not in mistakes.dropped_lines:
         mistakes.add_line(number, f"cannot read {quote(line)} ({cause[:80].lower()}); {hint}")
     balanced = all(line.count(a) == line.count(b) for a, b in ("[]", "{}")) and '"""' not in line

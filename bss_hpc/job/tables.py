@@ -12,6 +12,7 @@ from bss_hpc.job.mistakes import Mistakes, fold
 from bss_hpc.job.values import choice, several, whole
 from bss_hpc.methods import METHODS
 from bss_hpc.spelling import quote, suggest
+from bss_hpc.text import composed
 
 KINDS = ("formula", "python", "command")
 Paths = Annotated[tuple[str, ...], Read(several(values.path))]
@@ -25,7 +26,8 @@ def _pair(value: Any) -> tuple[str, str, float]:
         comma = values.is_list(value) and len(value) == 4 and isinstance(value[3], int)
         fix = "with a point, not a decimal comma" if comma else 'as in pairs = [["a", "b", 0.3]]'
         raise ValueError(f"{quote(value)} must be two names and a number, {fix}")
-    return values.line(value[0]), values.line(value[1]), values.number(value[2])
+    first, second = (composed(values.line(name)) for name in value[:2])
+    return first, second, values.number(value[2])
 
 
 def _python(value: Any) -> str | Callable[..., Any]:
@@ -143,6 +145,7 @@ class Slurm(Table):
     time: Annotated[str | None, Read(values.slurm_time)] = None
     partition: Word = None
     account: Word = None
+    launcher: Word = None
     setup: Annotated[tuple[str, ...], Read(several(values.text))] = ()
     options: Annotated[tuple[str, ...], Read(several(values.line))] = ()
 

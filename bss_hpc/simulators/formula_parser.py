@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from bss_hpc.spelling import quote, suggest
+from bss_hpc.text import composed
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 100
@@ -84,7 +85,7 @@ def parse_formula(text: str, names: Sequence[str]) -> list[Instruction]:
     if len(text) > MAX_LENGTH:
         raise ValueError(f"it is longer than {MAX_LENGTH:,} characters; use a Python model")
     with np.errstate(all="ignore"):
-        return _Parser(text, names).parse()
+        return _Parser(composed(text), names).parse()
 
 
 def _tokenize(text: str) -> list[tuple[str, int]]:

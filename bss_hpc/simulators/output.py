@@ -14,6 +14,10 @@ CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 EXPONENT = r"[eEdDqQ][+-]?[0-9]+|(?<=[eEdDqQ])[+-]?[0-9]+|[+-][0-9]{3}(?![0-9.])"
 REST_OF_DECIMAL = re.compile(EXPONENT)
 REST_OF_INTEGER = re.compile(rf"{EXPONENT}|[.,][0-9]+")
+START_OF_NUMBER = re.compile(r"(?:[+-]?[0-9][0-9.]*(?:[eEdDqQ][+-]?[0-9]*)?|-\.?)\Z")
+START_OF_SIGNED = re.compile(r"[+-]?[0-9][0-9.]*[eEdDqQ]\Z")
+# A group that no fixed text or column comes before, as in .*(\S+), may begin inside a number.
+LOOSE_START = re.compile(r"(?:\A|(?<!\\)[*+?])\((?!\?[^P])")
 
 
 @dataclass(frozen=True)
@@ -29,16 +33,14 @@ class OutputReader:
             line = _last_line(path)
             return parse_number(separate(line).split()[-1]), line[-200:]
         match = self._search(path, re.compile(self.pattern, re.MULTILINE))
-        group = match.re.groups
-        field = match[group] or ""
+        field = match[match.re.groups] or ""
         value = parse_number(field)
-        if match.end(group) == match.end() and not field[-1].isspace():
-            rest_of_number = REST_OF_DECIMAL if "." in field else REST_OF_INTEGER
-            if rest := rest_of_number.match(match.string, match.end()):
-                raise ValueError(
-                    f"the pattern takes only {quote(field)} of {quote(field + rest[0])}; "
-                    r"make its group (\S+)"
-                )
+        before, after = _left_out(match)
+        if before or after:
+            raise ValueError(
+                f"the pattern takes only {quote(field)} of {quote(before + field + after)}; "
+                r"end it with \s(\S+), or with the text before the number and (\S+)"
+            )
         return value, match[0].strip()[-200:]
 
     def _search(self, path: Path, pattern: re.Pattern[str]) -> re.Match[str]:
@@ -59,6 +61,18 @@ class OutputReader:
         if size == 0:
             raise ValueError("it is empty")
         raise ValueError(f"nothing in it matches the pattern '{pattern.pattern}'")
+
+
+def _left_out(match: re.Match[str]) -> tuple[str, str]:
+    """The parts of a number that lie just before and just after the match's group."""
+    text, (start, end) = match.string, match.span(match.re.groups)
+    field, before, after = text[start:end], None, None
+    if not field[0].isspace() and (not match.re.groups or LOOSE_START.search(match.re.pattern)):
+        opening = START_OF_SIGNED if field[0] in "+-" else START_OF_NUMBER
+        before = opening.search(text, max(start - 40, 0), start)
+    if end == match.end() and not field[-1].isspace():
+        after = (REST_OF_DECIMAL if "." in field else REST_OF_INTEGER).match(text, end)
+    return before[0] if before else "", after[0] if after else ""
 
 
 def end_of(path: Path, lines: int = 12) -> str:

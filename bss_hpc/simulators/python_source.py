@@ -98,7 +98,7 @@ def _describe(thing: Any, seen: set[int]) -> Iterator[str | bytes]:
     if isinstance(thing, int | float | str | Path | np.number | None):
         yield repr(thing)
     elif isinstance(thing, np.ndarray) and not thing.dtype.hasobject:
-        yield thing.tobytes()
+        yield np.asarray(thing).tobytes()
     elif isinstance(thing, tuple):
         for item in thing:
             yield from _describe(item, seen)

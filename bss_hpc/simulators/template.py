@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from bss_hpc.errors import JobError
 from bss_hpc.spelling import quote, suggest
+from bss_hpc.text import composed
 
 PLACEHOLDER = re.compile(
     rb'\{\{[ \t]*(?:(?P<braces>"\{\{")|(?P<name>[A-Za-z_\x80-\xff][\w\x80-\xff]*)[ \t]*'
@@ -13,6 +14,8 @@ PLACEHOLDER = re.compile(
 )
 FORMAT = re.compile(r"[<>]?[-+ ]?#?0?(?P<width>[1-9]\d{0,2})?(?:d|(?:\.\d\d?)?[eEfFgG]?)")
 MAX_MISTAKES = 20
+# CalculiX reads this much of a number, and so takes 1.234567890123456e-05 for 1.23.
+FREE_WIDTH = 20
 
 
 class TemplateError(ValueError):
@@ -56,6 +59,8 @@ class Template:
         )
 
     def _write(self, field: Field, value: float) -> str:
+        if not field.format:
+            return _plain(value)
         where = f"{self.label}: the input {field.name} = {value!r}"
         placeholder = "{{" + f"{field.name}:{field.format}" + "}}"
         whole = field.format.endswith("d")
@@ -70,9 +75,18 @@ class Template:
         return text
 
 
+def _plain(value: float) -> str:
+    """Every digit, except those that would push an exponent past FREE_WIDTH."""
+    text, digits = repr(value), 15
+    while "e" in text and len(text) > FREE_WIDTH:
+        digits -= 1
+        text = f"{value:.{digits}e}"
+    return text
+
+
 def _read_field(match: re.Match[bytes], names: Collection[str]) -> Field:
     try:
-        name = match["name"].decode()
+        name = composed(match["name"].decode())
     except UnicodeDecodeError:
         name = match["name"].decode("cp1252", "replace")
     if name not in names:

@@ -92,6 +92,7 @@ def test_gumbel_is_for_maxima():
         ("exponnorm", {"K": 1.5}),
         ("alpha", {"a": 3}),
         ("genlogistic", {"c": 2}),
+        ("jf_skew_t", {"a": 8, "b": 4}),
     ],
 )
 def test_a_far_upper_tail_matches_the_integral_of_the_density(name, parameters):

@@ -1,0 +1,194 @@
+"""Templates on the way in, and numbers on the way out."""
+
+import math
+import tracemalloc
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bss_hpc.errors import JobError
+from bss_hpc.simulators import output
+from bss_hpc.simulators.numbers import parse_number, separate
+from bss_hpc.simulators.output import OutputReader
+from bss_hpc.simulators.template import Template, TemplateError
+
+FLOATS = st.floats(-1e300, 1e300)
+
+
+def fill(content, **values):
+    return Template(content, values, "deck.inp").fill(values)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, pattern=None, first=False):
+        (tmp_path / "out").write_bytes(text.encode("latin-1"))
+        return OutputReader(pattern, first).read(tmp_path / "out")[0]
+
+    return read
+
+
+def test_names_that_begin_alike_get_their_own_values():
+    assert fill(b"{{x1}} {{x10}} {{ x1 }}0", x1=1.5, x10=-2.0) == b"1.5 -2.0 1.50"
+
+
+def test_every_other_byte_is_kept():
+    other = b"\xef\xbb\xbf* \xb5m \xe9\r\n{x} ${x} {{1, 2}, {3}} {{}} %s \\1\r\0"
+    assert fill(other + b"{{{x}}}" + other, x=2.0) == other + b"{2.0}" + other
+    assert fill(b'{{"{{"}}x}}', x=2.0) == b"{{x}}"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_name_with_an_accent(encoding):
+    assert fill("{{durée}}".encode(encoding), durée=2.0) == b"2.0"
+
+
+def test_formats():
+    assert fill(b"{{x:12.5e}}|{{x:<6.1f}}|{{x:4d}}", x=-12.0) == b"-1.20000e+01|-12.0 | -12"
+
+
+@pytest.mark.parametrize(("form", "message"), [(b"6.3f", "too wide"), (b"8d", "not the whole")])
+def test_a_value_that_does_not_fit_names_the_input(form, message):
+    with pytest.raises(JobError, match=f"deck.inp: the input load = 123.5 is {message}"):
+        fill(b"{{load:%s}}" % form, load=123.5)
+
+
+def test_all_bad_placeholders_are_listed_with_their_lines():
+    with pytest.raises(TemplateError) as error:
+        fill(b"{{laod}}\n\n{{load:%5s}}", load=1.0)
+    name, form = error.value.args
+    assert "line 1" in name and "did you mean 'load'" in name
+    assert "line 3" in form and "no number format" in form
+
+
+@given(FLOATS)
+def test_a_value_is_exact_or_nearly_so_and_survives_a_reader_of_twenty_characters(value):
+    text = fill(b"{{x}}", x=value).decode()
+    assert float(text) == value or "e" in text
+    assert math.isclose(float(text[:20]), value, rel_tol=1e-12)
+
+
+@given(st.lists(st.binary().filter(lambda part: b"{{" not in part), min_size=1))
+def test_any_bytes_between_placeholders_are_kept(parts):
+    assert fill(b"{{x}}".join(parts), x=0.5) == b"0.5".join(parts)
+
+
+@given(st.lists(st.sampled_from([b"{{", b"}}", b"x", b":", b".", b"9", b"e", b"d", b"#", b"\xff"])))
+def test_any_template_is_filled_or_refused(parts):
+    content = b"".join(parts)
+    try:
+        assert fill(content, x=2.0) == content or b"{{x" in content
+    except (TemplateError, JobError) as error:
+        assert "deck.inp" in error.args[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [("1.0D+03", 1000), ("0.57-104", 0.57e-104), ("-.5+100", -0.5e100), ("+3.", 3), ("1q2", 100)],
+)
+def test_fortran_numbers(read, text, value):
+    assert read(f"U2 {text}\r\n\r\n") == read(f"U2 {text}\nend", r"U2\s+(\S+)") == value
+
+
+def test_numbers_that_touch_are_two(read):
+    line = "U -1.2E-03-4.5E-03\n"
+    assert read(line, r"U\s+(\S+)") == read(line, r"U (.{8})") == -1.2e-3
+    assert read(line) == read(line, r"U\s+\S+\s+(\S+)") == read(line, r"U.{9}(.{8})") == -4.5e-3
+    with pytest.raises(ValueError, match="2 numbers"):
+        read(line, "U (.*)")
+
+
+@pytest.mark.parametrize("pattern", [None, r"U2 (\S+)"])
+@pytest.mark.parametrize(
+    "text",
+    ["********", "NaN", "Infinity", "-inf", "1,5", "1e999", "1_000", "0x10", "12-345", "1.5E"],
+)
+def test_what_is_no_number_is_quoted_and_no_earlier_one_is_taken(read, text, pattern):
+    with pytest.raises(ValueError) as error:
+        read(f"U2 1.0\nU2 {text}\n", pattern)
+    assert repr(text) in str(error.value)
+
+
+@pytest.mark.parametrize(("text", "pattern"), [("", None), (" \n\n", None), ("", "U"), ("V", "U")])
+def test_nothing_is_no_number(read, text, pattern):
+    with pytest.raises(ValueError, match=r"empty|nothing in it matches"):
+        read(text, pattern)
+
+
+@pytest.mark.parametrize(
+    ("text", "pattern"),
+    [
+        ("1.5E+03", r"U ([\d.]+)"),
+        ("1.5D+03", r"U ([-+\d.eE]+)"),
+        ("1,5", r"U ([\d.]+)"),
+        ("0.57-104", r"U ([\d.]+)"),
+        ("7.25E+01", r"U.*(\S+)"),
+        ("7.25E+01", r"U.*([+-]\d+)"),
+        ("-1.5", r"U.*?([\d.]+)"),
+        ("1.5", r"\d+"),
+    ],
+)
+def test_a_pattern_that_takes_part_of_a_number_fails(read, text, pattern):
+    with pytest.raises(ValueError, match="takes only") as error:
+        read(f"U {text}\n", pattern)
+    assert repr(text) in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "pattern"),
+    [
+        ("U2=1.5", r"U2=\s*(\S+)"),
+        ("U21.5", r"U2(\S+)"),
+        ("7,1.5,8", r"7,\s*([^,]+)"),
+        ("U..1.5", r"U\.+(\S+)"),
+    ],
+)
+def test_a_number_may_touch_other_text(read, text, pattern):
+    assert read(text, pattern) == 1.5
+
+
+@pytest.mark.parametrize("shift", range(0, 40, 3))
+def test_a_match_is_found_whole_wherever_the_windows_fall(read, monkeypatch, shift):
+    monkeypatch.setattr(output, "WINDOW", 64)
+    monkeypatch.setattr(output, "OVERLAP", 32)
+    text = (
+        "\n" * shift + ".\n" * 40 + "\xb5 U\n 123.25\n" + ".\n" * 50 + "U\n 456.75\n" + ".\n" * 60
+    )
+    assert (read(text, r"U\s+(\S+)", first=True), read(text, r"U\s+(\S+)")) == (123.25, 456.75)
+
+
+def test_memory_stays_flat_on_a_gigabyte(tmp_path):
+    with (tmp_path / "out").open("wb") as file:
+        file.seek(1 << 30)
+        file.write(b"\nU 2.5\n")
+    tracemalloc.start()
+    found = [OutputReader(pattern).read(tmp_path / "out")[0] for pattern in (None, r"U (\S+)")]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert found == [2.5, 2.5] and peak < 10 * output.WINDOW
+
+
+@given(FLOATS, st.sampled_from("EeDd"))
+def test_a_printed_number_is_read_exactly(value, letter):
+    assert parse_number(f"{value:.17e}".replace("e", letter)) == value
+
+
+@given(st.lists(FLOATS, min_size=1, max_size=5))
+def test_full_fortran_fields_are_parted(values):
+    fields = [f"{value:+.5E}" for value in values]
+    line = "".join(field.replace("E", "") if len(field) > 12 else field for field in fields)
+    assert [parse_number(field) for field in separate(line).split()] == list(map(float, fields))
+
+
+@given(st.text("0123456789+-.eE,_ ٣naif*", max_size=8))
+def test_any_text_is_refused_or_read_as_python_reads_it(text):
+    try:
+        value = parse_number(text)
+    except ValueError as error:
+        assert repr(text.strip()) in str(error)
+    else:
+        fortran = text.strip()[:-4] + "e" + text.strip()[-4:]
+        signs = text.strip()[1:].count("+") + text.strip()[1:].count("-")
+        assert value == float(fortran if signs and "e" not in text.lower() else text)
+        assert math.isfinite(value)
