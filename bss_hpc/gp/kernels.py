@@ -1,0 +1,76 @@
+"""The anisotropic Matérn covariance with a random polynomial trend."""
+
+import numpy as np
+from scipy.linalg import LinAlgError, cholesky
+from scipy.spatial.distance import cdist
+
+from bss_hpc.arrays import Array
+from bss_hpc.gp.spec import Kernel
+
+# Matérn(r) = P(s) exp(−s) with s = sqrt(2ν) r, and −2 dMatérn / d(s²) = Q(s) exp(−s).
+# The coefficients run from the highest power down.
+_VALUE = {1.5: (1.0, 1.0), 2.5: (1 / 3, 1.0, 1.0), 3.5: (1 / 15, 2 / 5, 1.0, 1.0)}
+_SLOPE = {1.5: (0.0, 1.0), 2.5: (1 / 3, 1 / 3), 3.5: (1 / 15, 1 / 5, 1 / 5)}
+SMOOTHNESSES = tuple(_VALUE)
+
+JITTER = 1e-11  # share of the diagonal added to it, so that coinciding points factorise
+
+
+def distances(kernel: Kernel, left: Array, right: Array) -> Array:
+    """s = sqrt(2ν) r between points (n, d) and (m, d), as (n, m)."""
+    metric = np.hstack([np.diag(1 / kernel.ranges), kernel.ridges]) * np.sqrt(2 * kernel.smoothness)
+    return cdist(left @ metric, right @ metric)
+
+
+def _damped(coefficients: tuple[float, ...], distance: Array) -> Array:
+    result = coefficients[0] * distance
+    for coefficient in coefficients[1:-1]:
+        result += coefficient
+        result *= distance
+    result += coefficients[-1]
+    result *= np.exp(-distance)
+    return result
+
+
+def matern(smoothness: float, distance: Array) -> Array:
+    """The correlation at a distance s."""
+    return _damped(_VALUE[smoothness], distance)
+
+
+def matern_slope(smoothness: float, distance: Array) -> Array:
+    """−2 dMatérn / d(r²) at a distance s."""
+    return 2 * smoothness * _damped(_SLOPE[smoothness], distance)
+
+
+def products(left: Array, right: Array) -> Array:
+    """t = x·y / (9 d), which is near 1 for a point with itself three deviations out."""
+    return left @ (right.T / (9 * left.shape[1]))
+
+
+def trend(kernel: Kernel, product: Array) -> Array:
+    return product * (kernel.linear + kernel.quadratic * product)
+
+
+def covariance(kernel: Kernel, left: Array, right: Array) -> Array:
+    """k between points (n, d) and (m, d), noise aside."""
+    correlation = matern(kernel.smoothness, distances(kernel, left, right))
+    return correlation + trend(kernel, products(left, right))
+
+
+def variance(kernel: Kernel, points: Array) -> Array:
+    """k(x, x), noise aside."""
+    return 1 + trend(kernel, np.mean(points**2, axis=1) / 9)
+
+
+def factorise(matrix: Array, noise: float) -> Array:
+    """The lower Cholesky factor of `matrix` plus noise, with as much jitter as it takes."""
+    jitter = JITTER
+    while True:
+        padded = matrix.copy()
+        np.fill_diagonal(padded, matrix.diagonal() * (1 + jitter) + noise)
+        try:
+            return cholesky(padded, lower=True, overwrite_a=True, check_finite=False)
+        except LinAlgError:
+            if jitter > 1:
+                raise
+            jitter *= 100

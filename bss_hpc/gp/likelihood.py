@@ -1,0 +1,93 @@
+"""The restricted likelihood of a warped process of unknown mean and variance, with gradient."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.lapack import dpotri, dpotrs
+
+from bss_hpc.arrays import Array
+from bss_hpc.gp import kernels
+from bss_hpc.gp.spec import Kernel, Warp
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Hyperparameters as the vector that the optimiser moves.
+
+    It holds log ranges (d), ridges (d r), log linear, log quadratic, log noise, log scale and
+    asinh shift.
+    """
+
+    dimension: int
+    smoothness: float
+    anchor: float
+
+    @staticmethod
+    def pack(kernel: Kernel, warp: Warp) -> Array:
+        positive = np.maximum([kernel.linear, kernel.quadratic, kernel.noise, warp.scale], 1e-300)
+        parts = np.log(kernel.ranges), kernel.ridges.ravel(), np.log(positive)
+        return np.concatenate([*parts, [np.arcsinh(warp.shift)]])
+
+    def unpack(self, vector: Array) -> tuple[Kernel, Warp]:
+        linear, quadratic, noise, scale = np.exp(vector[-5:-1]).tolist()
+        ridges = vector[self.dimension : -5]
+        kernel = Kernel(
+            smoothness=self.smoothness,
+            ranges=np.exp(vector[: self.dimension]),
+            ridges=ridges.reshape(self.dimension, len(ridges) // self.dimension).copy(),
+            linear=linear,
+            quadratic=quadratic,
+            noise=noise,
+        )
+        return kernel, Warp(anchor=self.anchor, scale=scale, shift=float(np.sinh(vector[-1])))
+
+
+def restricted_loss(
+    kernel: Kernel, warp: Warp, points: Array, outputs: Array
+) -> tuple[float, Array]:
+    """Minus the restricted log likelihood up to a constant, and its gradient in `Coordinates`.
+
+    With P = K⁻¹ − K⁻¹11ᵀK⁻¹ / 1ᵀK⁻¹1 and the variance profiled out, the loss is
+    ½ [(n − 1) log wᵀPw + log det K + log 1ᵀK⁻¹1] − (n − 1) mean(log w′). The last term is the
+    warp's Jacobian, counted n − 1 times so that rescaling w changes nothing.
+    """
+    count = len(points)
+    distance = kernels.distances(kernel, points, points)
+    product = kernels.products(points, points)
+    matrix = kernels.matern(kernel.smoothness, distance) + kernels.trend(kernel, product)
+    factor = kernels.factorise(matrix, kernel.noise)
+
+    argument = warp.argument(outputs)
+    root = np.hypot(1, argument)
+    values = np.arcsinh(argument)
+    values -= values.mean()
+    solved, ones = dpotrs(factor, np.column_stack([values, np.ones(count)]), lower=True)[0].T
+    total = ones.sum()
+    weights = solved - ones * (solved.sum() / total)
+    misfit = max(float(weights @ values), 1e-300)
+    log_slope = -np.log(warp.scale) - np.log(root).mean()
+    loss = (count - 1) * (np.log(misfit) / 2 - log_slope)
+    loss += np.log(factor.diagonal()).sum() + np.log(total) / 2
+
+    # d loss = ½ Σ sensitivity ∘ dK
+    lower = dpotri(factor, lower=True)[0]
+    sensitivity = lower + lower.T
+    np.fill_diagonal(sensitivity, lower.diagonal())
+    sensitivity -= np.outer(ones, ones / total)
+    sensitivity -= np.outer(weights, weights * ((count - 1) / misfit))
+    pull = sensitivity * kernels.matern_slope(kernel.smoothness, distance)
+    np.fill_diagonal(pull, 0)
+    spread = points.T @ (pull.sum(axis=1)[:, None] * points - pull @ points)
+    noise_term = kernel.noise * np.trace(sensitivity)
+    np.fill_diagonal(sensitivity, sensitivity.diagonal() * (1 + kernels.JITTER))
+    sensitivity *= product
+    by_argument = (count - 1) * (weights / misfit + argument / root / count) / root
+    scalars = [
+        kernel.linear * sensitivity.sum() / 2,
+        kernel.quadratic * np.vdot(sensitivity, product) / 2,
+        noise_term / 2,
+        count - 1 - by_argument @ (argument - warp.shift),
+        by_argument.sum() * np.hypot(1, warp.shift),
+    ]
+    parts = spread.diagonal() / kernel.ranges**2, -(spread @ kernel.ridges).ravel(), scalars
+    return float(loss), np.concatenate(parts)

@@ -1,0 +1,96 @@
+"""Every evaluation so far, the process fitted to them, and how well it foretold each one."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bss_hpc.arrays import Array
+from bss_hpc.contract import Problem
+from bss_hpc.gp.fit import fit
+from bss_hpc.gp.posterior import Posterior
+from bss_hpc.gp.spec import GpSpec
+from bss_hpc.surrogate.classifier import SURE, Classifier
+from bss_hpc.surrogate.model import Model
+from bss_hpc.surrogate.rounding import rounding_edge, sink_ties
+
+SEARCH_GROWTH = 1.25  # the model's structure is chosen again when the design has grown this much
+MEMORY = 8  # calls, or a tenth of the design, over which a prediction's error is forgotten
+LARGEST_SCORE = 5.0
+SCATTERED_AFTER = 4  # failures at points that were taken to be safe
+LARGEST_OUTPUT = 1e150  # its square is still a number
+
+
+@dataclass
+class Evidence:
+    points: Array  # (n, d)
+    outputs: Array  # (n,), NaN where a call failed
+    spec: GpSpec | None = None
+    searched_at: int = 0
+    scores: list[float] = field(default_factory=list)  # prediction errors, in deviations
+    stray_failures: int = 0
+
+    @property
+    def failed(self) -> Array:
+        return np.isnan(self.outputs)
+
+    @property
+    def values(self) -> Array:
+        """The outputs of the calls that succeeded."""
+        return self.outputs[~self.failed]
+
+    @property
+    def informative(self) -> bool:
+        """Whether a process can be fitted."""
+        return len(self.values) >= 3 and bool(self.values.min() < self.values.max())
+
+    @property
+    def scattered(self) -> bool:
+        """Whether calls fail here and there, and not in a region that can be mapped."""
+        return self.stray_failures >= SCATTERED_AFTER
+
+    @property
+    def inflation(self) -> float:
+        """The root mean square of the latest scores, if that is above 1."""
+        memory = max(MEMORY, len(self.outputs) / 10)
+        weights = np.exp(-np.arange(len(self.scores))[::-1] / memory)
+        return float(np.sqrt(max(weights @ np.square(self.scores) / (weights.sum() or 1), 1)))
+
+    def classifier(self) -> Classifier | None:
+        mapped = self.failed.any() and not self.scattered
+        return Classifier(self.points, self.failed) if mapped else None
+
+    def add(self, points: Array, outputs: Array, *, score: bool) -> None:
+        """With `score`, the points were chosen near the event, and calibrate the process there."""
+        outputs = np.clip(outputs, -LARGEST_OUTPUT, LARGEST_OUTPUT)
+        failed = np.isnan(outputs)
+        if score and failed.any() and (classifier := self.classifier()):
+            self.stray_failures += int(np.sum(classifier.margins(points[failed]) <= -SURE))
+        if score and self.spec is not None:
+            mean, std = Posterior(replace(self.spec, inflation=1.0)).predict(points)
+            errors = np.abs(self.spec.warp.forward(outputs) - mean) / std
+            self.scores += np.minimum(errors[~failed], LARGEST_SCORE).tolist()
+        self.points = np.vstack([self.points, points])
+        self.outputs = np.concatenate([self.outputs, outputs])
+
+    def refit(self, threshold: float) -> None:
+        """Fits the process to any new calls, with its warp anchored at the threshold."""
+        values, points = self.values, self.points[~self.failed]
+        if self.spec is not None and len(self.spec.outputs) == len(values):
+            return
+        anchor = rounding_edge(values, threshold)
+        search = len(values) >= SEARCH_GROWTH * self.searched_at
+        if search:
+            self.searched_at = len(values)
+        spec = fit(points, sink_ties(values, anchor), anchor, self.spec, search=search)
+        self.spec = replace(spec, inflation=self.inflation)
+
+    def model(self, problem: Problem, threshold: float) -> Model:
+        """The surrogate as it was last fitted, for the event "output above threshold"."""
+        assert self.spec is not None
+        warp = self.spec.warp.anchored(rounding_edge(self.values, threshold))
+        return Model(
+            posterior=Posterior(replace(self.spec, warp=warp)),
+            tail=problem.probability,
+            classifier=self.classifier(),
+            failure_is_event=problem.on_failure == "event",
+        )

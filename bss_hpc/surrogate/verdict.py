@@ -1,0 +1,201 @@
+"""A finished surrogate run as an `Outcome`: the answer, and the reasons to trust it or not."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import betaincinv
+
+from bss_hpc.contract import Outcome, Problem, Sample, Status, Tail
+from bss_hpc.criteria.belief import probability_std
+from bss_hpc.methods.failures import FailedRegion
+from bss_hpc.sampling.smc import residual_resample
+from bss_hpc.streams import stream
+from bss_hpc.surrogate.evidence import Evidence
+from bss_hpc.surrogate.first_design import PLATEAU_DRAWS, PLATEAU_RADII
+from bss_hpc.surrogate.integral import integrate, locate, stages
+from bss_hpc.surrogate.model import Model
+from bss_hpc.surrogate.refinement import MANY_INPUTS, lognormal_interval
+from bss_hpc.surrogate.state import Answer, State
+
+EVENT_SAMPLE = 4000
+
+
+def verdict(problem: Problem, state: State) -> Outcome:
+    if not state.answers:
+        return _without_surrogate(problem, state)
+    evidence, rarest = state.evidence, state.answers[0]
+    model = replace(evidence.model(problem, rarest.threshold), tail=None)
+    rng = stream(problem.seed, "verdict")
+    tail = _tail(model, rng)
+    status, warnings = _judge(problem, state)
+    region = state.failed_region or FailedRegion(problem.on_failure)
+    curve = _curve(problem, state, tail, region)
+    if problem.thresholds:
+        estimate, interval = float(curve.estimates[-1]), (curve.lower[-1], curve.upper[-1])
+    else:
+        estimate, interval = rarest.threshold, _quantile_interval(rarest, region, tail)
+    if state.failed_region:
+        warnings += region.warnings()
+        low, high = lognormal_interval(rarest.probability, problem.accuracy or 0.05)
+        if evidence.scattered:
+            warnings.append(
+                "Calls fail at scattered points, which no surrogate can map. The estimate is for "
+                "the inputs whose calls succeed: mend the simulator, or allow it more retries."
+            )
+        if status == "converged" and (evidence.scattered or region.outweighs(low, high)):
+            status = "unreliable"
+    return Outcome(
+        status=status,
+        estimate=estimate,
+        interval=(float(interval[0]), float(interval[1])),
+        cov=math.inf if rarest.ending == "vanishing" else rarest.cov,
+        warnings=tuple(warnings),
+        curve=curve if len(problem.thresholds) > 1 else None,
+        tail=tail,
+        event=None if rarest.ending == "vanishing" else _event_sample(model, rng),
+        failed_probability=region.probability,
+        surrogate=evidence.spec,
+        details={**state.details, **rarest.details, "rounds": state.rounds},
+    )
+
+
+def _judge(problem: Problem, state: State) -> tuple[Status, list[str]]:
+    unmet = [answer for answer in state.answers if answer.ending != "converged"]
+    if not unmet:
+        return "converged", []
+    answer, evidence = unmet[0], state.evidence
+    if state.objection:
+        return "unreliable", [state.objection]
+    if answer.ending == "vanishing" or (problem.thresholds and not _was_seen(evidence, answer)):
+        nearest = problem.sign * evidence.values.max()
+        return "budget" if answer.ending == "budget" else "unreliable", [
+            f"No call reached the threshold: the nearest output was {nearest:.6g}. The event may "
+            "be impossible, or lie where nothing leads to it. Read the interval's upper end as a "
+            f"bound, and check the threshold and its side. {_advice(problem, answer)}"
+        ]
+    cause = "the output has kinks, jumps or noise, or varies too fast, for a smooth surrogate"
+    if problem.dimension > MANY_INPUTS:
+        cause = f"{problem.dimension} inputs are too many for a surrogate of this output"
+    doubt = f"the probability is uncertain by {min(answer.cov, 99):.0%} or more"
+    if answer.ending == "lost":
+        return "unreliable", [
+            f"After {len(evidence.outputs)} calls {doubt}: {cause}. {_advice(problem, answer)}"
+        ]
+    if answer.cov <= (problem.accuracy or 0.05):
+        doubt = "the checks for a missed failure region and of the surrogate are unfinished"
+    hint = f" If that gains little, {cause}." if len(evidence.outputs) >= 200 else ""
+    return "budget", [
+        f"The budget of {problem.max_calls} calls is spent, and {doubt}. Raise method.max_calls "
+        f"and run again to go on.{hint} {_advice(problem, answer)}"
+    ]
+
+
+def _was_seen(evidence: Evidence, answer: Answer) -> bool:
+    return bool(evidence.values.max() > answer.threshold or answer.ending == "converged")
+
+
+def _advice(problem: Problem, answer: Answer) -> str:
+    """Walks cost N · depth moves of 20 calls, and need N = depth / accuracy²."""
+    probability = max(answer.probability, 1e-12) if answer.ending != "vanishing" else 1e-9
+    accuracy = problem.accuracy or 0.05
+    name, calls = "moving-particles", 20 * (math.log(probability) / accuracy) ** 2
+    if (plain := 1 / (probability * accuracy**2)) < max(calls, 1e5):
+        name, calls = "monte-carlo", plain
+    return (
+        f'With no surrogate, method.name = "{name}" would take about {float(f"{calls:.1g}"):,.0f} '
+        'calls, and "importance" often takes far fewer.'
+    )
+
+
+def _tail(model: Model, rng: np.random.Generator) -> Tail:
+    """One level for each tenfold fall of the probability, from a subset simulation."""
+    rows: list[tuple[float, ...]] = []
+    for level, belief, population in stages(model, 1000, rng):
+        probability = math.exp(population.log_probability)
+        spread = probability_std(model.posterior, belief, rng) / max(probability, 1e-300)
+        cov = math.sqrt(spread**2 + 2 * population.relative_variance)  # 2: chains mix imperfectly
+        if not rows or model.output(level) > rows[-1][0]:
+            rows.append((model.output(level), probability, *lognormal_interval(probability, cov)))
+    return Tail(*np.array(rows).T)
+
+
+def _curve(problem: Problem, state: State, tail: Tail, region: FailedRegion) -> Tail:
+    evidence, rows = state.evidence, []
+    for answer in state.answers:
+        lower, upper = answer.interval
+        if not _was_seen(evidence, answer):
+            # All that the calls show: the event is rarer than the outputs that they did reach.
+            reached = tail.levels < np.quantile(evidence.values, 0.9)
+            lower, upper = 0.0, max(upper, float(tail.upper[reached].min(initial=1.0)))
+        rows.append((answer.threshold, answer.probability, lower, upper))
+    levels, estimates, lowers, uppers = np.array(rows).T
+    # Thresholds are measured one by one, so close ones can come out in the wrong order.
+    estimates = np.maximum.accumulate(estimates)
+    curve = Tail(levels[::-1], estimates[::-1], lowers[::-1], np.maximum(uppers, estimates)[::-1])
+    if not region.bound:
+        return curve
+    if evidence.scattered:  # the process then spans the failed points, as if they had succeeded
+        most = np.minimum(curve.upper + region.bound, 1.0)
+        return Tail(curve.levels, curve.estimates, curve.lower * (1 - region.bound), most)
+    return region.widen(curve)
+
+
+def _quantile_interval(answer: Answer, region: FailedRegion, tail: Tail) -> tuple[float, float]:
+    """Widened, along the tail's slope, as if the failed region were on either side."""
+    lower, upper = answer.interval
+    if not region.bound or len(tail.levels) < 2:
+        return lower, upper
+    share = region.bound / answer.probability
+    slope = np.diff(tail.levels[[-min(3, len(tail.levels)), -1]])[0]
+    slope /= np.log(tail.estimates[-min(3, len(tail.levels))] / tail.estimates[-1])
+    if region.policy == "event":
+        return lower - slope * math.log1p(share), upper
+    return lower, upper - slope * math.log1p(-share) if share < 1 else math.inf
+
+
+def _event_sample(model: Model, rng: np.random.Generator) -> Sample | None:
+    integral = integrate(model, locate(model, rng), rng, cov=1.0)
+    masses = integral.belief.weights * integral.belief.excursion
+    if not masses.any():
+        return None
+    rows, copies = np.unique(residual_resample(masses, EVENT_SAMPLE, rng), return_counts=True)
+    outputs = model.posterior.spec.warp.inverse(integral.forecast.mean[rows])
+    return Sample(integral.belief.points[rows], copies / EVENT_SAMPLE, outputs)
+
+
+def _without_surrogate(problem: Problem, state: State) -> Outcome:
+    """The outputs were all equal, or too few."""
+    evidence = state.evidence
+    values, count = evidence.values, len(evidence.outputs)
+    searched = state.plateau_attempts > len(PLATEAU_RADII) and count < problem.max_calls
+    status: Status = "unreliable" if searched else "budget"
+    reason = f"Only {len(values)} of {count} calls gave an output, too few to fit a surrogate."
+    if len(values) >= 3:
+        reason = (
+            f"All {len(values)} outputs are {problem.sign * values[0]:.6g}, so nothing leads to "
+            "the event. Check that the inputs reach the simulator, and the number that is read."
+        )
+    if not searched:
+        reason += " Raise method.max_calls and run again to go on."
+    if not problem.thresholds:
+        estimate = float(values.max()) if len(values) else math.nan
+        interval = (-math.inf, math.inf)
+        return Outcome(
+            status=status, estimate=estimate, interval=interval, cov=math.inf, warnings=(reason,)
+        )
+    # Only the last draws of the search follow the inputs' law, so only they bound anything.
+    other = 1.0
+    if searched and not evidence.failed[-PLATEAU_DRAWS:].any():
+        other = float(betaincinv(1, PLATEAU_DRAWS, 0.95))
+    levels = np.array(problem.thresholds)
+    inside = (values.max(initial=-np.inf) > levels).astype(float)
+    curve = Tail(levels, inside, np.maximum(inside - other, 0), np.minimum(inside + other, 1))
+    return Outcome(
+        status=status,
+        estimate=float(inside[-1]),
+        interval=(float(curve.lower[-1]), float(curve.upper[-1])),
+        cov=math.inf,
+        warnings=(reason,),
+        curve=curve if len(levels) > 1 else None,
+    )
