@@ -75,6 +75,18 @@ def endless_tail(problem: Problem, scout: Swarm) -> Verdict:
     return "budget", [f"{where}, and max_calls = {problem.max_calls} pays for no deeper search."]
 
 
+def misfit(dominated: bool, own_estimate: float) -> Verdict:
+    cause = (
+        "A few draws carry much of the weight"
+        if dominated
+        else f"The walks that found the event put its probability at {own_estimate:.2g}"
+    )
+    return "unreliable", [
+        f"{cause}, so the draws may miss a part of the event. "
+        'Use name = "moving-particles", which needs no fitted mixture.'
+    ]
+
+
 def _reach(problem: Problem, replicas: Replicas) -> str:
     """How far into the tail the run got."""
     level = max(float(np.sort(each.pool.outputs)[each.size // 2]) for each in replicas.members)

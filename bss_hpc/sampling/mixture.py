@@ -99,7 +99,6 @@ def _first_clusters(points: Array, weights: Array, count: int, rng: np.random.Ge
 
 
 def _maximise(points: Array, masses: Array, size: float) -> Mixture:
-    dimension = points.shape[1]
     masses = masses[masses.sum(axis=1) > 1e-9]
     shares = masses.sum(axis=1)
     means = masses @ points / shares[:, None]

@@ -1,0 +1,234 @@
+"""Walks find the event, and importance sampling from a mixture fitted to them measures it.
+
+An attempt is: walks to the threshold, a survey for modes that they lost, then rounds of draws with
+a refit before each. If its checks fail, another attempt follows with more walks and longer moves.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bss_hpc.contract import Outcome, Problem, Progress, Sample, Tail, Workers
+from bss_hpc.methods import verdicts
+from bss_hpc.methods.failures import FailedRegion, Prober, failed_output
+from bss_hpc.methods.splitting import make_walker
+from bss_hpc.sampling.attempt import Attempt
+from bss_hpc.sampling.pool import cut
+from bss_hpc.sampling.population import Population
+from bss_hpc.sampling.replicas import EVENT_POINTS, Replicas, lognormal_interval
+from bss_hpc.sampling.schemes import LEAST_SIZE
+from bss_hpc.sampling.survey import survey_cost
+from bss_hpc.sampling.swarm import DEEPEST
+from bss_hpc.sampling.walker import Target, Walker
+from bss_hpc.sampling.weighing import Sums, thin, weigh_round
+from bss_hpc.streams import stream
+
+STEPS = 2
+PROBE_STEPS = 10
+ATTEMPTS = 3
+GROWTH = 3  # of the walks from one attempt to the next, while their steps double
+EXTRA_ROUNDS = 3
+MOST_DRAWS = 2**22  # in a round
+
+
+@dataclass
+class Attempts:
+    attempts: list[Attempt] = field(default_factory=list)
+    probe: Population | None = None
+
+
+class Importance:
+    state_type = Attempts
+
+    def __init__(self, problem: Problem, workers: Workers) -> None:
+        self.problem = problem
+        self.walker = make_walker(problem, workers, STEPS)
+        self.threshold = problem.thresholds[-1]
+        self.prober = Prober(replace(self.walker, steps=PROBE_STEPS), self.threshold)
+        self.least_draws = max(1000, 100 * problem.dimension, 10 * problem.batch)
+
+    def start(self) -> Attempts:
+        return Attempts()
+
+    def step(self, state: Attempts) -> None:
+        action = self._next_action(state)
+        assert action is not None
+        action(state)
+
+    def finished(self, state: Attempts) -> bool:
+        return self._next_action(state) is None
+
+    def progress(self, state: Attempts) -> Progress:
+        if not state.attempts:
+            return Progress("drawing")
+        attempt = state.attempts[-1]
+        sums, walks = attempt.counted, attempt.walks
+        if sums.total:
+            return Progress(f"measuring, round {len(attempt.rounds)}", sums.estimate, sums.cov)
+        return Progress(
+            f"finding the event, round {walks.rounds}",
+            level=walks.level[0] if math.isfinite(walks.level[0]) else None,
+            level_probability=walks.probability,
+        )
+
+    def outcome(self, state: Attempts) -> Outcome:
+        measured = [each for each in state.attempts if each.counted.total]
+        attempt = (measured or state.attempts)[-1]
+        walks, level = Replicas([attempt.walks]), np.array([self.threshold])
+        if measured:
+            sums = attempt.counted
+            estimate = np.array([sums.estimate])
+            ends = lognormal_interval(estimate, np.array([sums.cov**2]))
+            answer, cov = Tail(level, *np.minimum([estimate, *ends], 1.0)), sums.cov
+        else:
+            answer, cov = walks.tail(level), math.sqrt(walks.variances(level)[0])
+        status, warnings = self._verdict(attempt, bool(measured), cov)
+        failed = self._failed_region(state, attempt)
+        if status == "converged" and failed.outweighs(answer.lower[0], answer.upper[0]):
+            status = "unreliable"
+        answer = failed.widen(answer)
+        return Outcome(
+            status=status,
+            estimate=float(answer.estimates[0]),
+            interval=(float(answer.lower[0]), float(answer.upper[0])),
+            cov=cov,
+            warnings=(*warnings, *failed.warnings()),
+            tail=_ending_at(failed.widen(walks.plotted(attempt.walks.way())), answer),
+            event=self._event(attempt) if measured else walks.event(self.threshold),
+            failed_probability=failed.probability,
+            details={
+                "attempts": len(state.attempts),
+                "particles": attempt.walks.size,
+                "walks_estimate": attempt.own_estimate,
+                "draws_counted": attempt.counted.draws,
+                "largest_weight_share": attempt.counted.dominance,
+            },
+        )
+
+    def _next_action(self, state: Attempts) -> Callable[[Attempts], None] | None:
+        if not state.attempts:
+            return self._launch
+        attempt, left = state.attempts[-1], self.walker.calls_left
+        walker = self._walker(attempt)
+        if self.problem.on_failure == "skip" and _failures(state) and self.prober.busy(state.probe):
+            return self._probe
+        if not attempt.arrived and not _gave_up(attempt.walks):
+            return self._walk if walker.affords(self._targets(attempt)) else None
+        if not attempt.arrived:
+            again = attempt.walks.stalled  # more walks may find the way off a plateau
+        elif attempt.anchor is None:
+            return self._survey if survey_cost(walker, attempt.walks) <= left else None
+        elif self._next_draws(attempt):
+            return self._draw
+        else:
+            again = attempt.dominated or attempt.disagrees
+        allowed = self.problem.accuracy is not None and len(state.attempts) < ATTEMPTS
+        affordable = 2 * GROWTH * walker.workers.calls <= left
+        return self._launch if again and allowed and affordable else None
+
+    def _launch(self, state: Attempts) -> None:
+        problem, key = self.problem, len(state.attempts)
+        usual = max(200, 20 * problem.dimension, 4 * problem.batch)
+        size = problem.particles or min(usual, max(problem.max_calls // 100, LEAST_SIZE))
+        failed = failed_output(problem)
+        walks = self.walker.launch(size * GROWTH**key, "walks", key, failed_output=failed)
+        state.attempts.append(Attempt(walks, self.threshold))
+
+    def _probe(self, state: Attempts) -> None:
+        state.probe = self.prober.step(state.probe)
+
+    def _walk(self, state: Attempts) -> None:
+        attempt = state.attempts[-1]
+        self._walker(attempt).advance(self._targets(attempt))
+
+    def _survey(self, state: Attempts) -> None:
+        attempt = state.attempts[-1]
+        attempt.survey(self._walker(attempt), stream(self.problem.seed, "fit", attempt.walks.key))
+
+    def _draw(self, state: Attempts) -> None:
+        problem, attempt = self.problem, state.attempts[-1]
+        number = sum(len(each.rounds) for each in state.attempts)
+        rng = stream(problem.seed, "refit", number)
+        sums, samples = weigh_round(
+            self.walker.workers,
+            attempt.mixture(rng),
+            (self.threshold, failed_output(problem)),
+            (problem.seed, "draws", number),
+            cut(self._next_draws(attempt), problem.batch),
+        )
+        attempt.extra_rounds += self._accurate(attempt)
+        attempt.record(sums, samples, rng)
+
+    def _walker(self, attempt: Attempt) -> Walker:
+        return replace(self.walker, steps=STEPS * 2**attempt.walks.key)
+
+    def _targets(self, attempt: Attempt) -> list[Target]:
+        return [(attempt.walks, attempt.walks.next_level(self.threshold))]
+
+    def _missing_draws(self, sums: Sums) -> float:
+        if self.problem.accuracy is None:
+            return 10 * max(self.problem.particles or 0, self.least_draws) - sums.draws
+        return sums.spread / self.problem.accuracy**2 - sums.draws
+
+    def _accurate(self, attempt: Attempt) -> bool:
+        return self._missing_draws(attempt.counted) <= 0
+
+    def _next_draws(self, attempt: Attempt) -> int:
+        """Rounds grow slowly, since each refit may make the next draws worth far more."""
+        sums = attempt.counted
+        wanted: float = max(self.least_draws, sums.draws / 10)
+        if self._accurate(attempt):
+            wanted = sums.draws if attempt.dominated and attempt.extra_rounds < EXTRA_ROUNDS else 0
+        elif attempt.rounds:
+            most = max(1.3 * attempt.rounds[-1].draws, sums.draws)
+            wanted = max(wanted, min(1.05 * self._missing_draws(sums), most))
+        return int(min(wanted, MOST_DRAWS, self.walker.calls_left))
+
+    def _failed_region(self, state: Attempts, attempt: Attempt) -> FailedRegion:
+        policy, sums = self.problem.on_failure, attempt.counted
+        if not _failures(state):
+            return FailedRegion(policy)
+        if policy == "skip":
+            return FailedRegion.measured_by(policy, [state.probe] if state.probe else [])
+        if not sums.total:
+            return FailedRegion.measured_by(policy, [attempt.walks])
+        # The mixture covers the failed region, which is a part of the event.
+        bound = sums.failed_total + 2 * math.sqrt(sums.failed_squares) + 3 * sums.estimate
+        return FailedRegion(policy, sums.failed_total / sums.draws, bound / sums.draws)
+
+    def _event(self, attempt: Attempt) -> Sample:
+        assert attempt.hits is not None
+        hits = thin([attempt.hits], EVENT_POINTS, stream(self.problem.seed, "event"))
+        return replace(hits, weights=hits.weights / hits.weights.sum())
+
+    def _verdict(self, attempt: Attempt, measured: bool, cov: float) -> verdicts.Verdict:
+        problem, walks = self.problem, Replicas([attempt.walks])
+        if trouble := verdicts.of_search(problem, walks):
+            return trouble
+        if not attempt.arrived:
+            return verdicts.short_of_event(problem, walks, not _gave_up(attempt.walks))
+        if measured and (attempt.dominated or attempt.disagrees):
+            return verdicts.misfit(attempt.dominated, attempt.own_estimate)
+        if not measured or not self._accurate(attempt):
+            return verdicts.short_of_accuracy(problem, cov)
+        return verdicts.CONVERGED
+
+
+def _gave_up(walks: Population) -> bool:
+    return walks.halted or walks.depth >= DEEPEST
+
+
+def _failures(state: Attempts) -> int:
+    return sum(
+        each.walks.failures + sum(sums.failures for sums in each.rounds) for each in state.attempts
+    )
+
+
+def _ending_at(tail: Tail, end: Tail) -> Tail:
+    """The walks' rough tail as far as it leads down to the measured point, then that point."""
+    if not end.estimates[0]:
+        return tail
+    keep = (tail.levels < end.levels[0]) & (tail.estimates > end.estimates[0])
+    return Tail(*(np.append(part[keep], vars(end)[name]) for name, part in vars(tail).items()))

@@ -1,0 +1,83 @@
+"""One attempt at importance sampling: the walks that led it to the event, and its draws since."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bss_hpc.contract import Sample
+from bss_hpc.sampling.mixture import Mixture, blend, fit_mixture, tempered
+from bss_hpc.sampling.population import Population
+from bss_hpc.sampling.replicas import Replicas
+from bss_hpc.sampling.survey import find_strays
+from bss_hpc.sampling.walker import Walker
+from bss_hpc.sampling.weighing import KEPT, Sums, thin
+
+STRAY_SHARE = 0.3
+ANCHOR_SHARE = 0.1
+MOST_DOMINANCE = 0.25
+MOST_DEVIATIONS = 3.5  # between the walks' estimate and the draws'
+
+
+@dataclass
+class Attempt:
+    walks: Population
+    threshold: float
+    anchor: Mixture | None = None  # fitted to the walks and the strays; a part of every mixture
+    strays: int = 0
+    hits: Sample | None = None  # from all rounds, for the next fit
+    rounds: list[Sums] = field(default_factory=list)
+    counted: Sums = field(default_factory=Sums)  # the rounds that make the estimate
+    extra_rounds: int = 0  # made only because a few weights stood out
+
+    @property
+    def arrived(self) -> bool:
+        return bool(np.mean(self.walks.pool.outputs > self.threshold) >= 0.5)
+
+    @property
+    def own_estimate(self) -> float:
+        """The walks'."""
+        return float(self.walks.survival(np.array([self.threshold])).estimates[0])
+
+    @property
+    def dominated(self) -> bool:
+        return self.counted.dominance > MOST_DOMINANCE
+
+    @property
+    def disagrees(self) -> bool:
+        """Whether the two estimates differ by more than their errors and the strays explain."""
+        variance = Replicas([self.walks]).variances(np.array([self.threshold]))[0]
+        limit = MOST_DEVIATIONS * math.sqrt(math.log1p(variance + self.counted.cov**2))
+        gap = math.log(self.counted.estimate / self.own_estimate)
+        return gap < -limit or (gap > limit and not self.strays)
+
+    def survey(self, walker: Walker, rng: np.random.Generator) -> None:
+        pool = self.walks.pool
+        points = pool.points[pool.outputs > self.threshold][:KEPT]
+        anchor = fit_mixture(points, np.ones(len(points)), rng)
+        strays = find_strays(walker, self.walks, self.threshold, anchor, self.own_estimate)
+        if len(strays):
+            anchor = blend(anchor, fit_mixture(strays, np.ones(len(strays)), rng), STRAY_SHARE)
+        self.anchor, self.strays = anchor, len(strays)
+
+    def mixture(self, rng: np.random.Generator) -> Mixture:
+        """For the next round."""
+        assert self.anchor is not None
+        if self.hits is None or not self.hits.weights.any():
+            return self.anchor
+        count, dimension = self.hits.points.shape
+        weights = tempered(self.hits.weights, min(10 * dimension, count / 2))
+        return blend(fit_mixture(self.hits.points, weights, rng), self.anchor, ANCHOR_SHARE)
+
+    def record(self, sums: Sums, samples: list[Sample], rng: np.random.Generator) -> None:
+        """Takes in a round. The count starts afresh if the round alone beats all that it holds.
+
+        That round is left out too: one chosen for its small variance tends to be too low.
+        """
+        # Each round's points weigh, in all, as many as they are worth.
+        scale = sums.total / sums.squares if sums.squares else 0.0
+        samples = [replace(sample, weights=scale * sample.weights) for sample in samples]
+        self.hits = thin([self.hits, *samples] if self.hits else samples, KEPT, rng)
+        afresh = not self.rounds or sums.cov < (self.counted + sums).cov
+        self.counted = Sums() if afresh else self.counted + sums
+        self.rounds.append(sums)
