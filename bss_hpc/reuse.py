@@ -16,7 +16,7 @@ from bss_hpc.job import Job
 from bss_hpc.spelling import closest, quote
 from bss_hpc.spreadsheet import read_sheet
 from bss_hpc.store.checkpoint import CHECKPOINT
-from bss_hpc.store.journal import JOURNAL, read_calls
+from bss_hpc.store.journal import JOURNAL
 from bss_hpc.store.reading import read_run
 from bss_hpc.store.record import Reused
 
@@ -73,7 +73,8 @@ def _read(path: Path, job: Job, fingerprint: str) -> Array:
 
 
 def _read_run(folder: Path, job: Job, fingerprint: str) -> Array:
-    record, names = read_run(folder).record, job.space.names
+    run = read_run(folder)
+    record, names = run.record, job.space.names
     if differing := sorted(set(record.names) ^ set(names)):
         raise JobError(
             f"the run in {folder} has other inputs: {quote(differing[0])} is in only one of the "
@@ -89,7 +90,7 @@ def _read_run(folder: Path, job: Job, fingerprint: str) -> Array:
             f"the run in {folder} gave the Python model its inputs in another order; "
             f"list them as it did: {', '.join(record.names)[:400]}"
         )
-    rows = [[*(call.inputs[name] for name in names), call.output] for call in read_calls(folder)]
+    rows = [[*(call.inputs[name] for name in names), call.output] for call in run.journal()]
     table = np.array(rows, dtype=float).reshape(-1, len(names) + 1)
     if record.reused is None:
         return table

@@ -30,7 +30,10 @@ def old_run(folder, rows, names="abc", fingerprint="same", reused=None):
         job={}, names=tuple(names), fingerprint=fingerprint, seed=1, batch=1, reused=reused
     )
     checkpoint.save(folder, record, None)
-    calls = [Call(inputs=dict(zip(names, row[:-1], strict=True)), output=row[-1]) for row in rows]
+    calls = [
+        Call(inputs=dict(zip(names, row[:-1], strict=True)), output=row[-1], piece=piece)
+        for piece, row in enumerate(rows)
+    ]
     journal.append(folder, calls)
 
 

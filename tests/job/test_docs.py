@@ -1,0 +1,94 @@
+"""The manual's pages on the job and on solvers say what the code does."""
+
+import re
+import shutil
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bss_hpc
+from bss_hpc import reuse, spreadsheet
+from bss_hpc.inputs.families import FAMILIES
+from bss_hpc.job import inputs, job, simulator, values
+from bss_hpc.job.tables import MODELS, Output
+from bss_hpc.methods import METHODS
+from bss_hpc.simulators import formula_parser
+from bss_hpc.simulators.template import Template
+from tests.tools import require
+
+ROOT = Path(__file__).parents[2]
+JOB, SOLVERS = ((ROOT / "docs" / name).read_text("utf-8") for name in ("job.md", "solvers.md"))
+# A block is some tables of a job, or else a file that is named after the block's language.
+BLOCKS = re.findall(r"(?ms)^```(\w+) ?(\S*)\n(.*?)^```", JOB + SOLVERS)
+SNIPPETS = [text for language, _, text in BLOCKS if language == "toml"]
+
+
+def rows(page, first_cell):
+    return [line for line in page.split("\n") if line.startswith(f"| {first_cell}")]
+
+
+@pytest.mark.parametrize("snippet", SNIPPETS, ids=range(len(SNIPPETS)))
+def test_each_snippet_loads_and_makes_a_call(snippet, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    if "ccx -i" in snippet:
+        require("ccx")
+    shutil.copy(ROOT / "jobs" / "calculix" / "beam.inp", tmp_path)
+    for language, name, text in BLOCKS:
+        if language != "toml":
+            (tmp_path / name).write_text(text)
+    first = tomllib.loads(SNIPPETS[0])
+    whole = bss_hpc.Job(**first | tomllib.loads(snippet), folder=tmp_path)
+    model = whole.build_simulator()
+    trial = model.trial(whole.space.to_physical(np.zeros((1, whole.space.dimension)))[0], tmp_path)
+    assert trial.output > 0 and trial.failure is None
+    if whole.method.evaluations:
+        old = bss_hpc.Job(**first, method={"max_calls": 5, "seed": 1})
+        calls = bss_hpc.run(old, tmp_path / "old-run", progress=False).calls
+        assert len(reuse.gather(whole, model.fingerprint).outputs) == calls + 2
+
+
+def test_every_key_is_described():
+    keys = {key for model in (*MODELS.values(), Output) for key in model.model_fields}
+    assert [key for key in keys - {"own_keys"} if f"`{key}`" not in JOB] == []
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_distributions_row_has_its_parameters(name):
+    family = FAMILIES[name]
+    listed = set(re.findall(r"`(\w+)`", rows(JOB, f"`{name}`")[0].split("|", 2)[2]))
+    assert listed == set().union(*family.forms, family.optional)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_methods_row_has_what_it_takes(name):
+    entry = METHODS[name]
+    quantities, curves, keys = (cell.strip() for cell in rows(JOB, f"`{name}`")[0].split("|")[2:5])
+    assert (quantities, curves == "yes") == (", ".join(entry.quantities), entry.curves)
+    assert set(re.findall(r"`(\w+)`", keys)) == set(entry.options)
+    for key, option in entry.options.items():
+        described = "".join(rows(JOB, f"`{key}`"))
+        words = option if isinstance(option, tuple) else ()
+        assert described and all(f'"{word}"' in described for word in words)
+
+
+def test_the_stated_limits_are_the_codes():
+    for text in (
+        f"A job file | {job.MAX_FILE / 1e6:g} MB",
+        f"Inputs | {inputs.MAX_INPUTS:,}",
+        f"{values.MAX_ITEMS:,} items",
+        f"{formula_parser.MAX_LENGTH:,} characters, nested {formula_parser.MAX_NESTING} deep",
+        f"A template | {simulator.MAX_TEMPLATE / 1e6:g} MB",
+        f"A CSV | {spreadsheet.MAX_FILE / 1e6:g} MB",
+        f"all but {reuse.MOST}.",
+        f"over {reuse.FARTHEST:g} standard deviations",
+    ):
+        assert text in JOB
+
+
+def test_the_table_of_placeholders():
+    written, filled = zip(*(line.split("`")[1:4:2] for line in rows(SOLVERS, "`{{")), strict=True)
+    template = Template("|".join(written).encode(), ["load"], "")
+    assert template.fill({"load": 1234.5}).decode() == "|".join(filled)

@@ -1,0 +1,80 @@
+"""The jobs in `jobs/`, on the real solvers."""
+
+import re
+
+import numpy as np
+import pytest
+
+import bss_hpc
+from benchmarks import problems, solvers
+from benchmarks.solvers import BEAM, CELL, JOBS
+from tests.tools import require
+
+
+def outputs(job, points):
+    return job.build_simulator().evaluate(job.space.to_physical(points)).outputs
+
+
+def spread_points(job, count):
+    return 2 * np.random.default_rng(1).standard_normal((count, job.space.dimension))
+
+
+@pytest.mark.parametrize("name", ["four-branch", "cantilever", "oscillator"])
+def test_an_example_is_its_reference_problem(name):
+    path = JOBS / f"{name}.toml"
+    example, reference = bss_hpc.load_job(path), problems.load(name)
+    points = spread_points(example, 100)
+    assert example.estimate == reference.estimate
+    np.testing.assert_allclose(outputs(example, points), outputs(reference, points), rtol=1e-12)
+    stated = float(re.search(r"probability is (\S+)\.", path.read_text())[1])
+    assert stated == pytest.approx(problems.REFERENCES[name], rel=5e-4)
+
+
+def test_calculix_agrees_with_beam_theory():
+    require("ccx")
+    points = spread_points(BEAM, 5)
+    load, *beam = BEAM.space.to_physical(points).T
+    np.testing.assert_allclose(outputs(BEAM, points), load * solvers.compliance(*beam), rtol=1e-3)
+
+
+def test_the_beams_probability_is_that_of_beam_theory():
+    require("ccx")
+    result = bss_hpc.run(BEAM, seed=1, progress=False)
+    assert result.status == "converged" and result.calls < 100
+    # Three standard errors, at the accuracy that the job asks for.
+    assert result.estimate == pytest.approx(solvers.beam_probability(), rel=3 * 0.05)
+
+
+def test_many_cells_in_one_process_agree_with_the_job():
+    require("ngspice")
+    points = spread_points(CELL, 5)
+    margins = solvers.cell_margins(CELL.space.to_physical(points))
+    np.testing.assert_allclose(margins, outputs(CELL, points), atol=1e-6)
+
+
+def test_the_cells_probability_is_that_of_a_sampling_method():
+    require("ngspice")
+    result, sampled = bss_hpc.run(CELL, seed=1, progress=False), solvers.sample_cell(0.05)
+    assert result.status == sampled.status == "converged" and result.calls < 200
+    assert result.estimate == pytest.approx(sampled.estimate, rel=3 * np.hypot(0.05, 0.05))
+
+
+def test_calculix_reads_a_small_value_with_all_its_digits():
+    require("ccx")
+    values = np.array([[load, 210e3, 40, 60] for load in (1, 1.234567890123456e-05)])
+    unit, small = BEAM.build_simulator().evaluate(values).outputs
+    assert small / unit == pytest.approx(values[1, 0], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("job", "solver", "command", "message"),
+    [
+        (BEAM, "ccx", "ccx -i missing", "code 0 but wrote no beam.dat"),
+        (CELL, "ngspice", "sed /^op$/d cell.cir | ngspice -b", "nothing in it matches"),
+    ],
+)
+def test_a_solver_that_fails_with_code_0_is_a_failed_call(job, solver, command, message, tmp_path):
+    require(solver)
+    simulator = job.replace(simulator={"command": command}).build_simulator()
+    values = job.space.to_physical(spread_points(job, 1))[0]
+    assert message in simulator.trial(values, tmp_path).failure.message
