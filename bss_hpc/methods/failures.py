@@ -20,6 +20,7 @@ from bss_hpc.sampling.swarm import DEEPEST, Swarm
 from bss_hpc.sampling.walker import Walker
 
 PROBE_SIZE = 500
+SINGLE_EVENT_BOUND = 5.57  # the upper 97.5% limit of a Poisson mean, after one event
 
 
 def failed_output(problem: Problem) -> float:
@@ -48,6 +49,15 @@ class FailedRegion:
             return cls(policy, bound=1.0)
         tail = Replicas(swarms).tail(np.array([sys.float_info.max]))
         return cls(policy, float(tail.estimates[0]), float(tail.upper[0]))
+
+    @classmethod
+    def skipped(cls, probe: Population | None, swarms: Sequence[Swarm]) -> "FailedRegion":
+        """What the probe measured. If it found nothing, the swarms' few failed calls must do."""
+        region = cls.measured_by("skip", [probe] if probe else [])
+        if region.probability:
+            return region
+        seen = max(swarm.failed_seen for swarm in swarms)
+        return cls("skip", seen, min(max(region.bound, SINGLE_EVENT_BOUND * seen), 1.0))
 
     def widen(self, tail: Tail) -> Tail:
         """Intervals that hold whether or not the failed region belongs to the event.

@@ -191,7 +191,7 @@ class Importance:
         if not _failures(state):
             return FailedRegion(policy)
         if policy == "skip":
-            return FailedRegion.measured_by(policy, [state.probe] if state.probe else [])
+            return FailedRegion.skipped(state.probe, [each.walks for each in state.attempts])
         if not sums.total:
             return FailedRegion.measured_by(policy, [attempt.walks])
         # The mixture covers the failed region, which is a part of the event.

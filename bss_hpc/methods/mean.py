@@ -201,7 +201,7 @@ class Mean:
 
     def _failed_region(self, sides: list[Side]) -> FailedRegion:
         regions = [
-            FailedRegion.measured_by("skip", [side.probe] if side.probe else [])
+            FailedRegion.skipped(side.probe, [side.scout, *side.members])
             for side in sides
             if side.failures
         ]

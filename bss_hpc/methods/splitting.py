@@ -227,8 +227,9 @@ class Splitting(ABC, Generic[Member, Run]):
         policy = self.problem.on_failure
         if not any(member.failures for member in state.populations):
             return FailedRegion(policy)
-        probes = [state.probe] if state.probe else []
-        return FailedRegion.measured_by(policy, replicas.members if policy == "event" else probes)
+        if policy == "skip":
+            return FailedRegion.skipped(state.probe, state.populations)
+        return FailedRegion.measured_by(policy, replicas.members)
 
     def _verdict(self, state: Run, replicas: Replicas, level: float, cov: float) -> Verdict:
         problem = self.problem

@@ -36,11 +36,10 @@ class SubsetSimulation(Splitting[Ladder, Ladders]):
             key=key,
             pool=first.pool,
             failed_output=failed,
-            calls=first.calls,
-            failures=first.failures,
             constant=first.constant,
         )
         ladder.note(1.0, 0.0, self.threshold)
+        ladder.count(first.calls, first.failures)
         state.populations.append(ladder)
 
     def affords(self, state: Ladders) -> bool:

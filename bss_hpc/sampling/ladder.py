@@ -121,8 +121,7 @@ class Ladder(Swarm):
         ]
         answers = walker.workers.map(grow, pieces)
         self.pool = join([pool for pool, _, _ in answers])
-        self.calls += calls
-        self.failures += sum(failures for _, _, failures in answers)
+        self.count(calls, sum(failures for _, _, failures in answers))
         self.adapt(sum(accepted for _, accepted, _ in answers) / calls)
         self.move_on(level)
         self.note(last.probability * share, variance, threshold)

@@ -91,6 +91,7 @@ class Population(Swarm):
         self.records = np.sort(np.concatenate([self.records, other.records]), kind="stable")
         self.calls += other.calls
         self.failures += other.failures
+        self.failed_seen = max(self.failed_seen, other.failed_seen)
         outputs = self.pool.outputs
         self.constant = self.constant and other.constant and bool(outputs.min() == outputs.max())
         self.marks, self.excesses = [self.moves], [self.excess()]

@@ -16,7 +16,7 @@ class StateSpace:
 
     `move(states, levels, rng)` proposes a new state for each, and may change `states` in place.
     The walk accepts a proposal whose score reaches its entry of `levels`. The move must be
-    reversible for the states' law, or keep that law given that the score reaches the level.
+    reversible for the states' law, or for that law given that the score reaches the level.
     """
 
     sample: Callable[[int, np.random.Generator], Array]

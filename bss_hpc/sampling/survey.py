@@ -50,6 +50,9 @@ def find_strays(
     failed = np.isnan(outputs)
     walks.failures += int(failed.sum())
     walks.calls += len(points)
+    if failed.any():  # as if all beyond the nearest of these points failed too
+        nearest = np.linalg.norm(points[failed], axis=1).min()
+        walks.failed_seen = max(walks.failed_seen, float(special.ndtr(-nearest)))
     outputs = np.where(failed, walks.failed_output, outputs)
     rows = rng.permutation((outputs > threshold).nonzero()[0])[:FOLLOWED]
     if not len(rows):

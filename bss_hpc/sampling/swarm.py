@@ -41,6 +41,7 @@ class Swarm(ABC):
     rounds: int = 0
     calls: int = 0
     failures: int = 0
+    failed_seen: float = 0.0  # the probability of failing that the rounds' own calls point to
     acceptances: list[float] = field(default_factory=list)
     constant: bool = False  # every output seen so far is the same
 
@@ -93,6 +94,13 @@ class Swarm(ABC):
         if np.mean(self.pool.outputs > output) > 0.1:
             return usual
         return math.ceil(math.exp(min(tie, math.log(PLATEAU_EFFORT * usual))))
+
+    def count(self, calls: int, failures: int) -> None:
+        """Takes in the calls of a round, before the level moves on."""
+        self.calls += calls
+        self.failures += failures
+        if failures:
+            self.failed_seen = max(self.failed_seen, math.exp(-self.depth) * failures / calls)
 
     def adapt(self, acceptance: float) -> None:
         self.acceptances.append(acceptance)

@@ -52,16 +52,16 @@ class Walker:
         answers = self.workers.map(draw, pieces)
         pool = join([part for part, _ in answers])
         pool.ancestors = np.arange(size, dtype=np.int32)
-        return Population(
+        population = Population(
             purpose=purpose,
             key=key,
             pool=pool,
             sign=sign,
             failed_output=failed_output,
-            calls=size,
-            failures=sum(failures for _, failures in answers),
             constant=bool(pool.outputs.min() == pool.outputs.max()),
         )
+        population.count(size, sum(failures for _, failures in answers))
+        return population
 
     def kernel(self, swarm: Swarm) -> Kernel:
         return Kernel(
@@ -156,8 +156,7 @@ def _seed_samples(pool: Pool, count: int, rng: np.random.Generator) -> list[Pool
 
 def _gather(population: Population, level: Level, parts: list[tuple[Array, Climbed]]) -> None:
     calls = sum(answer.calls for _, answer in parts)
-    population.calls += calls
-    population.failures += sum(answer.failures for _, answer in parts)
+    population.count(calls, sum(answer.failures for _, answer in parts))
     if not all(answer.complete for _, answer in parts):
         return
     for rows, answer in parts:
