@@ -95,7 +95,7 @@ def main(quick: bool) -> None:
     text = f"""\
 # The examples with real solvers
 
-`python -m benchmarks.solvers` runs each job as it stands, with `bss` and {seeds} seeds.
+`python -m benchmarks.solvers` runs each job as it stands, with `bss`. Seeds: {seeds}.
 
 {table([*header, "Converged", "Interval holds the reference"], rows)}
 

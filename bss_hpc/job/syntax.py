@@ -11,7 +11,8 @@ from typing import Any
 from bss_hpc.job.mistakes import Mistakes
 from bss_hpc.spelling import quote
 
-MAX_BAD_LINES = 10
+MAX_BAD_LINES = 20
+MAX_REREAD = 500_000  # characters; the file is read again for each line that is set aside
 CURLY = "“”„‟«»‘’‚"
 PIECE = re.compile(
     r"(?P<comment>#[^\n]*)"
@@ -111,4 +112,4 @@ def _set_aside(lines: list[str], error: str, mistakes: Mistakes) -> bool:
         return False
     mistakes.dropped_lines.add(number)
     lines[number - 1] = "" if "twice" in hint else f"{key[1]} = []"
-    return len(mistakes.dropped_lines) < MAX_BAD_LINES
+    return len(mistakes.dropped_lines) < min(MAX_BAD_LINES, MAX_REREAD / len(mistakes.text))

@@ -116,6 +116,11 @@ def test_nothing_is_no_number(read, text, pattern):
         read(text, pattern)
 
 
+def test_a_blank_field_is_no_number(read):
+    with pytest.raises(ValueError, match="'' is not a number"):
+        read("U2 1.0\nU2   \n17 steps\n", r"U2 +(\S*)")
+
+
 @pytest.mark.parametrize(
     ("text", "pattern"),
     [
