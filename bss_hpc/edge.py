@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from bss_hpc import reuse
 from bss_hpc.contract import Problem
@@ -21,6 +21,15 @@ from bss_hpc.store.record import Record
 from bss_hpc.text import read_text
 
 STATE_METHODS = ("moving-particles", "subset")
+
+
+class _RankStates(StateSpace):
+    """Every rank makes its own, so it is not sent: the user's functions need not be picklable."""
+
+    latest: ClassVar[StateSpace]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (_RankStates, "latest")
 
 
 @dataclass(frozen=True)
@@ -63,7 +72,8 @@ class Question:
                 f"method.name: {job.method.name} cannot move states of your own; use "
                 f"{' or '.join(STATE_METHODS)}"
             )
-        return cls(job, job.build_simulator(), StateSpace(sample, move, job.estimate.sign))
+        _RankStates.latest = _RankStates(sample, move, job.estimate.sign)
+        return cls(job, job.build_simulator(), _RankStates.latest)
 
     @property
     def names(self) -> tuple[str, ...]:

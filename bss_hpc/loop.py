@@ -83,11 +83,12 @@ class Loop:
         self.workers.step = record.steps
         self._calls = self._calls_at_start = tally.calls + len(replay)
         self._failures_shown = len(tally.failures)
-        kind = METHODS[self.question.job.method.name].load()
-        self.method = kind(self.question.problem(record), self.workers)
-        self.state = (
-            checkpoint.load_state(folder, kind.state_type) if record.steps else self.method.start()
-        )
+        make_method = METHODS[self.question.job.method.name].load()
+        self.method = make_method(self.question.problem(record), self.workers)
+        if record.steps:
+            self.state = checkpoint.load_state(folder, self.method.state_type)
+        else:
+            self.state = self.method.start()
         if self.is_new and (aside := run_folder.set_aside(folder)):
             self.log.say(f"The run that was in {folder} is now in {aside}.")
         run_folder.clear_abandoned_calls(folder)
@@ -95,6 +96,7 @@ class Loop:
         self._booked = time.perf_counter()
         self._save(phase="running", reason=None, starts=record.starts + 1)
         (folder / run_folder.RESULT).unlink(missing_ok=True)
+        self._next_save = 0.0  # a first save is slow, and says little of the others
         self._announce()
 
     def _announce(self) -> None:

@@ -1,5 +1,6 @@
 """Gives each rank its part in a run: rank 0 runs the loop, and the others serve it."""
 
+import signal
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -27,9 +28,10 @@ def take_part(
     Unless `every_rank_asks`, only rank 0 reads the job, and sends the others their simulator.
     """
     folder = folder and folder.absolute()  # a Python model may change the directory
-    with one_thread():
+    # While MPI starts, which can hang, Ctrl-C and SIGTERM simply end the process.
+    with stop.listening([signal.SIGUSR1]), one_thread():
         comm = world()
-        with stop.listening():  # after MPI's start, which may set handlers of its own
+        with stop.listening():
             if comm is None or comm.rank == 0:
                 from bss_hpc.master import lead
 

@@ -3,11 +3,14 @@
 import math
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from bss_hpc.contract import Outcome, Tail
 from bss_hpc.store.files import plain
 from bss_hpc.store.record import Record
+
+if TYPE_CHECKING:
+    from bss_hpc.prediction import Prediction
 
 EXIT_CODES = {"converged": 0, "budget": 3, "unreliable": 3, "paused": 75}
 
@@ -41,6 +44,15 @@ class Result:
         if self.curve is None:
             del data["curve"]
         return plain(data)
+
+    def predict(self, inputs: Any) -> "Prediction":
+        """What the run's surrogate expects of the simulator. It makes no call.
+
+        `inputs` maps each input's name to a value or an array, or is an array (n, inputs).
+        """
+        from bss_hpc.prediction import predict
+
+        return predict(self._record, inputs)
 
 
 def sign_of(record: Record) -> float:

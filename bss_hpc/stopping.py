@@ -8,7 +8,7 @@ import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
@@ -34,15 +34,15 @@ class Stop:
         self._call_seconds: deque[float] = deque(maxlen=20)
 
     @contextmanager
-    def listening(self) -> Iterator["Stop"]:
-        """Takes over the three signals, which only the main thread can do."""
+    def listening(self, signals: Iterable[signal.Signals] = tuple(REASONS)) -> Iterator[None]:
+        """Takes over the signals, which only the main thread can do."""
         if threading.current_thread() is not threading.main_thread():
-            yield self
+            yield
             return
-        before = {number: signal.signal(number, self._on_signal) for number in REASONS}
+        before = {number: signal.signal(number, self._on_signal) for number in signals}
         self._listening = True
         try:
-            yield self
+            yield
         finally:
             self._listening = False
             for number, handler in before.items():

@@ -32,7 +32,7 @@ def folder_of(arguments: argparse.Namespace) -> Path:
 
 def execute(arguments: argparse.Namespace) -> int:
     """Only rank 0 speaks, and the others exit with 0: some launchers merge the ranks' codes."""
-    from bss_hpc.parallel.launcher import launched_rank, world
+    from bss_hpc.parallel.launcher import is_master, launched_rank
     from bss_hpc.ranks import take_part
     from bss_hpc.stopping import Stop
 
@@ -42,22 +42,14 @@ def execute(arguments: argparse.Namespace) -> int:
         return Question.of_job(arguments.job, arguments.seed)
 
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # a late warning must not kill a run that is done
-    with Stop().listening() as stop:
-        try:
-            result = take_part(
-                ask,
-                folder_of(arguments),
-                stop,
-                fresh=arguments.fresh,
-                progress=True,
-                every_rank_asks=False,
-            )
-        except BssHpcError:
-            if launched_rank() == 0:
-                raise
-            return 0
-        comm = world()
-        return _show(result, arguments.json) if comm is None or comm.rank == 0 else 0
+    folder, fresh = folder_of(arguments), arguments.fresh
+    try:
+        result = take_part(ask, folder, Stop(), fresh=fresh, progress=True, every_rank_asks=False)
+    except BssHpcError:
+        if launched_rank() == 0:
+            raise
+        return 0
+    return _show(result, arguments.json) if is_master() else 0
 
 
 def _show(result: "Result", as_json: bool) -> int:

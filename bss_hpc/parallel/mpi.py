@@ -176,9 +176,12 @@ class Worker:
     def __init__(self, stop: Stop, make_model: Callable[[], Model] | None) -> None:
         self._comm = _communicator()
         self._stop = stop
-        self._make_model = make_model  # None if the master sends it
-        self._host: Host | None = None
-        self._fault: BaseException | None = None  # in receiving the model
+        self._host: Host | BaseException = BssHpcError("Every rank must be given the same job.")
+        if make_model is not None:  # or else the master sends it
+            try:
+                self._open(make_model())
+            except Exception as error:
+                self._open(error)
 
     def serve(self) -> Any:
         """Does the master's orders until it closes the pool, and returns its verdict."""
@@ -186,30 +189,27 @@ class Worker:
             while True:
                 tag, content = self._receive()
                 if tag == Tag.END:
-                    if self._host is not None:
+                    if isinstance(self._host, Host):
                         self._host.close()
                     return content
-                if tag == Tag.MODEL and isinstance(content, BaseException):
-                    self._fault = content
-                elif tag == Tag.MODEL:
-                    self._host = Host(content, self._stop, self._comm.rank)
+                if tag == Tag.MODEL:
+                    self._open(content)
                 elif tag == Tag.ORDER:
                     self._reply(content)
 
+    def _open(self, model: Model | BaseException) -> None:
+        """An error is kept, to be the reply to the first order."""
+        self._host = Host(model, self._stop, self._comm.rank) if isinstance(model, Model) else model
+
     def _reply(self, order: Order | BaseException) -> None:
         try:
+            if isinstance(self._host, BaseException):
+                raise self._host
             if isinstance(order, BaseException):
                 raise order
-            self._comm.send(self._find_host().execute(order, self._keep), 0, Tag.REPLY)
+            self._comm.send(self._host.execute(order, self._keep), 0, Tag.REPLY)
         except BaseException as error:
             self._comm.send(portable(error), 0, Tag.REPLY)
-
-    def _find_host(self) -> Host:
-        if self._host is None and self._make_model is not None:
-            self._host = Host(self._make_model(), self._stop, self._comm.rank)
-        if self._host is None:
-            raise self._fault or BssHpcError("Every rank must be given the same job.")
-        return self._host
 
     def _keep(self, calls: list[Call]) -> None:
         self._comm.send(calls, 0, Tag.CALLS)

@@ -1,0 +1,58 @@
+"""Write a job's batch script into the run folder, and hand it to Slurm."""
+
+import argparse
+import os
+import shlex
+import shutil
+import subprocess
+from pathlib import Path
+
+from bss_hpc.cli.run import add_job_and_folder, folder_of
+from bss_hpc.errors import BssHpcError, JobError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_job_and_folder(parser)
+    parser.add_argument("--dry-run", action="store_true", help="only print the script")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from bss_hpc.edge import Question
+    from bss_hpc.resume import new_record, old_record
+    from bss_hpc.slurm.script import LOG, SCRIPT, batch_script
+    from bss_hpc.store import lock
+    from bss_hpc.store.files import replace_file
+    from bss_hpc.store.folder import make
+
+    folder, question = folder_of(arguments), Question.of_job(arguments.job)
+    script = batch_script(question.job, arguments.job, folder)
+    if arguments.dry_run:
+        print(script, end="")
+        return 0
+    # What would refuse the run after hours in the queue refuses it now.
+    if old_record(question, folder) is None:
+        new_record(question, workers=1)
+    if lock.is_held(folder):
+        raise JobError(f"The run in {folder} is already running. Follow it with bss-hpc status.")
+    if shutil.which("sbatch") is None:
+        raise BssHpcError(
+            "There is no sbatch here. Submit from a login node of the cluster, or use bss-hpc run."
+        )
+    make(folder)
+    replace_file(folder / SCRIPT, os.fsencode(script))
+    print(_sbatch(folder / SCRIPT))
+    print(f"Its log is {folder / LOG}. Follow it with: bss-hpc status {shlex.quote(str(folder))}")
+    return 0
+
+
+def _sbatch(script: Path) -> str:
+    answer = subprocess.run(
+        ["sbatch", script.absolute()],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        errors="replace",
+    )
+    if answer.returncode:
+        raise BssHpcError(f"Slurm did not take {script}:\n{answer.stdout.strip()}")
+    return answer.stdout.strip()

@@ -1,0 +1,110 @@
+"""Jobs on a real Slurm."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from tests.cluster.slurm import two_nodes
+from tests.run.study import PROGRAM, Study, is_alive, wait_for
+from tests.tools import require
+
+SCRIPTS = Path(__file__).parents[2] / "slurm"
+TWO_NODES = {"nodes": 2, "tasks": 3, "time": "5:00"}
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with two_nodes() as started:
+        yield started
+
+
+def submit(cluster, study, **variables):
+    return cluster.submit(PROGRAM, "submit", study.job.name, cwd=study.home, **variables)
+
+
+def test_a_job_outlives_its_wall_time(cluster, tmp_path):
+    """Calls take 12 s until the job is requeued, and the job has one minute."""
+    setup = ['[ -n "$SLURM_RESTART_COUNT" ] || export SLEEP=12']
+    study = Study(tmp_path, slurm={**TWO_NODES, "time": "1:00", "setup": setup})
+    job = cluster.wait(submit(cluster, study), 200)
+    log = (study.folder / "slurm.log").read_text()
+    assert (job["JobState"], job["Restarts"], job["NumNodes"]) == ("COMPLETED", "1", "2"), log
+    assert re.search(r"Starting.*paused.*Resuming", log, re.DOTALL)
+    assert max(call.seconds for call in study.snapshot.journal()) >= 12
+    assert study.result == study.unbroken()
+    assert study.repeats == 0
+
+
+@pytest.mark.parametrize("how", [[], ["--signal=TERM"]], ids=["the job", "its ranks"])
+def test_a_cancelled_job_is_not_requeued(cluster, tmp_path, how):
+    study = Study(tmp_path, slurm=TWO_NODES)
+    job_id = submit(cluster, study, SLEEP=600)
+    wait_for(lambda: len(study.log) == 2)
+    cluster.run("scancel", *how, job_id)
+    job = cluster.wait(job_id)
+    assert (job["JobState"], job["Restarts"]) == ("FAILED" if how else "CANCELLED", "0")
+    assert not any(is_alive(line[0]) for line in study.log)
+    assert study.run() == study.unbroken()
+
+
+def test_a_job_that_fails_is_not_requeued(cluster, tmp_path):
+    study = Study(tmp_path, slurm=TWO_NODES)
+    job = cluster.wait(submit(cluster, study, FAULT="3:1/0"))
+    assert (job["ExitCode"], job["Restarts"]) == ("1:0", "0")
+    assert "ZeroDivisionError" in (study.folder / "slurm.log").read_text()
+
+
+@pytest.mark.parametrize("name", ["""it's "my" $(touch run) #1 50%j é""", "back\\slash %j `id`"])
+def test_paths_and_names_stay_text(cluster, tmp_path, name):
+    options = [f"--comment={name}", "--mem", "100M"]
+    study = Study(tmp_path / name, slurm={"tasks": 1, "options": options})
+    job = study.job.rename(study.home / f"{name}.toml")
+    job_id = cluster.submit(PROGRAM, "submit", job, "-o", "job.run", cwd=study.home)
+    assert cluster.wait(job_id)["JobState"] == "COMPLETED"
+    fields = cluster.run("squeue", "-h", "-t", "all", "-j", job_id, "-o", "%j|%k|%m").stdout
+    assert fields.strip() == f"{name}|{name}|100M"
+    assert "converged" in (study.folder / "slurm.log").read_text()
+
+
+def test_open_mpi_gets_its_own_launcher(cluster, tmp_path):
+    require("mpirun.openmpi")
+    study = Study(tmp_path, slurm=TWO_NODES)
+    loopback = {f"OMPI_MCA_{layer}_tcp_if_include": "lo" for layer in ("btl", "oob")}
+    job = cluster.wait(submit(cluster, study, MPI4PY_LIBMPI="libmpi.so.40", **loopback))
+    assert job["JobState"] == "COMPLETED", (study.folder / "slurm.log").read_text()
+    assert len({line[0] for line in study.log}) == 2
+    assert study.result == study.unbroken()
+
+
+def test_srun_without_its_mpi_option_is_explained(cluster, tmp_path):
+    study = Study(tmp_path, slurm={**TWO_NODES, "launcher": "srun --mpi=none"})
+    assert cluster.wait(submit(cluster, study))["ExitCode"] == "2:0"
+    assert "does not match the MPI library" in (study.folder / "slurm.log").read_text()
+    assert not study.log
+
+
+def test_a_refusal_by_slurm_is_passed_on(cluster, tmp_path):
+    study = Study(tmp_path, slurm={"partition": "absent"})
+    done = cluster.run(PROGRAM, "submit", study.job, cwd=tmp_path, check=False)
+    assert done.returncode == 1
+    assert "invalid partition" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("script", "arguments", "end"),
+    [
+        ("plain.sbatch", [], ("FAILED", "75:0", "0")),
+        ("requeue.sbatch", ["job.run"], ("COMPLETED", "0:0", "1")),
+    ],
+    ids=["plain", "requeue"],
+)
+def test_the_example_scripts_pause_at_the_warning(cluster, tmp_path, script, arguments, end):
+    study = Study(tmp_path)
+    command = ["sbatch", "--ntasks=2", SCRIPTS / script, "job.toml", *arguments]
+    job_id = cluster.submit(*command, cwd=tmp_path, SLEEP=0.05)
+    wait_for(lambda: study.log)
+    cluster.run("scancel", "--batch", "--signal=USR1", job_id)
+    job = cluster.wait(job_id)
+    assert (job["JobState"], job["ExitCode"], job["Restarts"]) == end
+    assert study.repeats == 0
