@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+from collections.abc import Callable
 from pathlib import Path
 from time import process_time
 
@@ -18,25 +19,31 @@ BEAM, CELL = (bss_hpc.load_job(JOBS / name / "job.toml") for name in ("calculix"
 SPAN, POISSON, SHEAR_FACTOR = 2000.0, 0.3, 5 / 6
 
 
-def compliance(modulus: Array, width: Array, height: Array) -> Array:
-    """Timoshenko's deflection at mid-span under a unit load: bending, and shear."""
-    bending = SPAN**3 / (4 * modulus * width * height**3)
-    return bending + SPAN * (1 + POISSON) / (2 * SHEAR_FACTOR * modulus * width * height)
+def by_theory(width: Array, height: Array) -> Array:
+    """Timoshenko's deflection at mid-span for a unit load and modulus: bending, and shear."""
+    bending = SPAN**3 / (4 * width * height**3)
+    return bending + SPAN * (1 + POISSON) / (2 * SHEAR_FACTOR * width * height)
 
 
-def beam_probability() -> float:
-    """The load's tail in closed form, under Gauss–Hermite quadrature of the other three inputs."""
+def by_calculix(width: Array, height: Array) -> Array:
+    ones = np.ones_like(width)
+    return BEAM.build_simulator().evaluate(np.c_[ones, ones, width, height]).outputs
+
+
+def beam_probability(deflection: Callable[[Array, Array], Array], order: int = 10) -> float:
+    """The load's tail in closed form, under Gauss–Hermite quadrature of the other three inputs.
+
+    The model is linear in load / modulus, so `deflection` is needed only on a grid of sections.
+    """
     load, modulus, width, height = BEAM.inputs.values()
-    nodes, weights = special.roots_hermitenorm(30)
-    first, second, third = np.meshgrid(nodes, nodes, nodes)
+    nodes, weights = special.roots_hermitenorm(order)
+    sections = np.meshgrid(*(each["mean"] + each["std"] * nodes for each in (width, height)))
+    unit = deflection(*map(np.ravel, sections)).reshape(order, order, 1)
     spread = np.sqrt(np.log1p(modulus["cov"] ** 2))
-    limit = BEAM.estimate.thresholds[0] / compliance(
-        modulus["mean"] * np.exp(spread * first - spread**2 / 2),
-        width["mean"] + width["std"] * second,
-        height["mean"] + height["std"] * third,
-    )
+    moduli = modulus["mean"] * np.exp(spread * nodes - spread**2 / 2)
     scale = load["std"] * np.sqrt(6) / np.pi
-    tails = stats.gumbel_r.sf(limit, load["mean"] - np.euler_gamma * scale, scale)
+    law = stats.gumbel_r(load["mean"] - np.euler_gamma * scale, scale)
+    tails = law.sf(BEAM.estimate.thresholds[0] * moduli / unit)
     return float(tails @ weights @ weights @ weights / weights.sum() ** 3)
 
 
@@ -86,7 +93,7 @@ def row(name: str, job: bss_hpc.Job, truth: float, seeds: int) -> list[object]:
 
 def main(quick: bool) -> None:
     seeds = 1 if quick else 20
-    rows = [row("CalculiX beam", BEAM, beam_probability(), seeds)]
+    rows = [row("CalculiX beam", BEAM, beam_probability(by_calculix, 6 if quick else 10), seeds)]
     sampled = sample_cell(0.2 if quick else 0.01)
     if not quick:
         rows.append(row("ngspice SRAM cell", CELL, sampled.estimate, seeds))
@@ -99,9 +106,11 @@ def main(quick: bool) -> None:
 
 {table([*header, "Converged", "Interval holds the reference"], rows)}
 
-The beam's reference is Timoshenko's beam theory, integrated by quadrature. The cell's is the method
-`importance` on ngspice itself: {sampled.calls:,} solutions, status `{sampled.status}`, 95% interval
-{low:.3e} to {high:.3e}."""
+The beam's reference is a quadrature of CalculiX's own deflections. Timoshenko's beam theory, with
+no solver, gives {beam_probability(by_theory):.3e}: its beam is a little softer than the elements.
+
+The cell's reference is the method `importance` on ngspice itself: {sampled.calls:,} solutions,
+status `{sampled.status}`, 95% interval {low:.3e} to {high:.3e}."""
     publish("solvers", text, quick)
 
 

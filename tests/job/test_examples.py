@@ -33,8 +33,9 @@ def test_an_example_is_its_reference_problem(name):
 def test_calculix_agrees_with_beam_theory():
     require("ccx")
     points = spread_points(BEAM, 5)
-    load, *beam = BEAM.space.to_physical(points).T
-    np.testing.assert_allclose(outputs(BEAM, points), load * solvers.compliance(*beam), rtol=1e-3)
+    load, modulus, *section = BEAM.space.to_physical(points).T
+    theory = load / modulus * solvers.by_theory(*section)
+    np.testing.assert_allclose(outputs(BEAM, points), theory, rtol=1e-3)
 
 
 def test_the_beams_probability_is_that_of_beam_theory():
@@ -42,7 +43,9 @@ def test_the_beams_probability_is_that_of_beam_theory():
     result = bss_hpc.run(BEAM, seed=1, progress=False)
     assert result.status == "converged" and result.calls < 100
     # Three standard errors, at the accuracy that the job asks for.
-    assert result.estimate == pytest.approx(solvers.beam_probability(), rel=3 * 0.05)
+    assert result.estimate == pytest.approx(
+        solvers.beam_probability(solvers.by_theory), rel=3 * 0.05
+    )
 
 
 def test_many_cells_in_one_process_agree_with_the_job():
