@@ -34,8 +34,8 @@ class Loop:
     def __init__(
         self, question: Question, folder: Path, pool: Pool, stop: Stop, log: Log, fresh: bool
     ) -> None:
-        self.question, self.folder, self.stop, self.log = question, folder, stop, log
-        self.pool = pool
+        self.question, self.folder = question, folder
+        self.pool, self.stop, self.log = pool, stop, log
         old = None if fresh else resume.old_record(question, folder)
         self.is_new = old is None
         # Its steps, tally and place in the journal change only with the saved state.
@@ -81,7 +81,7 @@ class Loop:
         tally = deepcopy(record.tally)
         self.workers = Dispatcher(self.pool, model, record.batch, tally, self._keep, replay)
         self.workers.step = record.steps
-        self._calls = self._calls_at_start = tally.calls + len(replay)
+        self._calls = tally.calls + len(replay)
         self._failures_shown = len(tally.failures)
         make_method = METHODS[self.question.job.method.name].load()
         self.method = make_method(self.question.problem(record), self.workers)
@@ -97,6 +97,7 @@ class Loop:
         self._save(phase="running", reason=None, starts=record.starts + 1)
         (folder / run_folder.RESULT).unlink(missing_ok=True)
         self._next_save = 0.0  # a first save is slow, and says little of the others
+        self._calls_at_start = read_run(folder).calls
         self._announce()
 
     def _announce(self) -> None:

@@ -165,7 +165,13 @@ class Master:
                 self._receive(keep, go_on=False)
 
     def _send(self, tag: Tag, contents: dict[int, Any]) -> None:
-        requests = [self._comm.isend(content, rank, tag) for rank, content in contents.items()]
+        # What goes to every rank is pickled once, or thousands of copies would fill the memory.
+        distinct = {id(content): content for content in contents.values()}
+        pickles = {key: MPI.pickle.dumps(content) for key, content in distinct.items()}
+        requests = [
+            self._comm.Isend([pickles[id(content)], MPI.BYTE], rank, tag)
+            for rank, content in contents.items()
+        ]
         while not MPI.Request.Testall(requests):
             time.sleep(SHORTEST_NAP)  # a long message moves only while both ends attend to it
 

@@ -1,0 +1,59 @@
+"""Models of the wall time on many workers. docs/scaling.md derives them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import poisson
+
+from bss_hpc.methods.moving_particles import STEPS
+from bss_hpc.parallel.host import BUNCH_SECONDS, SLOW
+
+
+@dataclass(frozen=True)
+class Costs:
+    """The master's seconds."""
+
+    piece: float  # to send one and take its reply
+    entry: float  # to take a message of calls and journal it
+    walk: float  # to deal and gather one, in each round
+
+
+def expected_maximum(mean: float, count: int) -> float:
+    """Of `count` independent Poisson numbers."""
+    numbers = np.arange(math.ceil(mean + 12 * math.sqrt(mean) + 30))
+    return float(np.sum(1 - poisson.cdf(numbers, mean) ** count))
+
+
+def walks_efficiency(costs: Costs, workers: int, walks: int, call: float) -> float:
+    """The share of a round that a worker spends in calls of `call` seconds.
+
+    Half of the walks move once each, and a Poisson number of moves more makes it N ln 2 in all.
+    """
+    pieces = min(workers, walks // 2)
+    first, more = walks / 2 / pieces, walks * (math.log(2) - 0.5) / pieces
+    longest = (first + expected_maximum(more, pieces)) * STEPS * call
+    work = walks * math.log(2) * STEPS * call
+    entries = work / (call if call >= SLOW else BUNCH_SECONDS)
+    seconds = max(longest, entries * costs.entry) + pieces * costs.piece + walks * costs.walk
+    return work / (workers * seconds)
+
+
+def thesis_efficiency(workers: int, walks: int, probability: float) -> float:
+    """Independent batches, which meet only at the end (Walter 2016, equation A.1)."""
+    moves = -walks / workers * math.log(probability)
+    first_draw = 1 / (STEPS * -math.log(probability))
+    return (1 + first_draw) / (1 + math.sqrt(2 * math.log(workers) / moves) + first_draw)
+
+
+@dataclass(frozen=True)
+class Design:
+    """What a run of a surrogate method needed, whatever its simulator's speed."""
+
+    calls: int
+    waves: int  # of calls side by side
+    search: float  # the master's seconds
+    converged: bool
+
+    def seconds(self, call: float) -> float:
+        return self.waves * call + self.search
