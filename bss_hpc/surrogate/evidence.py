@@ -11,11 +11,14 @@ from bss_hpc.gp.posterior import Posterior
 from bss_hpc.gp.spec import GpSpec
 from bss_hpc.surrogate.classifier import SURE, Classifier
 from bss_hpc.surrogate.model import Model
-from bss_hpc.surrogate.rounding import rounding_edge, sink_ties
+from bss_hpc.surrogate.rounding import rounding_edge, sink_ties, with_rounding_noise
 
 SEARCH_GROWTH = 1.25  # the model's structure is chosen again when the design has grown this much
 MEMORY = 8  # calls, or a tenth of the design, over which a prediction's error is forgotten
 LARGEST_SCORE = 5.0
+# A process fitted to few points is too sure of itself, so it starts out with these scores.
+FIRST_SCORES = (2.5, 2.5)
+LEAST_INFLATION = 1.2
 SCATTERED_AFTER = 4  # failures at points that were taken to be safe
 LARGEST_OUTPUT = 1e150  # its square is still a number
 
@@ -50,10 +53,16 @@ class Evidence:
 
     @property
     def inflation(self) -> float:
-        """The root mean square of the latest scores, if that is above 1."""
+        """The root mean square of the latest scores."""
+        scores = np.array([*FIRST_SCORES, *self.scores])
         memory = max(MEMORY, len(self.outputs) / 10)
-        weights = np.exp(-np.arange(len(self.scores))[::-1] / memory)
-        return float(np.sqrt(max(weights @ np.square(self.scores) / (weights.sum() or 1), 1)))
+        weights = np.exp(-np.arange(len(scores))[::-1] / memory)
+        return max(float(np.sqrt(np.average(scores**2, weights=weights))), LEAST_INFLATION)
+
+    @property
+    def mostly_flat(self) -> bool:
+        """Whether most outputs are one value, which leaves no levels to climb."""
+        return bool(np.unique(self.values, return_counts=True)[1].max() > len(self.values) / 2)
 
     def classifier(self) -> Classifier | None:
         mapped = self.failed.any() and not self.scattered
@@ -82,7 +91,7 @@ class Evidence:
         if search:
             self.searched_at = len(values)
         spec = fit(points, sink_ties(values, anchor), anchor, self.spec, search=search)
-        self.spec = replace(spec, inflation=self.inflation)
+        self.spec = replace(with_rounding_noise(spec), inflation=self.inflation)
 
     def model(self, problem: Problem, threshold: float) -> Model:
         """The surrogate as it was last fitted, for the event "output above threshold"."""

@@ -3,6 +3,7 @@
 Subset simulation on the surrogate finds the event, and importance sampling measures it.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -149,7 +150,7 @@ def model_cov(
     on_edge = (margins == forecast.floor) | (margins == forecast.ceiling)
     edge = (belief.weights * belief.misclassification) @ on_edge / scale
     posterior = probability_std(model.posterior, belief, rng) / scale
-    return float(np.linalg.norm([posterior, BLUR_SHARE * belief.blur, edge]))
+    return min(math.hypot(posterior, BLUR_SHARE * belief.blur, edge), 1e6)
 
 
 def _draw(

@@ -104,8 +104,8 @@ class SurrogateMethod(ABC, Generic[OwnState]):
         goals = self.problem.thresholds[::-1] or (None,)
         while len(state.answers) < len(goals):
             round_ = self._round(state, goals[len(state.answers)])
-            if not state.learnt and round_.calls_left:
-                if request := self.learn(state, round_):
+            if not state.learnt and round_.calls_left and not state.evidence.mostly_flat:
+                if request := self.learn(state, round_.uncalibrated()):
                     return request
                 state.learnt = True
             result = refine(state, round_)

@@ -14,6 +14,9 @@ from bss_hpc.surrogate.model import Model
 BEYOND = 0.9  # a half-space this much farther out holds a few per cent of the probability at most
 NEAR = 0.42  # share of the radius within which a call stands for a probe: 24 degrees
 CANDIDATES = 1000
+STRETCH = 1.7
+ROUGH = 0.3
+ROUGH_QUOTA = 10
 
 
 def probes(model: Model, integral: Integral, design: Array, rng: np.random.Generator) -> Array:
@@ -21,36 +24,51 @@ def probes(model: Model, integral: Integral, design: Array, rng: np.random.Gener
     dimension = model.dimension
     index = max(reliability_index(integral.probability), 1.2)
     radius = index + BEYOND
-    directions = rng.standard_normal((CANDIDATES, dimension))
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    sphere = radius * np.vstack([np.eye(dimension), -np.eye(dimension), directions])
+    directions = _unit(rng.standard_normal((CANDIDATES, dimension)))
+    directions = np.vstack([np.eye(dimension), -np.eye(dimension), directions])
+
+    def in_event(directions: Array) -> Array:
+        margins = model.forecast(radius * directions).margins(integral.level)
+        return (margins > 0) & (integral.probability < 0.01)
 
     # A call farther out sees whatever half-space its direction sees on the sphere.
-    lengths = np.linalg.norm(design, axis=1)
-    far = lengths > index + BEYOND / 3
-    lookouts = design[far] * (radius / lengths[far])[:, None]
-    gaps = cdist(sphere, lookouts).min(axis=1, initial=np.inf)
-    if integral.probability < 0.01:
-        gaps[model.forecast(sphere).margins(integral.level) > 2] = 0
-
+    lookouts = _unit(design[np.linalg.norm(design, axis=1) > index + BEYOND / 3])
+    gaps = cdist(directions, lookouts).min(axis=1, initial=np.inf)
+    gaps[in_event(directions)] = 0
     chosen: list[int] = []
 
     def take(row: int) -> None:
         chosen.append(row)
-        np.minimum(gaps, np.linalg.norm(sphere - sphere[row], axis=1), out=gaps)
+        np.minimum(gaps, np.linalg.norm(directions - directions[row], axis=1), out=gaps)
 
     for row in range(2 * dimension):
-        if gaps[row] > NEAR * radius * 0.6:
+        if gaps[row] > 0.6 * NEAR:
             take(row)
-    wanted = quota(dimension) - _distinct(lookouts, NEAR * radius * 1.5)
-    while len(chosen) < wanted and gaps.max() > NEAR * radius:
+    looked = _distinct(lookouts[~in_event(lookouts)], NEAR) if len(lookouts) else 0
+    wanted = _quota(model, integral.level, index) - looked
+    while len(chosen) < wanted and gaps.max() > NEAR:
         take(int(np.argmax(gaps)))
-    return sphere[chosen]
+    # Gaps widen with the dimension. Going farther out makes up for some of that, as long as no
+    # single input is pushed beyond the axes' probes.
+    stretch = np.clip((dimension / 2) ** (1 / 3), 1, STRETCH)
+    return np.clip(stretch * radius * directions[chosen], -radius, radius)
 
 
-def quota(dimension: int) -> int:
-    """How many separate directions are looked at, unless fewer leave no gap."""
-    return 4 * dimension + 6
+def _quota(model: Model, level: float, index: float) -> int:
+    """How many separate directions are looked at, unless fewer leave no gap.
+
+    More are when far calls are badly foretold by the others, as with a second way to fail.
+    """
+    posterior = model.posterior
+    far = np.linalg.norm(posterior.spec.points, axis=1) > index
+    usual_gap = np.median(np.abs(posterior.values - level)[far]) if far.any() else 0.0
+    gaps = np.maximum(np.abs(posterior.values - level), usual_gap)
+    rough = np.max(np.abs(posterior.left_out_errors) / gaps, where=far, initial=0) > ROUGH
+    return (ROUGH_QUOTA if rough else 4) * model.dimension + 6
+
+
+def _unit(points: Array) -> Array:
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
 
 
 def _distinct(points: Array, distance: float) -> int:

@@ -1,6 +1,6 @@
 """From a surrogate that has reached the event to an answer that can be signed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from bss_hpc.arrays import Array
 from bss_hpc.contract import Problem, Progress
 from bss_hpc.criteria.batch import choose
 from bss_hpc.criteria.belief import Belief
-from bss_hpc.gp.posterior import Z95
+from bss_hpc.gp.posterior import Z95, Posterior
 from bss_hpc.streams import stream
 from bss_hpc.surrogate import correction as metais
 from bss_hpc.surrogate.correction import Correction
@@ -23,7 +23,7 @@ MODEL_SHARE = 0.8
 SAMPLING_SHARE = 0.3
 MIXTURE_LIFE = 4  # rounds
 MANY_INPUTS = 10  # above this, no design is dense enough for the process to vouch for itself
-DOUBTFUL_INFLATION = 2.0
+CONFIRMATIONS = 3  # calls over which the error must stay small
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +45,11 @@ class Round:
         batch = self.problem.batch
         return min(batch * max(self.evaluations // (35 * batch), 1), self.calls_left)
 
+    def uncalibrated(self) -> "Round":
+        """With the process's own deviations, as the published algorithms have them."""
+        posterior = Posterior(self.model.posterior.spec, calibrated=False)
+        return replace(self, model=replace(self.model, posterior=posterior))
+
     def choose(self, belief: Belief, criterion: str, limit: int = CANDIDATES) -> Array:
         few = belief.pruned(max(limit, 2 * self.size), self.rng)
         return choose(self.model.posterior, few, criterion, self.size)
@@ -57,8 +62,9 @@ class Round:
 
 
 def refine(state: State, round_: Round) -> Request | Answer:
-    if state.pursuit.correction is not None:
-        return _correct(state, round_, state.pursuit.correction)
+    pursuit = state.pursuit
+    if pursuit.correction is not None:
+        return _correct(state, round_, pursuit.correction)
     integral = _rough_integral(state, round_)
     if integral.probability < LEAST_PROBABILITY:
         return _answer("vanishing", round_, integral)
@@ -67,7 +73,7 @@ def refine(state: State, round_: Round) -> Request | Answer:
 
     checks = _checks(state, round_, integral)
     small = integral.model_cov <= MODEL_SHARE * round_.accuracy and not len(checks)
-    state.pursuit.settled = state.pursuit.settled + 1 if small else 0
+    pursuit.settled_at = (pursuit.settled_at or round_.evaluations) if small else None
     if not round_.calls_left:
         integral = _fine_integral(state, round_, integral)
         sure = small and integral.cov <= round_.accuracy and not _needs_correction(state, round_)
@@ -75,7 +81,7 @@ def refine(state: State, round_: Round) -> Request | Answer:
     if len(checks):
         return _request("probing", round_, integral, checks)
 
-    if state.pursuit.settled >= 2:
+    if pursuit.settled_at and round_.evaluations >= pursuit.settled_at + CONFIRMATIONS:
         integral = _fine_integral(state, round_, integral)
         if integral.cov <= round_.accuracy:
             if _needs_correction(state, round_):
@@ -157,7 +163,7 @@ def _correction_pays(state: State, round_: Round, integral: Integral) -> bool:
     if round_.evaluations < state.pursuit.no_correction_before:
         return False
     cost = metais.cost(integral, 0.9 * round_.accuracy)
-    last_chance = round_.calls_left < 1.5 * cost + 2 * round_.size and round_.evaluations > 100
+    last_chance = round_.calls_left < min(1.5 * cost + 2 * round_.size, round_.evaluations)
     return cost <= round_.calls_left and (cost <= 0.4 * round_.evaluations or last_chance)
 
 
@@ -184,7 +190,7 @@ def _correct(state: State, round_: Round, correction: Correction) -> Request | A
         probability = integral.probability * (correction.factor if enough else 1)
         return Request(points, round_.progress("correcting", integral.level, probability, cov))
     # The surrogate was worse than it claimed. These calls now teach it.
-    state.pursuit.correction, state.pursuit.settled = None, 0
+    state.pursuit.correction, state.pursuit.settled_at = None, None
     state.pursuit.no_correction_before = round(1.15 * round_.evaluations)
     points = round_.choose(integral.belief, round_.criterion)
     return Request(points, round_.progress("refining", integral.level, integral.probability, None))

@@ -1,23 +1,57 @@
 """Outputs that are printed with few digits, or that lie on the threshold itself."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bss_hpc.arrays import Array
+from bss_hpc.gp.posterior import Posterior
+from bss_hpc.gp.spec import GpSpec
 
-WITNESSES = 4  # this many outputs are all round by chance once in 10,000 times
+NEAREST = 8
+LEAST_WITNESSES = 4  # this many outputs are all round by chance once in 10,000 times
+
+
+def rounding_step(outputs: Array, threshold: float) -> float:
+    """The unit of the last digit that is printed just above the threshold, or else 0."""
+    near = outputs[np.argsort(np.abs(outputs - threshold), kind="stable")]
+    near = near[near != 0]
+    step = _common_step(near[:NEAREST]) if len(near) >= LEAST_WITNESSES else 0.0
+    # With a fixed number of significant digits, the step grows tenfold at a power of ten.
+    above = near[near > threshold][:NEAREST]
+    if step and len(above) >= 3:
+        return max(step, min(_common_step(above), 10 * step))
+    return step
+
+
+def _common_step(outputs: Array) -> float:
+    top = int(np.floor(np.log10(np.abs(outputs).max())))
+    for step in 10.0 ** np.arange(top, max(top - 7, -300), -1):
+        if np.all(np.abs(outputs / step - np.round(outputs / step)) < 1e-7):
+            return float(step)
+    return 0.0
 
 
 def rounding_edge(outputs: Array, threshold: float) -> float:
     """The unrounded value from which a printed output is above the threshold."""
-    above = np.sort(outputs[outputs > threshold])[: 2 * WITNESSES]
-    if len(above) < WITNESSES or not above.any():
+    step = rounding_step(outputs, threshold)
+    if not step:
         return threshold
-    top = int(np.floor(np.log10(np.abs(above).max())))
-    for step in 10.0 ** np.arange(top, top - 7, -1):
-        if np.all(np.abs(above / step - np.round(above / step)) < 1e-7):
-            edge = float((np.floor(threshold / step + 1e-7) + 0.5) * step)
-            return threshold if np.any((outputs <= threshold) & (outputs >= edge)) else edge
-    return threshold
+    edge = float((np.floor(threshold / step + 1e-7) + 0.5) * step)
+    return edge if np.array_equal(outputs > threshold, outputs > edge) else threshold
+
+
+def with_rounding_noise(spec: GpSpec) -> GpSpec:
+    """At least the noise that rounding makes, which a few points can hide from the likelihood."""
+    warp = spec.warp
+    if len(np.unique(spec.outputs)) < LEAST_WITNESSES:  # classes, and no rounded number
+        return spec
+    step = rounding_step(spec.outputs, warp.anchor)
+    variance = float(warp.forward(warp.anchor + step) - warp.forward(warp.anchor)) ** 2 / 12
+    for _ in range(2 if step else 0):  # noise is relative to a variance that depends on it
+        noise = max(spec.kernel.noise, min(variance / Posterior(spec).variance, 1.0))
+        spec = replace(spec, kernel=replace(spec.kernel, noise=noise))
+    return spec
 
 
 def sink_ties(outputs: Array, level: float) -> Array:

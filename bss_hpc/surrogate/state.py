@@ -33,7 +33,7 @@ class Pursuit:
 
     mixture: Mixture | None = None
     mixture_age: int = 0  # in rounds
-    settled: int = 0  # rounds in a row in which the surrogate's error was small enough
+    settled_at: int | None = None  # the design's size since when the error has been small enough
     correction: Correction | None = None
     no_correction_before: int = 0  # calls
 
