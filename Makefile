@@ -8,10 +8,13 @@ export OPENBLAS_NUM_THREADS := 1
 
 SOLVERS := calculix-ccx ngspice
 TEST_TOOLS := $(SOLVERS) openmpi-bin slurm-wlm munge iproute2 chromium poppler-utils git
+EXTRAS_demo := mpich
+EXTRAS_test := mpich,test
+EXTRAS_bench := mpich,bench
 
 .PHONY: demo test lint bench bench-quick
 
-demo: $(VENV)/has-mpich
+demo: $(VENV)/has-demo
 	@command -v ccx >/dev/null || scripts/install-packages calculix-ccx || true
 	@if command -v ccx >/dev/null; then job=jobs/calculix/job.toml; else \
 		job=jobs/cantilever.toml; \
@@ -43,5 +46,5 @@ $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-%: setup.cfg | $(VENV)/pyvenv.cfg
-	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable ".[mpich,$*]"
+	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable ".[$(EXTRAS_$*)]"
 	@touch $@

@@ -77,6 +77,14 @@ def test_open_mpi_gets_its_own_launcher(cluster, tmp_path):
     assert study.result == study.unbroken()
 
 
+def test_a_solver_may_start_an_mpi_job_of_its_own(cluster, tmp_path):
+    solver = "from mpi4py import MPI; MPI.COMM_WORLD.rank or print(MPI.COMM_WORLD.size)"
+    simulator = {"python": None, "command": f"mpiexec -n 2 python -c '{solver}' # {{{{a}}}}"}
+    study = Study(tmp_path, simulator=simulator, method={"max_calls": 2}, slurm=TWO_NODES)
+    cluster.wait(submit(cluster, study))
+    assert [call.output for call in study.snapshot.journal()] == [2, 2]
+
+
 def test_srun_without_its_mpi_option_is_explained(cluster, tmp_path):
     study = Study(tmp_path, slurm={**TWO_NODES, "launcher": "srun --mpi=none"})
     assert cluster.wait(submit(cluster, study))["ExitCode"] == "2:0"

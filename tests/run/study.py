@@ -39,7 +39,7 @@ METHOD_JOBS = {
         "method": {"name": "moving-particles", "steps": 2, "max_calls": 8000},
         "estimate": {"quantity": "mean", "side": None, "threshold": None},
     },
-    "subset": {"method": {"name": "subset"}, "estimate": RARE},
+    "subset": {"method": {"name": "subset"}, "estimate": {"threshold": 5.0}},
     "importance": {"method": {"name": "importance", **ROUGH}, "estimate": RARE},
     "bss": {"method": {"name": "bss", **ROUGH}, "estimate": RARE},
     "bmp": {"method": {"name": "bmp", **ROUGH}, "estimate": RARE},

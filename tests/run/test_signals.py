@@ -120,3 +120,13 @@ def test_the_deadline_takes_workers_out_of_their_calls(tmp_path):
     assert done.returncode == 75
     assert "aborted" not in done.stderr
     assert (study.folder / "requeue").exists()
+
+
+def test_a_worker_that_cannot_be_interrupted_does_not_hold_the_job(tmp_path):
+    study = Study(tmp_path)
+    deaf = "signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals()); time.sleep(600)"
+    process = study.start(launcher=mpich(2), FAULT=f"1:{deaf}")
+    wait_for(lambda: study.log)
+    process.terminate()
+    assert "the job is aborted" in finish(process).stderr
+    assert study.snapshot.condition == "paused"
