@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, fields
 from pathlib import Path
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal
 
 from bss_hpc.contract import Outcome, Tail
@@ -31,12 +32,21 @@ class Result:
     seed: int
     batch: int
     curve: list[dict[str, Any]] | None = None  # for a list of thresholds, in the job's order
+    reliability_index: float | None = None
+    failure_modes: list[dict[str, Any]] = field(default_factory=list)  # the largest first
+    importance: list[dict[str, Any]] = field(default_factory=list)  # likewise
     failed_probability: float = 0.0
     reused_calls: int = 0
     details: dict[str, float | int | str] = field(default_factory=dict)
 
     folder: Path | None = field(default=None, repr=False, compare=False)
     _record: Record = field(repr=False, compare=False)
+
+    def __str__(self) -> str:
+        """The answer as `bss-hpc run` prints it."""
+        from bss_hpc.report.terminal import summary
+
+        return summary(self.to_dict(), self._record)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON data, in which a number that is not finite is None."""
@@ -64,6 +74,13 @@ def in_user_units(record: Record, estimate: float) -> float:
     """A method's estimate. That of a probability has no units, and so no sign to change."""
     is_output = record.job["estimate"]["quantity"] != "probability"
     return float(sign_of(record) * estimate if is_output else estimate)
+
+
+def reliability_index(probability: float | None) -> float | None:
+    """β = −Φ⁻¹(p), where that is finite."""
+    if probability is None or not 0 < probability < 1:
+        return None
+    return 0.0 - NormalDist().inv_cdf(probability)
 
 
 def result_of(record: Record, calls: int, failed_calls: int, folder: Path | None) -> Result:
@@ -95,7 +112,18 @@ def _finished(record: Record, outcome: Outcome) -> dict[str, Any]:
         "curve": _curve(record, outcome),
         "failed_probability": float(outcome.failed_probability),
         "details": plain(outcome.details),
+        **_in_engineering_terms(record, outcome),
     }
+
+
+def _in_engineering_terms(record: Record, outcome: Outcome) -> dict[str, Any]:
+    from bss_hpc.job import Job
+    from bss_hpc.reliability.fields import explain
+
+    asked = record.job["estimate"]
+    tail = outcome.estimate if asked["quantity"] == "probability" else asked.get("probability")
+    explained = explain(Job.from_data(record.job), outcome) if record.names else {}
+    return {"reliability_index": reliability_index(tail), **explained}
 
 
 def _unfinished(record: Record) -> dict[str, Any]:

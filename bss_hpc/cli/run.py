@@ -49,20 +49,16 @@ def execute(arguments: argparse.Namespace) -> int:
         if launched_rank() == 0:
             raise
         return 0
-    return _show(result, arguments.json) if is_master() else 0
+    return _show(result, arguments.json, folder_of(arguments)) if is_master() else 0
 
 
-def _show(result: "Result", as_json: bool) -> int:
+def _show(result: "Result", as_json: bool, folder: Path) -> int:
+    from bss_hpc.report.terminal import report_hint
     from bss_hpc.result import EXIT_CODES
     from bss_hpc.store.files import strict_json
 
-    print(strict_json(result.to_dict(), indent=2) if as_json else _summary(result), flush=True)
+    if as_json:
+        print(strict_json(result.to_dict(), indent=2), flush=True)
+    else:
+        print(f"\n{result}\n\n{report_hint(folder)}", flush=True)
     return EXIT_CODES[result.status]
-
-
-def _summary(result: "Result") -> str:
-    lines = [f"{result.status} after {result.calls:,} calls"]
-    if result.interval is not None:
-        lower, upper = result.interval
-        lines.append(f"{result.quantity} {result.estimate:.4g}, 95% in [{lower:.4g}, {upper:.4g}]")
-    return "\n".join([*lines, *result.warnings])

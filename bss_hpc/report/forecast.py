@@ -1,0 +1,71 @@
+"""What a job is likely to cost, before anything is known of its probability.
+
+The sampling methods follow their laws of cost, with factors read from the reference problems. The
+surrogate methods have no such law, so theirs is the range that smooth outputs take.
+"""
+
+import math
+from dataclasses import dataclass
+
+from bss_hpc.job import Job
+from bss_hpc.methods import METHODS
+
+USUAL_PROBABILITIES = (1e-3, 1e-9)
+# Calls for each particle and each e-fold fall of the probability, and the particles that give a
+# relative variance of one for each e-fold.
+WALKS = {"moving-particles": (20, 1.4), "subset": (2, 3.7)}
+SEARCH_SECONDS = 0.15  # that the master takes to choose a call of a surrogate method
+MOVE_SECONDS = 1e-7  # for each input, that a sampling method takes to propose a point
+
+
+@dataclass(frozen=True)
+class Cost:
+    calls: int
+    seconds: float
+    over_budget: bool  # `calls` is then `max_calls`
+
+
+def forecast(job: Job, call_seconds: float, workers: int) -> tuple[Cost, Cost]:
+    """For an easy and for a hard case."""
+    method, batch = job.method, job.method.batch or workers
+    costs = []
+    for hard in (False, True):
+        if METHODS[method.name].surrogate:
+            wanted = _surrogate_calls(job, batch, hard)
+            calls = min(wanted, method.max_calls)
+            rounds = math.ceil(calls / batch) * math.ceil(batch / workers)
+            seconds = rounds * call_seconds + calls * SEARCH_SECONDS / math.sqrt(batch)
+        else:
+            wanted = _sampling_calls(job, hard)
+            calls = min(wanted, method.max_calls)
+            each = call_seconds + MOVE_SECONDS * job.space.dimension
+            seconds = calls * each / min(workers, batch)
+        over = wanted > method.max_calls
+        costs.append(Cost(int(calls if over else float(f"{calls:.2g}")), seconds, over))
+    return costs[0], costs[1]
+
+
+def _surrogate_calls(job: Job, batch: int, hard: bool) -> float:
+    dimension, method = job.space.dimension, job.method
+    calls = 40.0 + 20 * dimension if hard else 8.0 + 4 * dimension
+    calls *= (0.05 / (method.accuracy or 0.05)) ** 0.25
+    calls *= 1 + 0.3 * max(len(job.estimate.thresholds) - 1, 0)
+    return calls + method.options.get("initial_design", 0) + (batch - 1) * (8 if hard else 2)
+
+
+def _sampling_calls(job: Job, hard: bool) -> float:
+    method = job.method
+    # A mean's walks search down to about the same depths.
+    probability = job.estimate.probability or USUAL_PROBABILITIES[hard]
+    depth = max(-math.log(probability), 1)
+    precision = method.accuracy**-2 if method.accuracy else 0.0  # one over the relative variance
+    if method.name == "monte-carlo":
+        variance = (100 if hard else 1) if job.estimate.quantity == "mean" else 1 / probability
+        calls = max(variance * precision, method.particles or 1000)
+    elif method.name == "importance":
+        calls = (500 * depth + 4 * precision) * math.sqrt(job.space.dimension / 2)
+    else:
+        steps, spread = WALKS[method.name]
+        particles = max(spread * depth * precision, method.particles or 100)
+        calls = method.options.get("steps", steps) * particles * depth
+    return calls * (1.5 if hard else 0.7) if precision else calls

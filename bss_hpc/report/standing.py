@@ -1,0 +1,84 @@
+"""Where a run stands, and what to do next about it."""
+
+import json
+import time
+from contextlib import suppress
+from typing import Any
+
+from bss_hpc.progress import describe
+from bss_hpc.report import words
+from bss_hpc.report.terminal import command, report_hint, section, summary
+from bss_hpc.result import result_of
+from bss_hpc.store.folder import RESULT
+from bss_hpc.store.reading import Snapshot
+
+
+def result_data(run: Snapshot) -> dict[str, Any]:
+    """A finished run has published it, which spares the time to find its failure modes again."""
+    if run.condition == "finished":
+        with suppress(OSError, ValueError, TypeError, KeyError):
+            data = json.loads((run.folder / RESULT).read_bytes())
+            if (data["calls"], data["seed"]) == (
+                run.calls,
+                run.record.seed,
+            ) and "importance" in data:
+                return data
+    return result_of(run.record, run.calls, run.failed_calls, run.folder).to_dict()
+
+
+def meaning(run: Snapshot) -> str:
+    """Of the run's condition."""
+    return {
+        "live": "it is running now",
+        "paused": f"it was stopped by {run.record.reason}",
+        "dead": "it was killed, or its machine went down",
+        "failed": "it ended with an error",
+        "finished": "it has its answer",
+    }[run.condition]
+
+
+def status_data(run: Snapshot) -> dict[str, Any]:
+    record, data = run.record, result_data(run)
+    if run.condition not in ("paused", "finished"):
+        data |= {"status": None, "warnings": []}
+    return {
+        "condition": run.condition,
+        "stage": record.history[-1].progress.stage if record.history else None,
+        "reason": record.reason,
+        "seconds": record.seconds,
+        **data,
+    }
+
+
+def status_text(run: Snapshot) -> str:
+    record = run.record
+    title = f"{run.folder} is {run.condition}: {meaning(run)}."
+    if run.condition == "failed":
+        title = f"{run.folder} has failed:\n{record.reason}\n"
+    if run.condition == "finished":
+        title = f"{run.folder} is finished, after {words.duration(record.seconds)}."
+        parts = [title, summary(result_data(run), record), report_hint(run.folder)]
+        return words.printable("\n\n".join(parts))
+    rows = [
+        ["Question", words.question(record.job["estimate"])],
+        ["Progress", describe(record, run.calls).strip()],
+        ["Budget", words.counted(record.job["method"]["max_calls"], "call")],
+        [
+            "Run time",
+            f"{words.duration(record.seconds)}, in {words.counted(record.starts, 'start')}",
+        ],
+        ["Last saved", f"{words.duration(max(time.time() - record.saved, 0))} ago"],
+    ]
+    if run.failed_calls:
+        rows.insert(2, ["Failed calls", f"{run.failed_calls:,}"])
+    return words.printable("\n\n".join(filter(None, [section(title, rows), next_step(run)])))
+
+
+def next_step(run: Snapshot) -> str:
+    if run.condition in ("live", "finished"):
+        return ""
+    start = "Once the cause is mended, go on" if run.condition == "failed" else "Go on"
+    if run.record.job_path is None:
+        return f"Its finished calls are kept. {start} by running the same script again."
+    again = command("run", run.record.job_path) + command("-o", run.folder).removeprefix("bss-hpc")
+    return f"Its finished calls are kept. {start}, as it was started, by submit or by:\n  {again}"

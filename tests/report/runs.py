@@ -1,0 +1,85 @@
+"""Small runs of every kind, each made once however many tests read it."""
+
+import atexit
+import contextlib
+import functools
+import io
+import shutil
+import tempfile
+from pathlib import Path
+
+import bss_hpc
+from bss_hpc.cli.main import main
+
+INPUTS = {
+    "load": {"distribution": "gumbel", "mean": 100, "std": 12},
+    "strength": {"distribution": "lognormal", "mean": 300, "cov": 0.1},
+    "area": 1.5,
+}
+FORMULA = "strength * area - load"
+BELOW = {"side": "below", "threshold": 220}
+QUANTILE = {"quantity": "quantile", "side": "below", "probability": 1e-3}
+MEAN = {"quantity": "mean"}
+WALKS = {"name": "moving-particles", "particles": 200, "steps": 5}
+DRAWS = {"name": "monte-carlo", "particles": 30_000}
+NORMAL = {"distribution": "normal", "mean": 0, "std": 1}
+# A call fails if the load is low.
+FAILING = {"formula": f"{FORMULA} + 0 * sqrt(load - 80)", "on_failure": "skip"}
+
+JOBS = {
+    "bss": {},
+    "bmp quantile": {"method": {"name": "bmp", "accuracy": 0.2}, "estimate": QUANTILE},
+    "sequential": {"method": {"name": "sequential"}, "estimate": BELOW | {"threshold": 260}},
+    "bss, out of calls": {"method": {"max_calls": 8}},
+    "bss, one input": {"inputs": INPUTS | {"load": 100}},
+    "bss, failed calls": {
+        "simulator": FAILING | {"on_failure": "event"},
+        "method": {"max_calls": 25},
+    },
+    "bss, constant": {"simulator": {"formula": "300 + 0 * load"}},
+    "walks, curve": {"method": WALKS, "estimate": BELOW | {"threshold": [250, 180, 220]}},
+    "walks, quantile": {"method": WALKS, "estimate": QUANTILE},
+    "walks, mean": {"method": WALKS, "estimate": MEAN},
+    "walks, impossible": {"method": WALKS, "simulator": {"formula": "300 + sin(load)"}},
+    "subset, correlated": {
+        "method": {"name": "subset", "particles": 1000},
+        "inputs": INPUTS | {"area": {"distribution": "uniform", "lower": 1.3, "upper": 1.7}},
+        "correlation": {"pairs": [["load", "strength", 0.4]]},
+    },
+    "importance, many inputs": {
+        "method": {"name": "importance", "accuracy": 0.1},
+        "inputs": {f"_x{k}": NORMAL for k in range(25)},
+        "simulator": {"formula": f"max({', '.join(f'_x{k}' for k in range(7))})"},
+        "estimate": {"side": "above", "threshold": 4},
+    },
+    "monte-carlo, failed calls": {"method": DRAWS, "simulator": FAILING},
+    "monte-carlo, mean": {"method": DRAWS, "estimate": MEAN},
+    "monte-carlo, certain": {"method": DRAWS, "estimate": BELOW | {"threshold": 1e4}},
+    "monte-carlo, discrete": {
+        "method": DRAWS,
+        "inputs": INPUTS | {"load": {"distribution": "poisson", "mu": 100}},
+        "simulator": {"formula": f"({FORMULA}) // 20"},
+        "estimate": {"side": "below", "threshold": 13},
+    },
+}
+
+
+def job(**changes):
+    tables = {"inputs": INPUTS, "simulator": {"formula": FORMULA}, "estimate": BELOW}
+    return bss_hpc.Job(**tables | changes)
+
+
+@functools.cache
+def finished(name):
+    """The folder of one of `JOBS`."""
+    home = Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, home)
+    return bss_hpc.run(job(**JOBS[name]), home / "job.run", seed=1, progress=False).folder
+
+
+def command(*arguments):
+    """The exit code, stdout and stderr of `bss-hpc`, in this process."""
+    out, errors = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(errors):
+        code = main([str(argument) for argument in arguments])
+    return code, out.getvalue(), errors.getvalue()
