@@ -74,17 +74,17 @@ class Importance:
         )
 
     def outcome(self, state: Attempts) -> Outcome:
-        measured = [each for each in state.attempts if each.counted.total]
+        measured = [each for each in state.attempts if each.best.total]
         attempt = (measured or state.attempts)[-1]
         walks, level = Replicas([attempt.walks]), np.array([self.threshold])
         if measured:
-            sums = attempt.counted
+            sums = attempt.best
             estimate = np.array([sums.estimate])
             ends = lognormal_interval(estimate, np.array([sums.cov**2]))
             answer, cov = Tail(level, *np.minimum([estimate, *ends], 1.0)), sums.cov
         else:
             answer, cov = walks.tail(level), math.sqrt(walks.variances(level)[0])
-        status, warnings = self._verdict(attempt, bool(measured), cov)
+        status, warnings = self._verdict(attempt, cov)
         failed = self._failed_region(state, attempt)
         if status == "converged" and failed.outweighs(answer.lower[0], answer.upper[0]):
             status = "unreliable"
@@ -187,7 +187,7 @@ class Importance:
         return int(min(wanted, MOST_DRAWS, self.walker.calls_left))
 
     def _failed_region(self, state: Attempts, attempt: Attempt) -> FailedRegion:
-        policy, sums = self.problem.on_failure, attempt.counted
+        policy, sums = self.problem.on_failure, attempt.best
         if not _failures(state):
             return FailedRegion(policy)
         if policy == "skip":
@@ -203,16 +203,16 @@ class Importance:
         hits = thin([attempt.hits], EVENT_POINTS, stream(self.problem.seed, "event"))
         return replace(hits, weights=hits.weights / hits.weights.sum())
 
-    def _verdict(self, attempt: Attempt, measured: bool, cov: float) -> verdicts.Verdict:
+    def _verdict(self, attempt: Attempt, cov: float) -> verdicts.Verdict:
         problem, walks = self.problem, Replicas([attempt.walks])
         if trouble := verdicts.of_search(problem, walks):
             return trouble
         if not attempt.arrived:
             return verdicts.short_of_event(problem, walks, not _gave_up(attempt.walks))
-        if measured and (attempt.dominated or attempt.disagrees):
-            return verdicts.misfit(attempt.dominated, attempt.own_estimate)
-        if not measured or not self._accurate(attempt):
+        if not self._accurate(attempt):
             return verdicts.short_of_accuracy(problem, cov)
+        if attempt.dominated or attempt.disagrees:
+            return verdicts.misfit(attempt.dominated, attempt.own_estimate)
         return verdicts.CONVERGED
 
 

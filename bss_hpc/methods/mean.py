@@ -59,8 +59,11 @@ class Mean:
         sides = state.sides
         if not sides:
             state.sides = self._first_sides()
-        elif sides[0].horizon is None:
-            self._scout(sides)
+        elif targets := self._scouting(sides):
+            self.scouter.advance(targets)
+            if not self._scouting(sides):
+                for each in sides:
+                    each.reach_to(_reach(each, sides) + 1)
         elif side := self._to_probe(sides):
             side.probe = self._prober(side).step(side.probe)
         elif self._targets(sides):
@@ -71,7 +74,7 @@ class Mean:
 
     def finished(self, state: Sides) -> bool:
         sides = state.sides
-        if not sides or sides[0].horizon is None or self._to_probe(sides):
+        if not sides or self._scouting(sides) or self._to_probe(sides):
             return False
         if targets := self._targets(sides):
             return not self.walker.affords(targets)
@@ -123,7 +126,8 @@ class Mean:
         centre = float(np.median(outputs)) if len(outputs) else 0.0
         return [Side(up, centre), Side(down, -centre)]
 
-    def _scout(self, sides: list[Side]) -> None:
+    def _scouting(self, sides: list[Side]) -> list[Target]:
+        """The scouts' next round, if they have one to make within their half of the budget."""
         targets = [
             (side.scout, side.scout.next_level())
             for side in sides
@@ -131,11 +135,7 @@ class Mean:
             and side.scout.depth < DEEPEST
             and (side.scout.depth < SCOUTING_DEPTH or self._open(side, sides))
         ]
-        if targets and self.scouter.affords(targets):
-            self.scouter.advance(targets)
-            return
-        for side in sides:
-            side.horizon = _reach(side, sides) + 1
+        return targets if targets and self.scouter.affords(targets) else []
 
     def _open(self, side: Side, sides: list[Side]) -> bool:
         """Whether the area was still growing where the scouts stopped."""
@@ -170,11 +170,11 @@ class Mean:
         problem = self.problem
         if self._trouble(sides):
             return [0, 0]
-        if not sides[0].legs:
-            depth = sum(side.truncation.horizon + 3 * side.truncation.overrun + 1 for side in sides)
+        if not all(side.legs for side in sides):
+            depth = sum(side.horizon + 3 * side.truncation.overrun + 1 for side in sides)
             affordable = int(0.9 * self.walker.calls_left / (depth * self.walker.steps))
             size = min(problem.particles or max(PILOT_SIZE, 20 * problem.batch), affordable)
-            return [size * (size >= LEAST_SIZE)] * 2
+            return [0 if side.legs or size < LEAST_SIZE else size for side in sides]
         estimate, error = self._glance(sides)
         if problem.accuracy is None or _cov(estimate, error) <= problem.accuracy:
             return [0, 0]

@@ -19,7 +19,7 @@ MOST_DRAWS = 2**21  # in a step
 # A run that has seen nothing in this many draws may stop short of its budget.
 PATIENCE = 10**6
 # A mean's standard error is trusted once this many draws, in effect, make up the variance.
-VARIANCE_DRAWS = 20
+VARIANCE_DRAWS = 100
 
 
 def binomial_tail(levels: Array, hits: Array, draws: int) -> Tail:
@@ -120,7 +120,8 @@ class MonteCarlo:
 
     def _unsettled(self, state: Tally) -> bool:
         """Whether a mean's variance still rests on a few extreme draws."""
-        return self.problem.quantity == "mean" and state.variance_draws < VARIANCE_DRAWS
+        least = min(VARIANCE_DRAWS, state.draws / 10)
+        return self.problem.quantity == "mean" and state.variance_draws < least
 
     def _failed_region(self, state: Tally) -> FailedRegion:
         if not state.failures:
@@ -198,6 +199,8 @@ class MonteCarlo:
         short = problem.accuracy is not None and answer.cov > problem.accuracy
         if short or state.draws < (problem.particles or 0):
             return verdicts.short_of_accuracy(problem, answer.cov)
+        if not all(map(math.isfinite, answer.interval)):
+            return verdicts.OPEN_QUANTILE
         return ("unreliable" if self._swamped(state, answer) else "converged"), []
 
     def _swamped(self, state: Tally, answer: Answer) -> bool:

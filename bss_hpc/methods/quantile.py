@@ -10,9 +10,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from bss_hpc.arrays import Array
 from bss_hpc.contract import Outcome, Problem, Workers
+from bss_hpc.methods import verdicts
 from bss_hpc.methods.failures import FailedRegion, Prober
 from bss_hpc.methods.moving_particles import MovingParticles, Walks
 from bss_hpc.sampling.pool import cut
@@ -28,11 +30,10 @@ TOP_UP_RISK = 0.05
 def first_pass_moves(events: float, pools: int) -> int:
     """Moves for each sub-pool, so that the farthest likely passes where each expects `events`.
 
-    This is m0 of Proposition A.3, capped as in Remark A.1.
+    This is m0 of Proposition A.3, capped as in Remark A.1. Its β is the exact quantile of the
+    largest of so many normal variables, which the thesis takes from Gumbel's limit.
     """
-    scale = math.sqrt(2 * math.log(pools))
-    location = scale - math.log(4 * math.pi * math.log(pools)) / (2 * scale)
-    beta = max(location - math.log(-math.log(TOP_UP_RISK)) / scale, 0.0)
+    beta = max(float(special.ndtri(TOP_UP_RISK ** (1 / pools))), 0.0)
     return math.ceil(events + beta**2 / 2 - beta * math.sqrt(beta**2 + 4 * events) / 2)
 
 
@@ -110,8 +111,8 @@ class Quantile(MovingParticles):
             outcome = replace(outcome, cov=math.inf)
         if outcome.status != "converged" or all(map(math.isfinite, outcome.interval)):
             return outcome
-        warning = "The interval is open, since the quantile may lie among outputs never seen."
-        return replace(outcome, status="unreliable", warnings=(warning, *outcome.warnings))
+        status, warnings = verdicts.OPEN_QUANTILE
+        return replace(outcome, status=status, warnings=(*warnings, *outcome.warnings))
 
     def _estimate(self, replicas: Replicas) -> float:
         return self._crossing(replicas, lambda at: replicas.survival(at).estimates)

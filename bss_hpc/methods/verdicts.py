@@ -10,6 +10,10 @@ Verdict = tuple[Status, list[str]]
 
 CONVERGED: Verdict = ("converged", [])
 ALL_FAILED: Verdict = ("unreliable", ["Every call failed."])
+OPEN_QUANTILE: Verdict = (
+    "unreliable",
+    ["The interval is open, since the quantile may lie among outputs never seen."],
+)
 
 
 def constant(problem: Problem, output: float) -> Verdict:

@@ -40,6 +40,11 @@ class Attempt:
         return float(self.walks.survival(np.array([self.threshold])).estimates[0])
 
     @property
+    def best(self) -> Sums:
+        """The counted rounds, or the last one if the budget ran out as the count began afresh."""
+        return self.counted if self.counted.draws or not self.rounds else self.rounds[-1]
+
+    @property
     def dominated(self) -> bool:
         return self.counted.dominance > MOST_DOMINANCE
 

@@ -89,6 +89,8 @@ class Population(Swarm):
         renamed = Pool(theirs.points, theirs.outputs, theirs.ties, theirs.ancestors + self.size)
         self.pool = join([self.pool, renamed])
         self.records = np.sort(np.concatenate([self.records, other.records]), kind="stable")
+        # Neither one's random streams may be used again, here or by a later population.
+        self.key, self.rounds = max(self.key, other.key), max(self.rounds, other.rounds)
         self.calls += other.calls
         self.failures += other.failures
         self.failed_seen = max(self.failed_seen, other.failed_seen)

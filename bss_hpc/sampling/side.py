@@ -37,7 +37,7 @@ class Side:
 
     scout: Population
     centre: float
-    horizon: float | None = None  # set when the scouts are back
+    horizon: float = 0.0  # the depth that every leg goes to
     legs: list[Leg] = field(default_factory=list)
     probe: Population | None = None
     # Of the watched states: each one's point, output and part of the area.
@@ -45,7 +45,7 @@ class Side:
 
     @property
     def truncation(self) -> Truncation:
-        return Truncation(self.horizon or 0.0)
+        return Truncation(self.horizon)
 
     @property
     def failures(self) -> int:
@@ -59,6 +59,11 @@ class Side:
     def members(self) -> list[Population]:
         """The scouts only stand in until other walks have measured the area."""
         return [leg.walks for leg in self.legs if leg.ended] or [self.scout]
+
+    def reach_to(self, horizon: float) -> None:
+        """Legs are dropped if scouts, sent on by a larger budget, find area past their horizon."""
+        if not self.legs or horizon > self.horizon + 1:
+            self.horizon, self.legs, self.trail = horizon, [], []
 
     def scouted(self) -> Strips:
         return Strips.of(self.scout, self.centre)
@@ -77,7 +82,7 @@ class Side:
 
     def overlooked(self) -> float:
         """The area past the horizon, where the scouts saw next to none."""
-        return max(each.beyond(math.exp(-self.truncation.horizon)) for each in self.strips())
+        return max(each.beyond(math.exp(-self.horizon)) for each in self.strips())
 
     def watch(self, population: Population, level: Level) -> None:
         """Notes the states that the first walks are about to leave for this level."""

@@ -45,14 +45,13 @@ def find_strays(
 
     rng = stream(walker.seed, "survey", walks.key)
     points = _lookouts(walks.pool.points[walks.pool.outputs > threshold], probability, rng)
-    points = points[stray(points)]
-    outputs = walker.workers.evaluate(points)
+    outputs, wanted = np.full(len(points), -np.inf), stray(points)
+    outputs[wanted] = walker.workers.evaluate(points[wanted])
     failed = np.isnan(outputs)
     walks.failures += int(failed.sum())
-    walks.calls += len(points)
-    if failed.any():  # as if all beyond the nearest of these points failed too
-        nearest = np.linalg.norm(points[failed], axis=1).min()
-        walks.failed_seen = max(walks.failed_seen, float(special.ndtr(-nearest)))
+    walks.calls += int(wanted.sum())
+    if failed.any():
+        walks.failed_seen = max(walks.failed_seen, _failing(points, failed))
     outputs = np.where(failed, walks.failed_output, outputs)
     rows = rng.permutation((outputs > threshold).nonzero()[0])[:FOLLOWED]
     if not len(rows):
@@ -70,6 +69,21 @@ def find_strays(
     chains = join([pool for pool, _, _ in walker.workers.map(grow, pieces)])
     settled = chains.points[np.arange(len(chains)) % CHAIN >= CHAIN // 2]
     return settled[stray(settled)]
+
+
+def _failing(points: Array, failed: Array) -> float:
+    """A rough probability of failing, from the share of the directions in which calls failed.
+
+    It is that of a half-space that cuts this share off the sphere, but at most that of all the
+    inputs beyond a radius a little short of the nearest failure.
+    """
+    dimension, radii = points.shape[1], np.linalg.norm(points, axis=1)
+    nearest, half = radii[failed].min(), (dimension - 1) / 2
+    if dimension == 1:
+        return float(special.ndtr(-nearest))
+    cosine = 1 - 2 * special.betaincinv(half, half, failed[radii >= nearest].mean())
+    half_space = special.ndtr(-min(cosine * radii.max(), nearest))
+    return float(min(half_space, special.chdtrc(dimension, (0.9 * nearest) ** 2)))
 
 
 def _lookouts(known: Array, probability: float, rng: np.random.Generator) -> Array:

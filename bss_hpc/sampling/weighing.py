@@ -107,7 +107,7 @@ def weigh_round(
 
 
 def thin(samples: Sequence[Sample], most: int, rng: np.random.Generator) -> Sample:
-    """At most so many of the points, the heaviest for sure, with weights that keep sums unbiased.
+    """At most so many points, the heavier the likelier, with weights that keep sums unbiased.
 
     This is priority sampling (Duffield, Lund and Thorup 2007).
     """

@@ -1,0 +1,109 @@
+"""`importance` beside OpenTURNS's best sampler for each problem, and alone on all the others."""
+
+import importlib.util
+import math
+from itertools import product
+
+from benchmarks.common import Trial, mean, percent, publish, rmse, run_main, table, trial
+from benchmarks.problems import NAMES, Standard, standard
+
+PROBLEMS = ("four-branch", "cantilever", "oscillator", "watermark")
+TUNING_SEEDS = range(1000, 1006)
+FINALISTS = 3
+# A setting that is quickly and wholly wrong would score well, so it has to get this near.
+USEFUL_RMSE = 0.5
+
+
+def work(trials: list[Trial]) -> float:
+    """Mean squared relative error × calls."""
+    return rmse(trials) ** 2 * mean(each.calls for each in trials)
+
+
+def ours(problem: Standard, seeds: range, accuracy: float) -> list[Trial]:
+    question = {"dimension": problem.dimension, "thresholds": (problem.threshold,)}
+    return [
+        trial(
+            "importance",
+            problem.function,
+            problem.reference,
+            seed=seed,
+            accuracy=accuracy,
+            **question,
+        )
+        for seed in seeds
+    ]
+
+
+def peers_best(problem: Standard, seeds: range, quick: bool) -> tuple[str, list[Trial]]:
+    """Each setting is tried on a few seeds; the best few then run on ours, and the best wins."""
+    from benchmarks.peer_samplers import Setting, peer_trial
+
+    settings = [
+        Setting("FORM and importance sampling", 10_000),
+        Setting("subset", 10_000, 0.1),
+        *(Setting("NAIS", *each) for each in product((500, 2000), (0.1, 0.25))),
+        *(Setting("cross-entropy", *each) for each in product((2000, 10_000), (0.1, 0.25))),
+    ]
+    if quick:
+        settings = [each for each in settings if each.share in (0, 0.1) and each.size != 2000]
+
+    def score(trials: list[Trial]) -> tuple[bool, float]:
+        return rmse(trials) > USEFUL_RMSE, work(trials)
+
+    def tuning_score(setting: Setting) -> tuple[bool, float]:
+        trials = [peer_trial(problem, setting, TUNING_SEEDS[0])]
+        if trials[0].status != "failed" and not quick:
+            trials += [peer_trial(problem, setting, seed) for seed in TUNING_SEEDS[1:]]
+        return score(trials)
+
+    finalists = sorted(settings, key=tuning_score)[:FINALISTS]
+    runs = [(str(each), [peer_trial(problem, each, seed) for seed in seeds]) for each in finalists]
+    return min(runs, key=lambda run: score(run[1]))
+
+
+def figures(trials: list[Trial]) -> list[str]:
+    return [
+        percent(rmse(trials), 1),
+        f"{mean(each.calls for each in trials):,.0f}",
+        percent(mean(each.covers for each in trials)),
+    ]
+
+
+def comparison(quick: bool) -> str:
+    seeds, rows, gains = range(2 if quick else 40), [], []
+    for name in PROBLEMS[1:2] if quick else PROBLEMS:
+        problem = standard(name)
+        mine, (label, theirs) = ours(problem, seeds, 0.02), peers_best(problem, seeds, quick)
+        gains.append(work(theirs) / work(mine))
+        rows.append([name, "`importance`", *figures(mine), f"{work(mine):.1f}", f"{gains[-1]:.2f}"])
+        rows.append(["", label, *figures(theirs), f"{work(theirs):.1f}", ""])
+    header = ["Problem", "Sampler", "RMSE", "Calls", "Covered", "MSE × calls", "Peer's / ours"]
+    return (
+        f"{table(header, rows)}\n\nThe geometric mean of the ratios is "
+        f"{math.exp(mean(map(math.log, gains))):.2f}. `importance` has its defaults and "
+        f"`accuracy = 0.02`; all {len(seeds)} seeds count, whatever their status. OpenTURNS has "
+        "the best of ten settings of four samplers for each problem."
+    )
+
+
+def breadth(quick: bool) -> str:
+    seeds, rows = range(1 if quick else 20), []
+    for name in ("rp110", "rp54") if quick else NAMES:
+        problem = standard(name)
+        trials = ours(problem, seeds[:5] if problem.dimension > 50 else seeds, 0.05)
+        converged = percent(mean(each.status == "converged" for each in trials))
+        rows.append([name, problem.dimension, *figures(trials), converged])
+    header = ["Problem", "Inputs", "RMSE", "Calls", "Covered", "Converged"]
+    return f"{table(header, rows)}\n\nAt the defaults, {len(seeds)} seeds (rp63: at most 5)."
+
+
+def main(quick: bool) -> None:
+    if importlib.util.find_spec("openturns"):
+        publish("importance", comparison(quick), quick)
+    else:
+        print("The comparison needs OpenTURNS: install the `bench` extra.")
+    publish("importance_problems", breadth(quick), quick)
+
+
+if __name__ == "__main__":
+    run_main(main)

@@ -1,0 +1,102 @@
+"""What Moving Particles costs beside its simulator calls, and how that grows."""
+
+import tempfile
+import tracemalloc
+from time import process_time
+
+import numpy as np
+
+import bss_hpc
+from benchmarks.common import publish, run_main, table
+from benchmarks.problems import load
+from bss_hpc.streams import stream
+
+BLOCK = 4096  # points at a time, for the bare loop
+
+
+def timed(job: bss_hpc.Job, **method: int) -> tuple[int, float]:
+    """The calls and the CPU seconds of a whole run in process, its run folder included."""
+    job = job.replace(method={"name": "moving-particles", "seed": 1, **method})
+    with tempfile.TemporaryDirectory() as folder:
+        start = process_time()
+        result = bss_hpc.run(job, folder, progress=False)
+        return result.calls, process_time() - start
+
+
+def peak_megabytes(job: bss_hpc.Job, **method: int) -> float:
+    tracemalloc.start()
+    timed(job, **method)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def bare_seconds(job: bss_hpc.Job, calls: int) -> float:
+    """Drawing the normal numbers of so many calls and evaluating the formula, and nothing else."""
+    simulator, rng = job.build_simulator(), stream(1, "bare")
+    start = process_time()
+    for _ in range(calls // BLOCK):
+        simulator.evaluate(rng.standard_normal((job.space.dimension, BLOCK)).T)
+    return (process_time() - start) * calls / (calls // BLOCK * BLOCK)
+
+
+def linear(dimension: int) -> bss_hpc.Job:
+    """The same probability, 3.2e-5, in any dimension."""
+    normal = {"distribution": "normal", "mean": 0, "std": 1}
+    return bss_hpc.Job(
+        inputs={f"x{index}": normal for index in range(dimension)},
+        simulator={"python": row_sums, "vectorized": True},
+        estimate={"side": "above", "threshold": 4 * dimension**0.5},
+    )
+
+
+def row_sums(points: np.ndarray) -> np.ndarray:
+    return points.sum(axis=1)
+
+
+def speed(scale: int) -> str:
+    rows = []
+    for name, walks in ("four-branch", 10_000 // scale), ("watermark", 100_000 // scale):
+        job = load(name)
+        calls, seconds = timed(job, particles=walks)
+        ratio = seconds / bare_seconds(job, calls)
+        rows.append([name, f"{walks:,}", f"{calls:,}", f"{calls / seconds:,.0f}", f"{ratio:.2f}"])
+    return table(["Problem", "Walks", "Calls", "Calls a CPU second", "Time / bare loop"], rows)
+
+
+def growth(scale: int) -> str:
+    walks = 5000 // scale
+    cases = {
+        "Base": (10, walks, 5),
+        "Ten times the walks": (10, 10 * walks, 5),
+        "Ten times the inputs": (100, walks, 5),
+        "Ten times the calls, by longer moves": (10, walks, 50),
+    }
+    figures = {}
+    for label, (dimension, particles, steps) in cases.items():
+        job = linear(dimension)
+        calls, seconds = timed(job, particles=particles, steps=steps)
+        figures[label] = np.array(
+            [calls, seconds, peak_megabytes(job, particles=particles, steps=steps)]
+        )
+    rows = [
+        [label, *(f"{ratio:.1f}" for ratio in each / figures["Base"]), f"{each[2]:.1f}"]
+        for label, each in figures.items()
+    ]
+    header = ["Run", "Calls / base", "Time / base", "Memory / base", "Peak MB"]
+    base = f"The base is {walks:,} walks of 5 steps on a sum of 10 inputs, at p = 3.2e-5."
+    return f"{table(header, rows)}\n\n{base} Memory is the peak of what the run allocates."
+
+
+def main(quick: bool) -> None:
+    timed(load("four-branch"), particles=100)  # imports are start-up
+    note = (
+        "Whole runs in one process, in CPU time. The bare loop draws as many normal numbers and "
+        "evaluates the formula on them."
+    )
+    parts = speed(100 if quick else 1), note, growth(50 if quick else 1)
+    publish("walk_speed", "\n\n".join(parts), quick)
+
+
+if __name__ == "__main__":
+    run_main(main)
