@@ -73,14 +73,11 @@ class Bench:
 
     def baselines(self) -> str:
         runs = {
-            f"`subset`, {name}": self.reference(name, method="subset")
+            name: self.reference(name, method="subset")
             for name in ("four-branch", "cantilever", "oscillator")
         }
-        runs["ten `batches`, four-branch, 30 seeds"] = self.reference(
-            "four-branch", seeds=30, batch=10, options={"scheme": "batches"}
-        )
         rows = [row(name, each, self.ideal(each[0].truth)) for name, each in runs.items()]
-        return table(["Other schemes", *HEADER], rows)
+        return table(["`subset`", *HEADER], rows)
 
 
 def row(label: str, trials: list[Trial], ideal: float | None = None) -> list[str]:

@@ -16,6 +16,8 @@ FIRST_STEP_SIZE = 0.9
 TARGET_ACCEPTANCE = 0.4
 # Chains are moved in blocks of about this many numbers, which stay in the processor's cache.
 BLOCK = 2**16
+# Of every so many proposals for a Gaussian state, one is a reflection.
+REFLECTION_PERIOD = 4
 
 
 class Space(Protocol):
@@ -49,6 +51,26 @@ class Gaussian:
         proposals *= step_size
         proposals += np.sqrt(1 - step_size**2) * points
         return proposals
+
+
+def reflect(points: Array, guides: Array, rng: np.random.Generator) -> Array:
+    """Each point's image in the mirror that swaps the directions of two random guides.
+
+    A reflection keeps the standard normal law and undoes itself, so it is a valid proposal. With
+    guides from two modes it carries a point from one to the other, which small steps never do.
+    """
+    first, second = (
+        guides.take(rows, axis=0) for rows in rng.integers(len(guides), size=(2, len(points)))
+    )
+    normals = first / _lengths(first) - second / _lengths(second)
+    # Guides of one direction define no mirror: the point goes through the origin instead.
+    normals = np.where(_lengths(normals) > 1e-9, normals, points)
+    normals /= _lengths(normals)
+    return points - 2 * np.einsum("ij,ij->i", points, normals)[:, None] * normals
+
+
+def _lengths(points: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", points, points))[:, None]
 
 
 def tune(step_size: float, acceptance: float) -> float:
@@ -85,6 +107,7 @@ class Chains:
         self.rng = rng
         self.function = simulator if kernel.score is None else kernel.score
         self.calls = 0
+        self.tried = 0  # proposals of the space's own, which the step size is tuned by
         self.accepted = 0
         self.failures = 0
 
@@ -97,18 +120,34 @@ class Chains:
             outputs[failed] = self.kernel.failed_output
         return outputs
 
-    def move(self, points: Array, outputs: Array, levels: Array, level_ties: Array) -> Array:
+    def move(
+        self,
+        points: Array,
+        outputs: Array,
+        levels: Array,
+        level_ties: Array,
+        guides: Array | None = None,
+    ) -> Array:
         """Moves states that are above their levels, in place, and returns their new ties."""
+        kernel = self.kernel
+        guides = guides if isinstance(kernel.space, Gaussian) else None
         rows = max(BLOCK // points[0].size, 256)
         for start in range(0, len(points), rows):
-            block = slice(start, start + rows)
-            for _ in range(self.kernel.steps):
-                self._step(points[block], outputs[block], levels[block], level_ties[block])
+            block = [each[start : start + rows] for each in (points, outputs, levels, level_ties)]
+            for step in range(kernel.steps):
+                if guides is not None and step % REFLECTION_PERIOD == 2:
+                    self._offer(reflect(block[0], guides, self.rng), *block)
+                else:
+                    proposals = kernel.space.propose(block[0], block[2], kernel.step_size, self.rng)
+                    self.accepted += self._offer(proposals, *block)
+                    self.tried += len(proposals)
         ties = self.rng.standard_exponential(len(points))
         return np.where(outputs == levels, level_ties + ties, ties)
 
-    def _step(self, points: Array, outputs: Array, levels: Array, level_ties: Array) -> None:
-        proposals = self.kernel.space.propose(points, levels, self.kernel.step_size, self.rng)
+    def _offer(
+        self, proposals: Array, points: Array, outputs: Array, levels: Array, level_ties: Array
+    ) -> int:
+        """Takes the proposals that pass their levels, and returns how many did."""
         proposed = self.score(proposals)
         accept = proposed > levels
         tied = proposed == levels
@@ -120,4 +159,4 @@ class Chains:
         rows = accept.nonzero()[0]
         points[rows] = proposals[rows]
         outputs[rows] = proposed[rows]
-        self.accepted += len(rows)
+        return len(rows)

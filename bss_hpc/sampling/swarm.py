@@ -85,15 +85,13 @@ class Swarm(ABC):
     def steps(self, usual: int) -> int:
         """The length of the next round's chains.
 
-        At depth t into a plateau, a chain needs about exp(t) steps to find what lies above it as
+        At depth t into a plateau, a chain needs a few times exp(t) steps to leave and enter it as
         often as it should. Plateaus that rounding makes, where the steps are tiny, lead nowhere.
         """
         output, tie = self.level
-        if tie <= math.log(usual) or self.step_size < 0.01:
+        if tie < 1 or self.step_size < 0.01 or np.mean(self.pool.outputs == output) < 0.1:
             return usual
-        if np.mean(self.pool.outputs > output) > 0.1:
-            return usual
-        return math.ceil(math.exp(min(tie, math.log(PLATEAU_EFFORT * usual))))
+        return math.ceil(usual * math.exp(min(tie - 1, math.log(PLATEAU_EFFORT))))
 
     def count(self, calls: int, failures: int) -> None:
         """Takes in the calls of a round, before the level moves on."""

@@ -52,6 +52,7 @@ class Climbed:
     pool: Pool
     records: Array
     calls: int
+    tried: int
     accepted: int
     failures: int
     complete: bool  # false if the allowance ran out
@@ -72,13 +73,16 @@ def climb(piece: Climb, simulator: Score) -> Climbed:
         records.append(levels)
         first_above = np.searchsorted(seed_keys, order_keys(levels, level_ties), side="right")
         moved = piece.seeds.take(order[chains.rng.integers(first_above, len(order))])
-        moved.ties = chains.move(moved.points, moved.outputs, levels, level_ties)
+        moved.ties = chains.move(
+            moved.points, moved.outputs, levels, level_ties, piece.seeds.points
+        )
         walks.put(movers, moved)
         movers = movers[not_past(moved.outputs, moved.ties, piece.level)]
     return Climbed(
         pool=walks,
         records=np.concatenate(records),
         calls=chains.calls,
+        tried=chains.tried,
         accepted=chains.accepted,
         failures=chains.failures,
         complete=len(movers) == 0,

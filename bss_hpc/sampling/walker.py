@@ -162,4 +162,5 @@ def _gather(population: Population, level: Level, parts: list[tuple[Array, Climb
     for rows, answer in parts:
         population.pool.put(rows, answer.pool)
     records = np.concatenate([np.empty(0), *(answer.records for _, answer in parts)])
-    population.record(level, records, calls, sum(answer.accepted for _, answer in parts))
+    tried = sum(answer.tried for _, answer in parts)
+    population.record(level, records, tried, sum(answer.accepted for _, answer in parts))

@@ -135,12 +135,20 @@ def test_odd_sizes_work_and_too_few_are_refused(name):
         probability(name, first, 3.0, max_calls=50)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_reflections_find_a_mode_that_is_all_but_absent_on_the_way_up(seed):
+    problem, settings = standard("rp110"), {"particles": 1000, "accuracy": None, "seed": seed}
+    outcome, _ = probability("moving-particles", problem.function, problem.threshold, **settings)
+    assert_near(outcome, problem.reference)
+    assert outcome.cov < 0.2
+
+
 def test_a_collapse_of_ancestry_is_unreliable_and_widens_the_interval():
-    problem = standard("rp110")  # its main mode is all but absent on the way up
-    settings = {"particles": 1000, "accuracy": None}
+    problem = standard("rp110")
+    settings = {"particles": 1000, "accuracy": None, "options": {"steps": 2}}  # no reflection
     outcomes = [
         probability("moving-particles", problem.function, problem.threshold, seed=k, **settings)[0]
-        for k in range(8)
+        for k in range(20)
     ]
     flagged = [each for each in outcomes if each.status == "unreliable"]
     assert len(flagged) >= 5

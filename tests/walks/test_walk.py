@@ -82,6 +82,22 @@ def test_the_gaussian_move_keeps_the_conditional_law():
     assert stats.kstest(points[:, 1], "norm").pvalue > 0.001
 
 
+def test_reflections_keep_the_shares_of_two_modes_whatever_the_guides():
+    rng, count = np.random.default_rng(1), 20_000
+    points = rng.standard_normal((count, 3))
+    points[:, 0] = -special.ndtri(rng.random(count) * special.ndtr(-2.5))
+
+    def score(points):
+        return np.maximum(points[:, 0] - 2.5, -2.8 - points[:, 0])
+
+    guides = rng.standard_normal((50, 3)) + [[4, 0, 0]] * rng.choice([-1, 1], (50, 1), p=[0.7, 0.3])
+    chains = Chains(Kernel(space=Gaussian(3), steps=100, step_size=0.3), score, rng)
+    chains.move(points, score(points), np.zeros(count), np.zeros(count), guides)
+    share = special.ndtr(-2.8) / (special.ndtr(-2.8) + special.ndtr(-2.5))
+    assert abs(np.mean(points[:, 0] < 0) - share) < 3.5 * math.sqrt(share * (1 - share) / count)
+    assert stats.kstest(points[:, 1], "norm").pvalue > 0.001
+
+
 def test_the_step_is_tuned_and_a_score_replaces_the_simulator():
     workers = DirectWorkers(None)
     walker = Walker(workers=workers, space=Gaussian(3), seed=1, batch=3, steps=5, score=first)
