@@ -2,13 +2,17 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from bss_hpc.arrays import Array
 from bss_hpc.contract import Sample
 from bss_hpc.reliability.design_point import most_likely_point
-from bss_hpc.reliability.regions import separate
-from bss_hpc.reliability.weighted import outward_axes, take, width
+from bss_hpc.reliability.quadratic import Quadratic
+from bss_hpc.reliability.regions import VALLEY, separate
+from bss_hpc.reliability.weighted import effective_size, outward_axes, take, width
 
 WIDE = 1.8  # standard deviations; the region beyond a plane has a width of 1
+LEAST_SHARE, LEAST_POINTS = 0.01, 5
 
 
 @dataclass(frozen=True)
@@ -18,14 +22,49 @@ class Mode:
     extended: bool  # other points, far from that one, are nearly as likely
 
 
+@dataclass
+class _Region:
+    rows: Array
+    point: Array
+    margin: Quadratic | None
+
+
 def find_modes(event: Sample, level: float) -> list[Mode]:
     """`event` is the inputs given an output above `level`. The largest mode comes first."""
-    regions, axes = separate(event), outward_axes(event)
-    total = sum(event.weights[rows].sum() for rows in regions)
+
+    def share(rows: Array) -> float:
+        return float(event.weights[rows].sum())
+
+    axes, regions = outward_axes(event), list[_Region]()
+    for rows in sorted(separate(event), key=share, reverse=True):
+        if regions and effective_size(event.weights[rows]) < LEAST_POINTS:
+            continue
+        new = _Region(rows, *most_likely_point(take(event, rows), level, axes))
+        if old := next((old for old in regions if _leads_to(old, new)), None):
+            old.rows = np.r_[old.rows, rows]
+        else:
+            regions.append(new)
+    regions.sort(key=lambda region: share(region.rows), reverse=True)
+    regions[1:] = [region for region in regions[1:] if share(region.rows) >= LEAST_SHARE]
+    total = sum(share(region.rows) for region in regions)
     modes = []
-    for rows in regions:
-        region = take(event, rows)
-        point = most_likely_point(region, level, axes)
-        spread = width(region.points, region.weights)
-        modes.append(Mode(float(event.weights[rows].sum() / total), point, spread > WIDE))
+    for region in regions:
+        spread = width(event.points[region.rows], event.weights[region.rows])
+        modes.append(Mode(share(region.rows) / total, region.point, spread > WIDE))
     return modes
+
+
+def _leads_to(first: _Region, second: _Region) -> bool:
+    """Whether the regions' fits agree that the event goes on along the arc between their points.
+
+    A thin sample of a ring or a shell has gaps that the event does not have.
+    """
+    ends = np.c_[first.point, second.point]
+    if first.margin is None or len(ends) < 2:
+        return False
+    plane, triangle = np.linalg.qr(ends)
+    start, end = np.unwrap(np.arctan2(triangle[1], triangle[0]))
+    angles = np.linspace(start, end, 25)
+    radius = np.sqrt(np.sum(ends**2, axis=0).max() - 2 * np.log(VALLEY))
+    arc = radius * np.c_[np.cos(angles), np.sin(angles)] @ plane.T
+    return all(each.margin(arc).min() > 0 for each in (first, second) if each.margin is not None)

@@ -15,35 +15,25 @@ from bss_hpc.streams import stream
 
 MOST_CELLS = 48
 CELL_POINTS = 8  # at least, on average
-BORDER = 1.0  # standard deviations on each side of the plane between two cells
-VALLEY = 0.4  # the density at a pass, over that at the lower summit, below which it parts them
-LEAST_SHARE, LEAST_POINTS = 0.01, 5
+BORDER = 1.15  # standard deviations on each side of the plane between two cells
+VALLEY = 0.3  # the density at a pass, over that at the lower summit, below which it parts them
 
 
 def separate(event: Sample) -> list[Array]:
-    """The rows of each region that holds at least `LEAST_SHARE`, the largest first."""
+    """The rows of each region."""
     points, weights = event.points @ outward_axes(event), event.weights
     count = int(np.clip(effective_size(weights) / CELL_POINTS, 1, MOST_CELLS))
     cells, gaps = _borders(points, _centres(points, weights, count))
-    labels = _join(*_relief(points, weights, cells, gaps < BORDER))[cells]
-    shares = np.bincount(labels, weights)
-    regions = [np.flatnonzero(labels == k) for k in np.argsort(-shares, kind="stable")]
-    return regions[:1] + [
-        rows
-        for rows in regions[1:]
-        if weights[rows].sum() >= LEAST_SHARE and effective_size(weights[rows]) >= LEAST_POINTS
-    ]
+    labels = _join(*_relief(points, cells, gaps < BORDER))[cells]
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
 
-def _relief(points: Array, weights: Array, cells: Array, near: Array) -> tuple[Array, Array]:
-    """The mean log density in each cell (k,), and at the pass between each two (k, k)."""
-    log_density = -np.sum(points**2, axis=1) / 2
-    members = (cells == np.arange(near.shape[1])[:, None]) * weights
-    heights = members @ log_density / members.sum(axis=1)
-    masses, sums = members @ near, (members * log_density) @ near
-    masses, sums = masses + masses.T, sums + sums.T
-    borders = np.divide(sums, masses, out=np.full_like(sums, -np.inf), where=masses > 0)
-    return heights, np.minimum(borders, np.minimum.outer(heights, heights))
+def _relief(points: Array, cells: Array, near: Array) -> tuple[Array, Array]:
+    """The highest log density in each cell (k,), and at the pass between each two (k, k)."""
+    log_density = np.sum(points**2, axis=1, keepdims=True) / -2
+    sides = np.full((near.shape[1], near.shape[1]), -np.inf)
+    np.maximum.at(sides, cells, np.where(near, log_density, -np.inf))
+    return sides.diagonal(), np.minimum(sides, sides.T)  # every point is near its own cell
 
 
 def _join(heights: Array, passes: Array) -> Array:
@@ -71,7 +61,7 @@ def _centres(points: Array, weights: Array, count: int) -> Array:
         rows.append(rng.choice(len(points), p=chances / chances.sum()))
         nearest = np.minimum(nearest, np.sum((points - points[rows[-1]]) ** 2, axis=1))
     centres = points[rows]
-    for _ in range(3):
+    for _ in range(5):
         labels = _squared_distances(points, centres).argmin(axis=1)
         masses = (labels == np.unique(labels)[:, None]) * weights
         centres = masses @ points / masses.sum(axis=1, keepdims=True)

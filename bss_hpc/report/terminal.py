@@ -69,12 +69,7 @@ def _answer(result: Data, record: Record) -> str:
 
 def _importance(result: Data) -> str:
     shown, rest = result["importance"][:MOST_INPUTS], result["importance"][MOST_INPUTS:]
-    rows = [
-        [row["input"], f"{percent(row['share']):>4}", words.DIRECTIONS[row["direction"]]]
-        if row["share"] >= 0.005
-        else [row["input"], f"{percent(row['share']):>4}"]
-        for row in shown
-    ]
+    rows = [[row["input"], f"{percent(row['share']):>4}", words.direction(row)] for row in shown]
     if rest:
         rows.append([f"{len(rest)} more", f"{percent(sum(row['share'] for row in rest)):>4}"])
     driven = "mean" if result["quantity"] == "mean" else "failure"

@@ -143,6 +143,11 @@ def leading_inputs(result: Data, most: int) -> list[str]:
     return (names or list(result["failure_modes"][0]["sigmas"]))[:most]
 
 
+def direction(row: Data) -> str:
+    """Of a row of `importance`. That of an input with next to no share is noise."""
+    return DIRECTIONS[row["direction"]] if row["share"] >= 0.005 else ""
+
+
 def statement(table: Data) -> str:
     """An input's line of the job, as "normal: mean 3, std 1"."""
     stated = [f"{key} {_value(value)}" for key, value in table.items() if key != "distribution"]

@@ -177,6 +177,20 @@ def test_unequal_modes_among_idle_inputs():
     assert points == pytest.approx(indices[:, None] * np.eye(3, 10), abs=0.05)
 
 
+@pytest.mark.parametrize("method", ["importance", "moving-particles"])
+@pytest.mark.parametrize(("parts", "dimension", "index"), [(5, 5, 3.5), (7, 25, 4.0)])
+def test_each_part_of_a_series_system_is_a_mode(method, parts, dimension, index):
+    modes = modes_of(lambda u: u[:, :parts].max(axis=1), dimension, index, method, 21, accuracy=0.1)
+    assert sorted(mode.point.argmax() for mode in modes) == list(range(parts))
+    assert [mode.point.max() for mode in modes] == pytest.approx([index] * parts, abs=0.1)
+
+
+def test_opposite_modes_of_one_quadratic_stay_apart():
+    modes = modes_of(lambda u: u[:, 0] * u[:, 1], 2, 8.0)
+    points = np.sort([mode.point for mode in modes], axis=0)
+    assert points == pytest.approx(np.sqrt(8) * np.array([[-1, -1], [1, 1]]), abs=0.01)
+
+
 @pytest.mark.parametrize("name", ["cantilever", "oscillator", "rp8", "rp25"])
 def test_the_point_is_that_of_a_search_on_the_simulator(name):
     problem = problems.standard(name)

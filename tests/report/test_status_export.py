@@ -115,7 +115,7 @@ def test_status_needs_no_result_file_and_no_slow_import(tmp_path):
     assert status(folder) == status(folder / "run.h5") == before
 
 
-@pytest.mark.parametrize("name", ["status", "export"])
+@pytest.mark.parametrize("name", ["status", "export", "report"])
 def test_a_folder_with_no_run(name, tmp_path):
     code, out, errors = command(name, tmp_path)
     assert (code, out, "holds no run" in errors) == (2, "", True)

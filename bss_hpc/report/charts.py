@@ -1,0 +1,114 @@
+"""What the report's plots share: one style, axes that suit their data, and inline SVG."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import matplotlib
+import numpy as np
+from markupsafe import Markup
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+from bss_hpc.arrays import Array
+from bss_hpc.report.words import number
+
+# These differ in lightness too, so that they can be told apart in grey print.
+INK, GREY, BLUE, ORANGE, PALE = "#1c2733", "#8793a0", "#1f5fa8", "#e07b1a", "#fbe9d5"
+WIDTH = 7.4  # inches
+SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+STYLE = {
+    "font.size": 9,
+    "text.color": INK,
+    "text.parse_math": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "report",
+    "axes.edgecolor": GREY,
+    "axes.labelcolor": INK,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#e9edf1",
+    "xtick.color": GREY,
+    "ytick.color": GREY,
+    "xtick.labelcolor": INK,
+    "ytick.labelcolor": INK,
+    "legend.frameon": False,
+    "lines.linewidth": 1.5,
+}
+
+
+@dataclass(frozen=True)
+class Chart:
+    svg: Markup
+    caption: str
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """The report's style, whatever the user's own settings of Matplotlib are."""
+    with matplotlib.rc_context(), warnings.catch_warnings(), np.errstate(all="ignore"):
+        matplotlib.rcdefaults()
+        matplotlib.rcParams.update(STYLE)  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, in its own fonts
+        yield
+
+
+def new_axes(height: float = 2.9, columns: int = 1) -> list[Axes]:
+    figure = Figure(figsize=(WIDTH, height), layout="constrained")
+    return list(figure.subplots(1, columns, squeeze=False)[0])
+
+
+def scale(axes: Axes, which: str, values: Array, log: bool = False) -> None:
+    """Linear, unless `log` is asked for or a few of the values would squeeze the others."""
+    values = values[np.isfinite(values)]
+    axis: Axis = getattr(axes, f"{which}axis")
+    set_scale = getattr(axes, f"set_{which}scale")
+    if not len(values):
+        return
+    low, first, third, high = np.quantile(values, [0, 0.25, 0.75, 1])
+    skewed = high - low > 12 * (third - first) > 0
+    if low > 0 and ((log and high > 10 * low) or (skewed and high > 50 * low)):
+        set_scale("log")
+        axis.set_minor_formatter(ticker.NullFormatter())
+    elif skewed and high - low > 50 * (third - first) and max(-first, third) < (high - low) / 50:
+        set_scale("symlog", linthresh=10 ** np.ceil(np.log10(max(-first, third))))
+        axis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
+    else:
+        axis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10]))
+    size = max(-low, high) if axis.get_scale() == "linear" else 0.0
+    axis.set_major_formatter(lambda value, _: _tick(value, size))
+
+
+def _tick(value: float, size: float) -> str:
+    """`size` is that of a linear axis's values, which are all written alike; or else 0."""
+    value = 0.0 if abs(value) < 1e-9 * size else value
+    text = f"{value:.10f}".rstrip("0") if 1e-4 <= size < 0.1 and value else number(value, 10)
+    mantissa, _, exponent = text.partition("e")
+    if exponent:
+        mantissa = re.sub(r"^(-?)1×", r"\1", f"{mantissa}×10") + exponent.translate(SUPERSCRIPTS)
+    return mantissa.replace("-", "−")
+
+
+def chart(axes: Axes, caption: str) -> Chart:
+    """The figure that the axes are in, under a legend of what is labelled in them."""
+    figure = axes.figure
+    assert isinstance(figure, Figure)
+    handles, labels = axes.get_legend_handles_labels()
+    if handles:
+        columns = len(handles) if len(handles) <= 4 else 3
+        figure.legend(handles, labels, loc="outside upper center", ncols=columns)
+    text = io.StringIO()
+    figure.savefig(
+        text, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Type", "Format"])
+    )
+    svg = text.getvalue()
+    # A page has several plots, whose groups would share their names; and it sets the font.
+    svg = re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :])
+    return Chart(Markup(re.sub(r"font-family: [^;\"]*;? ?", "", svg)), caption)

@@ -1,0 +1,217 @@
+"""The plot of the inputs' space: the calls, the failure region and its limit surface."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from bss_hpc.arrays import Array
+from bss_hpc.calls import Call
+from bss_hpc.contract import Outcome
+from bss_hpc.gp.posterior import Posterior
+from bss_hpc.inputs import InputSpace
+from bss_hpc.job import Job
+from bss_hpc.reliability.fields import event_level
+from bss_hpc.report.charts import BLUE, GREY, INK, ORANGE, PALE, Chart, chart, new_axes, scale
+from bss_hpc.report.words import Data
+from bss_hpc.store.record import Record
+
+GRID = 90
+MOST_CALLS, CLOUD = 1500, 500  # points drawn
+MOST_MODES = 9
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What there is to draw. Values are (n, inputs) and outputs (n,), in the user's units."""
+
+    space: InputSpace
+    values: Array
+    outputs: Array  # NaN for a failed call
+    cloud: Array  # inputs given the event, each as likely as the others
+    cloud_outputs: Array
+    modes: list[Data]
+    sign: float
+    threshold: float | None
+    posterior: Posterior | None
+
+    def column(self, values: Array, name: str) -> Array:
+        return values[:, self.space.names.index(name)]
+
+    def scores(self, name: str, count: int) -> Array:
+        """Evenly spaced normal scores of an input, which span all that is drawn."""
+        values = self.column(np.r_[self.values, self.cloud], name)
+        scores = np.r_[self.space.marginals[name].to_normal(values), -3.0, 3.0]
+        scores = scores[np.isfinite(scores)]
+        return np.linspace(scores.min() - 0.6, scores.max() + 0.6, count)
+
+
+def design(
+    job: Job, record: Record, result: Data, journal: list[Call], posterior: Posterior | None
+) -> Chart | None:
+    scene = _scene(job, record, result, journal, posterior)
+    telling = len(scene.cloud) and (scene.modes or result["importance"])
+    if not len(scene.values) and not telling:
+        return None
+    ranked = [row["input"] for row in result["importance"]] or list(job.space.random_names)
+    names = sorted(ranked[:2], key=job.space.names.index)
+    (axes,) = new_axes(height=4.4 if len(names) == 2 else 3.2)
+    if len(names) == 1:
+        _line(axes, scene, names[0])
+        return chart(axes, "The output along the only uncertain input.")
+    _plane(axes, scene, names)
+    caption = "The rings are 2, 4, 6… standard deviations from the medians."
+    if len(ranked) > 2:
+        which = "most important" if result["importance"] else "first"
+        caption += f" These are the two {which} of {len(ranked)} inputs."
+        if len(scene.cloud):
+            caption += " What lies near their medians is driven by the others."
+        if scene.posterior is not None:
+            held = "at the largest mode's point" if scene.modes else "at their medians"
+            caption += (
+                f" The surface is drawn with the others {held}. They differ from call to call, so "
+                "a call may seem to lie on the wrong side of it."
+            )
+    return chart(axes, caption)
+
+
+def _scene(
+    job: Job, record: Record, result: Data, journal: list[Call], posterior: Posterior | None
+) -> Scene:
+    space, sign, outcome = job.space, job.estimate.sign, record.outcome
+    rows = [[*(c.inputs[name] for name in space.names), c.output] for c in journal[-MOST_CALLS:]]
+    table = np.array(rows, dtype=float).reshape(-1, len(space.names) + 1)
+    if record.reused is not None:
+        table = np.r_[np.c_[record.reused.values, record.reused.outputs], table]
+    points, outputs = _cloud(outcome if posterior is None else None, space.dimension)
+    threshold = job.estimate.thresholds[-1] if job.estimate.thresholds else None
+    if outcome is not None and (level := event_level(job, outcome)) is not None:
+        threshold = sign * level if np.isfinite(level) else None
+    return Scene(
+        space=space,
+        values=table[:, :-1],
+        outputs=table[:, -1],
+        cloud=space.to_physical(points),
+        cloud_outputs=sign * outputs,
+        modes=result["failure_modes"][:MOST_MODES],
+        sign=sign,
+        threshold=threshold,
+        posterior=None if threshold is None else posterior,
+    )
+
+
+def _cloud(outcome: Outcome | None, dimension: int) -> tuple[Array, Array]:
+    if outcome is None or (event := outcome.event) is None:
+        return np.empty((0, dimension)), np.empty(0)
+    totals = np.cumsum(event.weights)
+    rows = np.unique(np.searchsorted(totals, (np.arange(CLOUD) + 0.5) / CLOUD * totals[-1]))
+    return event.points[rows], event.outputs[rows]
+
+
+def _plane(axes: Axes, scene: Scene, names: list[str]) -> None:
+    space = scene.space
+    scores = [scene.scores(name, GRID) for name in names]
+    x, y = (space.marginals[n].from_normal(each) for n, each in zip(names, scores, strict=True))
+    first, second = np.meshgrid(*scores)
+    places = [space.random_names.index(name) for name in names]
+    rho = 0.0 if space.factor is None else space.factor[places[0]] @ space.factor[places[1]]
+    radii = np.sqrt((first**2 - 2 * rho * first * second + second**2) / (1 - rho**2))
+    axes.contour(x, y, radii, np.arange(2, 13, 2), colors=GREY, linewidths=0.5, zorder=1.2)
+    if scene.posterior is not None:
+        held = np.zeros(space.dimension)
+        if scene.modes:
+            held = np.array([scene.modes[0]["sigmas"][name] for name in space.random_names])
+        grid = np.tile(held, (first.size, 1))
+        grid[:, places] = np.c_[first.ravel(), second.ravel()]
+        _surface(axes, scene, x, y, grid)
+    _points(
+        axes, scene, *([scene.column(v, n) for n in names] for v in (scene.values, scene.cloud))
+    )
+    _stars(axes, scene.modes, names)
+    for which, values in ("x", x), ("y", y):
+        scale(axes, which, values)
+    axes.set(xlabel=names[0], ylabel=names[1])
+    axes.grid(False)
+
+
+def _stars(axes: Axes, modes: list[Data], names: list[str]) -> None:
+    """The modes that these two inputs have a part in."""
+    label: str | None = "most likely failure point"
+    for k, mode in enumerate(modes):
+        if k and np.hypot(*(mode["sigmas"][name] for name in names)) < mode["distance"] / 3:
+            continue
+        point = (mode["point"][names[0]], mode["point"][names[1]])
+        axes.plot(*point, "*", color="white", mec=INK, ms=15, zorder=6, label=label)
+        if len(modes) > 1:
+            axes.annotate(str(k + 1), point, (8, 7), textcoords="offset points", weight="bold")
+        label = None
+
+
+def _surface(axes: Axes, scene: Scene, x: Array, y: Array, scores: Array) -> None:
+    assert scene.posterior is not None and scene.threshold is not None
+    factor = scene.space.factor
+    points = scores if factor is None else np.linalg.solve(factor, scores.T).T
+    mean, std = scene.posterior.predict(points)
+    margins = mean - scene.posterior.spec.warp.forward(scene.sign * scene.threshold)
+    margins, std = margins.reshape(GRID, GRID), std.reshape(GRID, GRID)
+    if margins.max() > 0:
+        axes.contourf(x, y, margins, [0, np.inf], colors=PALE, zorder=1)
+    lines: list[tuple[list[Array], dict[str, Any], str]] = [
+        ([margins], {"linewidths": 1.6, "linestyles": "-"}, "limit surface"),
+        (
+            [margins - 1.96 * std, margins + 1.96 * std],
+            {"linewidths": 0.7, "linestyles": "--"},
+            "its 95% bounds",
+        ),
+    ]
+    for fields, style, label in lines:
+        crossing = [field for field in fields if field.min() < 0 < field.max()]
+        for field in crossing:
+            axes.contour(x, y, field, [0], colors=INK, zorder=2, **style)
+        if crossing:
+            axes.plot(
+                [], [], color=INK, lw=style["linewidths"], ls=style["linestyles"], label=label
+            )
+
+
+def _line(axes: Axes, scene: Scene, name: str) -> None:
+    scores = scene.scores(name, 300)
+    x = scene.space.marginals[name].from_normal(scores)
+    outputs = np.r_[scene.outputs, scene.cloud_outputs]
+    if scene.posterior is not None:
+        median, _, lower, upper = scene.sign * np.array(
+            scene.posterior.predict_outputs(scores[:, None])
+        )
+        axes.plot(x, median, color=INK, linewidth=1, label="surrogate")
+        axes.fill_between(x, lower, upper, color=GREY, alpha=0.25, linewidth=0)
+    if scene.threshold is not None:
+        axes.axhline(scene.threshold, color=INK, linestyle="--", linewidth=0.8, label="threshold")
+    # A failed call has no output, so it is drawn at the foot of the others.
+    foot = np.nanmin(outputs) if np.isfinite(outputs).any() else 0.0
+    calls = [scene.column(scene.values, name), np.nan_to_num(scene.outputs, nan=foot)]
+    _points(axes, scene, calls, [scene.column(scene.cloud, name), scene.cloud_outputs])
+    scale(axes, "x", x)
+    scale(axes, "y", outputs)
+    axes.set(xlabel=name, ylabel="output")
+
+
+def _points(axes: Axes, scene: Scene, calls: list[Array], cloud: list[Array]) -> None:
+    failed = np.isnan(scene.outputs)
+    beyond = np.zeros_like(failed)
+    if scene.threshold is not None:
+        beyond = scene.sign * (scene.outputs - scene.threshold) > 0
+    size = 5.5 if len(failed) < 150 else 3.5
+    safe = "call" if scene.threshold is None else "call, safe"
+    for rows, marker, colour, label in (
+        (~failed & ~beyond, "o", BLUE, safe),
+        (beyond, "^", ORANGE, "call, beyond the threshold"),
+        (failed, "X", INK, "call with no output"),
+    ):
+        if rows.any():
+            style: dict[str, Any] = {"color": colour, "mec": "white", "mew": 0.4, "zorder": 4}
+            more = 1.3 if marker != "o" else 1
+            axes.plot(calls[0][rows], calls[1][rows], marker, ms=more * size, label=label, **style)
+    if len(scene.cloud):
+        label = "inputs behind the mean" if scene.threshold is None else "inputs that fail"
+        axes.plot(*cloud, ".", color=ORANGE, alpha=0.6, ms=4.5, mew=0, zorder=3, label=label)

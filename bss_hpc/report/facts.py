@@ -1,0 +1,107 @@
+"""The report's tables of plain facts. A row is a name and its text."""
+
+import json
+import statistics
+from datetime import UTC, datetime
+from typing import Any
+
+from bss_hpc.calls import Call
+from bss_hpc.methods import METHODS
+from bss_hpc.report import words
+from bss_hpc.report.words import Data, counted, duration, number, percent
+from bss_hpc.store.record import Record
+
+Rows = list[tuple[str, str]]
+
+METHOD_NAMES = {
+    "bss": "Bayesian subset simulation",
+    "bmp": "Bayesian Moving Particles",
+    "sequential": "Sequential design on a fixed sample",
+    "moving-particles": "Moving Particles",
+    "importance": "Importance sampling",
+    "subset": "Subset simulation",
+    "monte-carlo": "Monte Carlo",
+}
+POLICIES = {
+    "stop": "A failed call stops the run.",
+    "event": "A failed call counts as the rare event.",
+    "skip": "A failed call's outcome is taken as unknown.",
+}
+
+
+def grounds(record: Record, result: Data, validated: tuple[int, int] | None) -> Rows:
+    """What the answer rests on, and what else the first page should say."""
+    method = record.job["method"]
+    basis = "a surrogate of the simulator" if METHODS[method["name"]].surrogate else "the simulator"
+    reached = "not known" if result["cov"] is None else percent(result["cov"])
+    target = f"{number(100 * method['accuracy'])}%" if "accuracy" in method else "none"
+    spent = f"{result['calls']:,} of at most {method['max_calls']:,}"
+    rows = [
+        ("Method", f"{METHOD_NAMES.get(method['name'], method['name'])}, on {basis}"),
+        ("Accuracy", f"Coefficient of variation {reached}; target {target}"),
+        ("Simulator calls", "; ".join(filter(None, [spent, words.calls(result)]))),
+    ]
+    if validated:
+        text = "{} of the surrogate's {} points lie within the 95% bounds predicted from the others"
+        rows.append(("Cross-validation", text.format(*validated)))
+    if checks := result["details"].get("correction_calls"):
+        rows.append(
+            ("Correction", f"{checks:,} calls of the simulator have corrected the estimate")
+        )
+    if drivers := [row for row in result["importance"][:3] if row["share"] >= 0.05]:
+        named = (f"{r['input']} {words.direction(r)} ({percent(r['share'])})" for r in drivers)
+        rows.append(("Driven by", ", ".join(named)))
+    if modes := result["failure_modes"]:
+        shares = ", ".join(percent(mode["share"]) for mode in modes)
+        rows.append(("Failure modes", f"{len(modes)}, with {shares}" if modes[1:] else "One"))
+    return rows
+
+
+def timing(record: Record, journal: list[Call]) -> Rows:
+    rows = [
+        ("Wall time", f"{duration(record.seconds)}, in {counted(record.starts, 'start')}"),
+        ("Workers", f"{max(len(record.busy), 1):,}, with a batch of {record.batch:,}"),
+    ]
+    if present := sum(record.present):
+        rows.append(("At work", f"{percent(min(sum(record.busy) / present, 1))} of their time"))
+    if seconds := [call.seconds for call in journal]:
+        usual, longest = duration(statistics.median(seconds)), duration(max(seconds))
+        rows.append(("A call", f"{usual} as a rule, and {longest} at most"))
+    return [*rows, ("Saving", duration(record.saving_seconds))]
+
+
+def provenance(record: Record, result: Data) -> Rows:
+    details = [
+        f"{key.replace('_', ' ')} {number(value) if isinstance(value, float) else value}"
+        for key, value in result["details"].items()
+        if value is not None
+    ]
+    rows = [
+        ("Job file", record.job_path or "None: the job was built in Python"),
+        ("Started", moment(record.started)),
+        ("Versions", ", ".join(f"{name} {version}" for name, version in record.versions.items())),
+        ("Simulator's fingerprint", record.fingerprint[:16]),
+    ]
+    return rows + ([("The method's figures", ", ".join(details))] if details else [])
+
+
+def moment(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%d %H:%M UTC")
+
+
+def job_text(record: Record) -> str:
+    """As it was written, or else its tables as TOML."""
+    if record.job_text is not None:
+        return record.job_text.strip()
+    tables = {k: v for k, v in record.job.items() if v and (record.names or k != "inputs")}
+    return "\n\n".join("\n".join([f"[{name}]", *_entries(table)]) for name, table in tables.items())
+
+
+def _entries(table: Data) -> list[str]:
+    return [f"{key if key.isascii() else _toml(key)} = {_toml(table[key])}" for key in table]
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(_entries(value))} }}"
+    return json.dumps(value, ensure_ascii=False)

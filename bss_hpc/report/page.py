@@ -1,0 +1,88 @@
+"""`report.html`: one file, with no script and nothing to fetch."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
+
+from bss_hpc.blas import one_thread
+from bss_hpc.calls import FAILURES_KEPT, Call
+from bss_hpc.gp.posterior import Posterior
+from bss_hpc.job import Job
+from bss_hpc.reliability.fields import event_level
+from bss_hpc.report import facts, progress_charts, ranges, standing, words
+from bss_hpc.report.charts import styled
+from bss_hpc.report.design_chart import design
+from bss_hpc.report.validation_chart import predicted_well, validation
+from bss_hpc.result import result_of
+from bss_hpc.store.files import replace_file
+from bss_hpc.store.folder import REPORT
+from bss_hpc.store.reading import Snapshot
+
+
+def write_report(run: Snapshot) -> Path:
+    path = run.folder / REPORT
+    replace_file(path, render(run).encode())
+    return path
+
+
+def render(run: Snapshot) -> str:
+    pages = Environment(
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    pages.filters.update(number=words.number, percent=words.percent, typeset=_typeset)
+    with one_thread(), styled():
+        context = _context(run)
+    return words.printable(pages.get_template("report.html.j2").render(context))
+
+
+def _typeset(figures: str) -> Markup:
+    """Numbers of our own making, with true minus signs and powers of ten."""
+    text = re.sub(r"(?<![a-df-z])-(?=\d)", "−", str(escape(figures)))
+    return Markup(re.sub(r"(?<=\d)e(−?\d+)", r"×10<sup>\1</sup>", text))
+
+
+def _context(run: Snapshot) -> dict[str, Any]:
+    record, journal, outcome = run.record, run.journal(), run.record.outcome
+    result = result_of(record, run.calls, run.failed_calls, run.folder).to_dict()
+    job = Job.from_data(record.job)
+    inputs = ranges.input_rows(job) if record.names else []
+    charts = {
+        "convergence": progress_charts.convergence(record, result),
+        "tail": progress_charts.tail(record, result),
+        "workers": progress_charts.workers(record),
+    }
+    posterior = validated = None
+    if outcome is not None and outcome.surrogate is not None:
+        posterior, level = Posterior(outcome.surrogate), event_level(job, outcome)
+        sign, validated = job.estimate.sign, predicted_well(posterior)
+        charts["validation"] = validation(posterior, sign, None if level is None else sign * level)
+    if record.names:
+        charts["design"] = design(job, record, result, journal, posterior)
+    return {
+        "run": run,
+        "record": record,
+        "result": result,
+        "job": job,
+        "name": run.folder.resolve().name,
+        "charts": charts,
+        "words": words,
+        "facts": facts,
+        "meaning": standing.meaning(run),
+        "grounds": facts.grounds(record, result, validated),
+        "timing": facts.timing(record, journal),
+        "inputs": inputs,
+        "medians": {name: median for name, _, median, *_ in inputs},
+        "failures": _failures(run, journal),
+    }
+
+
+def _failures(run: Snapshot, journal: list[Call]) -> list[Call]:
+    journalled = [call for call in journal if call.status == "failed"][:FAILURES_KEPT]
+    return max(journalled, run.record.tally.failures, key=len)
