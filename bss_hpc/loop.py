@@ -25,6 +25,7 @@ from bss_hpc.store.record import Moment
 WORK_PER_SAVE = 100  # a checkpoint waits until the work since the last has taken this much longer
 LONGEST_UNSAVED = 60.0  # seconds
 FAILURES_SHOWN = 3
+LEAST_ROUNDS = 5  # of a surrogate method, however large its batch
 IDLE_STARTS = 3  # in a row, after which a run no longer asks to be requeued
 
 
@@ -101,14 +102,19 @@ class Loop:
         self._announce()
 
     def _announce(self) -> None:
-        record, size = self.record, self.pool.size
+        record, size, method = self.record, self.pool.size, self.question.job.method
         self.log.say(
-            f"{'Starting' if self.is_new else 'Resuming'} {self.question.job.method.name} in "
+            f"{'Starting' if self.is_new else 'Resuming'} {method.name} in "
             f"{self.folder}: seed {record.seed}, batch {record.batch}, {size} "
             f"{'worker' if size == 1 else 'workers'}."
         )
         if size > record.batch:
             self.log.say(f"A batch of {record.batch} leaves some of the {size} workers idle.")
+        if METHODS[method.name].surrogate and 1 < record.batch > method.max_calls / LEAST_ROUNDS:
+            self.log.say(
+                f"max_calls = {method.max_calls} pays for fewer than {LEAST_ROUNDS} batches, which "
+                "is seldom enough. Raise it, or start anew with a smaller batch under [method]."
+            )
         if unused := self.question.simulator.unused:
             self.log.say(f"The simulator does not read {', '.join(unused)}.")
 

@@ -25,7 +25,7 @@ from bss_hpc.errors import BssHpcError
 from bss_hpc.parallel.host import Host, Keep, Model, Order, Reply
 from bss_hpc.stopping import WALL_TIME, Paused, Stop
 
-SHORTEST_NAP, LONGEST_NAP = 5e-5, 0.02
+SHORTEST_NAP, LONGEST_NAP = 5e-5, 0.01
 NAP_SHARE = 1 / 16  # of the wait so far, which bounds the time lost by sleeping
 CANCEL_POLL = 0.2
 CANCEL_GRACE = 5.0  # a worker that takes longer to abandon its call is stuck in compiled code

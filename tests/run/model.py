@@ -24,7 +24,8 @@ def output(x):
     with LOG.open("ab", buffering=0) as log:
         log.write(line.encode())
         number = log.tell() // WIDTH
-    time.sleep(float(os.environ.get("SLEEP", 0)))
+    if seconds := float(os.environ.get("SLEEP", 0)):
+        time.sleep(seconds)
     for fault in os.environ.get("FAULT", "").splitlines():
         when, _, statement = fault.partition(":")
         if number == int(when):

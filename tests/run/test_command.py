@@ -11,7 +11,8 @@ from scipy.stats import norm
 
 import bss_hpc
 from bss_hpc.cli.main import main
-from tests.run.study import NORMAL, Study
+from bss_hpc.methods import METHODS
+from tests.run.study import METHOD_JOBS, NORMAL, Study
 
 FIELDS = {"quantity", "method", "status", "estimate", "interval", "cov", "calls", "failed_calls"}
 
@@ -86,6 +87,23 @@ def test_a_simulator_that_never_answers_is_an_error(tmp_path, policy):
     )
     with pytest.raises(bss_hpc.SimulatorError, match="Every one of the first"):
         study.run()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_counts_and_shows_the_calls_that_it_skips(tmp_path, capsys, method):
+    study = Study(tmp_path, **METHOD_JOBS[method])
+    formula = "where(a > 1.5, sqrt(-1), a + b)"
+    study.edit(simulator={"python": None, "formula": formula, "on_failure": "skip"})
+    study.edit(method={"max_calls": 30 if METHODS[method].surrogate else 100_000})
+    result = study.run()
+    assert 0 < result["failed_calls"] < result["calls"]
+    assert result["interval"][1] > norm.sf(1.5) / 2  # it allows for the region where calls fail
+    assert "A call failed at a = " in capsys.readouterr().err
+
+
+def test_a_batch_that_would_eat_the_budget_is_pointed_out(tmp_path, capsys):
+    Study(tmp_path, method={"name": "bss", "particles": None, "batch": 8, "max_calls": 8}).run()
+    assert "fewer than 5 batches" in capsys.readouterr().err
 
 
 def test_a_model_may_change_the_directory(tmp_path):

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from bss_hpc import blas
-from tests.run.study import OPEN_MPI, Study, mpich
+from tests.run.study import OPEN_MPI, Study, mpich, wait_for
 from tests.tools import require
 
 WITH_OPEN_MPI = {"MPI4PY_LIBMPI": "libmpi.so.40"}
@@ -73,7 +73,7 @@ def test_a_failure_ends_the_job_although_another_call_hangs(tmp_path):
 def test_a_worker_that_dies_ends_the_job(tmp_path, crash):
     study = Study(tmp_path)
     assert study.command(launcher=mpich(3), FAULT=f"3:{crash}").returncode != 0
-    assert study.snapshot.condition == "dead"
+    wait_for(lambda: study.snapshot.condition == "dead")
 
 
 def test_a_worker_is_light_and_has_one_blas_thread(tmp_path):

@@ -34,7 +34,7 @@ def test_killed_on_five_ranks_and_resumed_on_three(tmp_path, method):
     expected = study.unbroken()
     fault = f"{expected['calls'] * 3 // 4}:{KILL}"
     assert study.command(launcher=mpich(5), FAULT=fault).returncode != 0
-    assert study.snapshot.condition == "dead"
+    wait_for(lambda: study.snapshot.condition == "dead")  # the launcher may be gone first
     assert study.snapshot.record.steps > 0
     assert json.loads(study.command(launcher=mpich(3)).stdout) == expected
     if METHODS[expected["method"]].surrogate:
@@ -63,6 +63,7 @@ def test_resumed_from_checkpoint_after_checkpoint(tmp_path, monkeypatch, method)
 def test_slow_calls_inside_walks_are_not_made_twice(tmp_path):
     study = Study(tmp_path, **METHOD_JOBS["moving-particles"])
     study.command(launcher=mpich(3), SLEEP=SLOW, FAULT=f"160:{KILL}")
+    wait_for(lambda: study.snapshot.condition == "dead")
     assert study.snapshot.calls >= 158
     assert study.run() == study.unbroken()
     assert 1 <= study.repeats <= 2

@@ -95,8 +95,8 @@ def slurm_variables(study, seconds):
 
 def test_no_call_starts_that_the_clock_has_no_room_for(tmp_path, monkeypatch):
     study = Study(tmp_path)
-    monkeypatch.setenv("SLEEP", "2.6")
-    for name, value in slurm_variables(study, 5).items():
+    monkeypatch.setenv("SLEEP", "4")
+    for name, value in slurm_variables(study, 8).items():
         monkeypatch.setenv(name, value)
     assert study.run()["calls"] == len(study.log) == 1
     assert (study.folder / "requeue").exists()
