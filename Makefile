@@ -21,6 +21,7 @@ demo: $(VENV)/has-demo
 		echo "CalculiX (ccx) cannot be installed here, so the demo runs the formula in $$job."; \
 	fi; \
 	set -x; mpiexec -n 3 bss-hpc run $$job -o demo.run --fresh
+	bss-hpc report demo.run
 
 # Three test processes fill two cores, since the cluster's tests mostly wait.
 test: $(VENV)/has-test
@@ -34,7 +35,7 @@ lint: $(VENV)/has-test
 	mypy
 
 bench: $(VENV)/has-bench
-	@scripts/install-packages $(SOLVERS)
+	@scripts/install-packages $(SOLVERS) chromium
 	python -m benchmarks
 
 bench-quick: $(VENV)/has-bench

@@ -139,12 +139,15 @@ def _stars(axes: Axes, modes: list[Data], names: list[str]) -> None:
     """The modes that these two inputs have a part in."""
     label: str | None = "most likely failure point"
     for k, mode in enumerate(modes):
-        if k and np.hypot(*(mode["sigmas"][name] for name in names)) < mode["distance"] / 3:
+        point, sigmas = ([mode[key][name] for name in names] for key in ("point", "sigmas"))
+        reach = np.hypot(*sigmas)
+        if k and reach < mode["distance"] / 3:
             continue
-        point = (mode["point"][names[0]], mode["point"][names[1]])
         axes.plot(*point, "*", color="white", mec=INK, ms=15, zorder=6, label=label)
-        if len(modes) > 1:
-            axes.annotate(str(k + 1), point, (8, 7), textcoords="offset points", weight="bold")
+        if len(modes) > 1:  # on the outer side, where the calls are few
+            outwards = 17 * np.divide(sigmas, reach) if reach else (12, 12)
+            place: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center"}
+            axes.annotate(str(k + 1), (*point,), (*outwards,), weight="bold", zorder=6, **place)
         label = None
 
 

@@ -1,0 +1,93 @@
+"""How long `--help`, `status` and `report` take on a run of 500 calls, and the README's picture."""
+
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import bss_hpc
+from benchmarks import problems
+from benchmarks.common import FIGURES, publish, run_main, table
+from bss_hpc.report.page import write_report
+from bss_hpc.store.reading import read_run
+from tests.report.browser import chromium
+
+CALLS = 500
+LIMITS = {"--help": "0.3 s", "status": "1 s", "report": "10 s", "export": ""}
+# The report's own sections, laid side by side.
+PICTURE_STYLE = """<style>
+body { max-width: none; padding: 0.8rem 1.6rem; display: grid; gap: 0 2.2rem;
+       grid-template: auto auto 1fr / 5fr 6fr; }
+section, figcaption, .note, .kicker, #modes > p, #answer tr:not(:first-child, :nth-child(3)) {
+       display: none; }
+#answer, #modes, #design { display: block; }
+#design { grid-area: 1 / 2 / 4; }
+h1, h2 { margin-top: 0.6rem; }
+.figures b { font-size: 1.2rem; }
+#modes table { width: 100%; }
+</style></head>"""
+
+
+def long_run(folder: Path, calls: int) -> Path:
+    """All its calls are a first design: choosing them would take long, and change no cost here."""
+    method = {"initial_design": calls, "max_calls": calls, "seed": 1}
+    job = problems.load("oscillator").replace(method=method)
+    assert bss_hpc.run(job, folder, progress=False).calls == calls
+    return folder
+
+
+def timed(command: list[str | Path], repeats: int) -> tuple[float, float]:
+    """The median seconds of wall time and of CPU."""
+    times = []
+    for _ in range(repeats):
+        start, before = time.perf_counter(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+        subprocess.run([sys.executable, *command], check=True, stdout=subprocess.DEVNULL)
+        used = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+        times.append((time.perf_counter() - start, used))
+    wall, processor = np.median(times, axis=0)
+    return wall, processor
+
+
+def picture(folder: Path) -> None:
+    if shutil.which("chromium") is None:
+        print("There is no chromium, so report.png stays as it is.")
+        return
+    bss_hpc.run(problems.load("four-branch"), folder, seed=1, progress=False)
+    page = write_report(read_run(folder))
+    page.write_text(page.read_text("utf-8").replace("</head>", PICTURE_STYLE), "utf-8")
+    size = ("--window-size=1440,520", "--force-device-scale-factor=1.25")
+    chromium(page, *size, f"--screenshot={FIGURES / 'report.png'}")
+
+
+def main(quick: bool) -> None:
+    calls, repeats = (40, 1) if quick else (CALLS, 3)
+    with tempfile.TemporaryDirectory() as home:
+        folder = long_run(Path(home, "long.run"), calls)
+        _, numpy_alone = timed(["-c", "import numpy"], repeats)
+        rows = []
+        for name, limit in LIMITS.items():
+            arguments = [name] if name == "--help" else [name, folder]
+            wall, processor = timed(["-m", "bss_hpc", *arguments], repeats)
+            ratio = f"{processor / numpy_alone:.1f}"
+            rows.append([f"`{name}`", f"{wall:.2f} s", f"{processor:.2f} s", ratio, limit])
+        megabytes = (folder / "report.html").stat().st_size / 1e6
+        header = ["Command", "Wall time", "CPU time", "Over that of importing NumPy", "Limit"]
+        publish(
+            "report",
+            f"# The commands on a run of {calls} calls\n\n"
+            f"From `python -m benchmarks.report`: `bss` on the oscillator, and the median of "
+            f"{repeats} starts of each command.\n\n{table(header, rows)}\n\n"
+            f"`report.html` is {megabytes:.2f} MB, against a limit of 3 MB.",
+            quick,
+        )
+        if not quick:
+            picture(Path(home, "four-branch.run"))
+
+
+if __name__ == "__main__":
+    run_main(main)

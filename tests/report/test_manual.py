@@ -1,0 +1,129 @@
+"""Runs the commands and snippets of the README and the manual.
+
+Each page runs from top to bottom, in a new folder that holds a copy of `jobs/`. A block with a file
+name after its language is written to that file. Otherwise `sh` and `python` are run, `toml` is
+checked as a job, and `text` and `json` are samples of what is printed.
+"""
+
+import argparse
+import dataclasses
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import bss_hpc
+from bss_hpc.cli.init import NAMES
+from bss_hpc.cli.main import COMMANDS, build_parser
+from bss_hpc.report.standing import status_data
+from bss_hpc.store.reading import read_run
+from tests.report.runs import command, finished
+from tests.tools import require
+
+ROOT = Path(__file__).parents[2]
+PAGES = ["README.md", *(f"docs/{name}.md" for name in ("tutorial", "commands", "result", "python"))]
+# These install, or need a cluster. CI runs the Makefile's targets, and tests/cluster submits.
+SET_UP = re.compile(
+    r"(git clone|cd bss-hpc|make|pip|python3 -m venv|source|\.|sudo|apt\S*) |cd bss-hpc$"
+    r"|bss-hpc submit (?!.*--dry-run)"
+)
+
+
+def read(page):
+    return (ROOT / page).read_text("utf-8")
+
+
+def blocks(page):
+    return re.findall(r"(?ms)^```(\w*) ?(\S*)\n(.*?)^```", read(page))
+
+
+def shell(script):
+    for target in re.findall(r"(?m)^make ([\w-]+)", script):
+        assert re.search(f"(?m)^{target}:", read("Makefile"))
+    require(*(solver for solver in ("ccx", "ngspice") if solver in script))
+    lines = [line for line in script.splitlines() if not SET_UP.match(line)]
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    done = subprocess.run(
+        ["bash", "-e", "-o", "pipefail", "-c", "\n".join(lines)],
+        env=os.environ | {"PATH": path},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, script + done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+def labels(text):
+    """What each line says before its first figure or column, which no seed or machine changes."""
+    return {re.split(r"\d|  |[(:]", line.strip())[0].strip() for line in text.splitlines()} - {""}
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "jobs", tmp_path / "jobs", ignore=shutil.ignore_patterns("*.run*"))
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    if "calculix" in read(page).lower():
+        require("ccx")
+    names, printed = {"__name__": "__main__"}, ""
+    for language, file, text in blocks(page):
+        if file:
+            Path(file).write_text(text, "utf-8")
+        elif language == "sh":
+            printed = shell(text)
+        elif language == "python":
+            exec(text, names)
+        elif language == "toml":
+            Path("snippet.toml").write_text(text, "utf-8")
+            code, _, errors = command("check", "snippet.toml")
+            assert code == 0, errors
+        elif language == "json":
+            assert json.loads(text).keys() == json.loads(printed[printed.index("{") :]).keys()
+        else:
+            assert language == "text"
+            if page != "README.md":  # which shows the output of `make`
+                assert labels(text) <= labels(printed), printed
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_a_pages_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", read(page)):
+        path = (ROOT / page).parent / target if target else ROOT / page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_every_command_flag_and_example_is_described():
+    (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
+    for name in COMMANDS:
+        (usage,) = re.findall(f"\\| `bss-hpc {name} (.*?)` \\|", read("docs/commands.md"))
+        flags = {
+            each.option_strings[0]
+            for each in commands.choices[name]._actions
+            if each.option_strings
+        }
+        assert set(re.findall(r"\[(-[\w-]+)", usage)) == flags - {"-h"}
+    assert [name for name in NAMES if f"`{name}`" not in read("docs/commands.md")] == []
+
+
+def test_every_field_is_described():
+    result = bss_hpc.load_result(finished("walks, curve"))
+    keys = {*result.to_dict(), *result.curve[0], *result.failure_modes[0], *result.importance[0]}
+    assert [key for key in keys if f"`{key}`" not in read("docs/result.md")] == []
+    own = status_data(read_run(result.folder)).keys() - keys
+    assert [key for key in own if f"`{key}`" not in read("docs/commands.md")] == []
+
+
+def test_every_public_name_is_described():
+    members = [name for name in dir(bss_hpc.Result) if not name.startswith("_")]
+    fields = {each.name for each in dataclasses.fields(bss_hpc.Result) if each.repr}
+    for name in {*bss_hpc.__all__, *members} - fields:
+        assert re.search(f"`(\\w+\\.)?{name}\\b", read("docs/python.md")), name
