@@ -17,7 +17,9 @@ COMMANDS = ("init", "check", "run", "submit", "status", "report", "export")
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="bss-hpc", description="Rare failure probabilities of expensive simulators."
+        prog="bss-hpc",
+        description="Rare failure probabilities of expensive simulators.",
+        epilog="To begin: bss-hpc init. Each command then names the next, and has its own --help.",
     )
     parser.add_argument("--version", action="version", version=f"bss-hpc {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -32,7 +34,11 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a batch job's locale may be ASCII
-    arguments = build_parser().parse_args(argv)
+    parser, argv = build_parser(), sys.argv[1:] if argv is None else argv
+    if not argv:
+        parser.print_help(sys.stderr)
+        return 2
+    arguments = parser.parse_args(argv)
     try:
         code = arguments.execute(arguments)
         sys.stdout.flush()

@@ -27,7 +27,7 @@ def importance(event: Sample, factor: Array | None) -> tuple[Array, list[str]] |
     error = effective_size(weights) ** -0.5
     mean = weights @ scores
     variance = weights @ (scores - mean) ** 2
-    shift = mean**2
+    shift = np.where(np.abs(mean) > (NOISE - 1) * error, mean**2, 0)
     # Failures on both sides widen an input instead of shifting it.
     widening = np.where(variance > 1 + NOISE * np.sqrt(2) * error, variance - 1, 0)
     # A plane narrows an input to no less than 1 − α². What is narrower must lie in a window.

@@ -1,6 +1,6 @@
 """An event's failure modes, in standard normal space."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,9 +9,10 @@ from bss_hpc.contract import Sample
 from bss_hpc.reliability.design_point import most_likely_point
 from bss_hpc.reliability.quadratic import Quadratic
 from bss_hpc.reliability.regions import VALLEY, separate
-from bss_hpc.reliability.weighted import effective_size, outward_axes, take, width
+from bss_hpc.reliability.weighted import effective_size, involved, outward_axes, take, width
 
 WIDE = 1.8  # standard deviations; the region beyond a plane has a width of 1
+MANY_INPUTS = 20
 LEAST_SHARE, LEAST_POINTS = 0.01, 5
 
 
@@ -31,7 +32,19 @@ class _Region:
 
 def find_modes(event: Sample, level: float) -> list[Mode]:
     """`event` is the inputs given an output above `level`. The largest mode comes first."""
+    dimension = event.points.shape[1]
+    if dimension <= MANY_INPUTS:
+        return _find(event, level)
+    # The noise of many idle inputs would drown the others. They stay at their medians.
+    columns, modes = involved(event), []
+    for mode in _find(replace(event, points=event.points[:, columns]), level):
+        point = np.zeros(dimension)
+        point[columns] = mode.point
+        modes.append(replace(mode, point=point))
+    return modes
 
+
+def _find(event: Sample, level: float) -> list[Mode]:
     def share(rows: Array) -> float:
         return float(event.weights[rows].sum())
 

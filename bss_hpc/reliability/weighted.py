@@ -29,6 +29,15 @@ def width(points: Array, weights: Array) -> float:
     return float(np.sqrt(max(np.linalg.eigvalsh(centred.T @ centred)[-1], 0)))
 
 
+def involved(sample: Sample) -> Array:
+    """The coordinates in which the points are plainly not standard normal; at least one."""
+    mean = sample.weights @ sample.points
+    variance = sample.weights @ (sample.points - mean) ** 2
+    departures = np.maximum(np.abs(mean), np.abs(variance - 1) / np.sqrt(2))
+    noise = 3.5 / np.sqrt(effective_size(sample.weights))
+    return np.flatnonzero(departures >= min(noise, departures.max()))
+
+
 def outward_axes(sample: Sample) -> Array:
     """Orthonormal columns (d, k) along which the points lie farther out than standard normal ones.
 

@@ -28,7 +28,10 @@ def checkup(path: Path) -> Iterator[str]:
     job, record = question.job, new_record(question, workers=1)
     METHODS[job.method.name].load()(question.problem(record), None)  # it only checks its settings
     yield f"{path} is a valid job.\n{words.question(record.job['estimate'])}"
-    yield section("Inputs", [ranges.HEADER, *ranges.input_rows(job)])
+    yield section(
+        "Inputs (low and high are each passed once in a million)",
+        [ranges.HEADER, *ranges.input_rows(job)],
+    )
     if job.correlation and job.correlation.pairs:
         pairs = [[first, second, number(value)] for first, second, value in job.correlation.pairs]
         yield section(f"Correlation ({job.correlation.kind})", pairs)
@@ -80,7 +83,9 @@ def _forecast(job: Job, seconds: float) -> str:
     if METHODS[job.method.name].surrogate:
         basis = f"For a smooth output. A rough one may take all {job.method.max_calls:,} calls."
     elif job.estimate.quantity == "probability":
-        basis = "For a probability from {} down to {}.".format(*map(number, USUAL_PROBABILITIES))
+        basis = "For a probability from {} down to {}. An output with steps takes more.".format(
+            *map(number, USUAL_PROBABILITIES)
+        )
     else:
         basis = "A heavy tail takes more."
     if job.simulator.kind == "python":

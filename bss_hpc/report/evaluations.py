@@ -29,10 +29,10 @@ def write_csv(run: Snapshot, file: TextIO) -> str | None:
         made = {tuple(values) for values, _, _ in rows}
         particles = [row for row in _particles(record) if tuple(row[0]) not in made]
         rows = [*rows, *particles]
+        slow = f", and the {len(journal):,} calls that were slow" if journal else ""
         note = (
-            f"Calls as quick as these are not kept one by one. Of the run's {run.calls:,}, the "
-            f"table has {len(journal):,} that were slow, and {counted(len(particles), 'particle')} "
-            "from its end."
+            f"The run's {run.calls:,} calls were quick, and so not kept one by one. The table has "
+            f"{counted(len(particles), 'particle')} from its end{slow}."
         )
         if record.outcome is None:
             note += " There will be particles once it has finished."

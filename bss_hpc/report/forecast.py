@@ -14,6 +14,7 @@ USUAL_PROBABILITIES = (1e-3, 1e-9)
 # Calls for each particle and each e-fold fall of the probability, and the particles that give a
 # relative variance of one for each e-fold.
 WALKS = {"moving-particles": (20, 1.4), "subset": (2, 3.7)}
+START_SECONDS = 1.0
 SEARCH_SECONDS = 0.15  # that the master takes to choose a call of a surrogate method
 MOVE_SECONDS = 1e-7  # for each input, that a sampling method takes to propose a point
 
@@ -41,7 +42,9 @@ def forecast(job: Job, call_seconds: float, workers: int) -> tuple[Cost, Cost]:
             each = call_seconds + MOVE_SECONDS * job.space.dimension
             seconds = calls * each / min(workers, batch)
         over = wanted > method.max_calls
-        costs.append(Cost(int(calls if over else float(f"{calls:.2g}")), seconds, over))
+        costs.append(
+            Cost(int(calls if over else float(f"{calls:.2g}")), START_SECONDS + seconds, over)
+        )
     return costs[0], costs[1]
 
 

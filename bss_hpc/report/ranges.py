@@ -7,7 +7,7 @@ import numpy as np
 from bss_hpc.job import Job
 from bss_hpc.report.words import digits_for, number, statement
 
-HEADER = ["input", "1e-6 below", "median", "1e-6 above", "distribution"]
+HEADER = ["input", "low", "median", "high", "distribution"]
 REACH = -NormalDist().inv_cdf(1e-6)
 
 

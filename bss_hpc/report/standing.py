@@ -7,7 +7,7 @@ from typing import Any
 
 from bss_hpc.progress import describe
 from bss_hpc.report import words
-from bss_hpc.report.terminal import command, report_hint, section, summary
+from bss_hpc.report.terminal import command, quoted, report_hint, section, summary
 from bss_hpc.result import result_of
 from bss_hpc.store.folder import RESULT
 from bss_hpc.store.reading import Snapshot
@@ -78,7 +78,14 @@ def next_step(run: Snapshot) -> str:
     if run.condition in ("live", "finished"):
         return ""
     start = "Once the cause is mended, go on" if run.condition == "failed" else "Go on"
-    if run.record.job_path is None:
+    if (path := run.record.job_path) is None:
         return f"Its finished calls are kept. {start} by running the same script again."
-    again = command("run", run.record.job_path) + command("-o", run.folder).removeprefix("bss-hpc")
-    return f"Its finished calls are kept. {start}, as it was started, by submit or by:\n  {again}"
+    if any(run.folder.glob("*.sbatch")):
+        start += ", unless squeue shows that it is waiting already,"
+        again = f"{command('submit', path)} -o {quoted(run.folder)}"
+    else:
+        workers, seed = len(run.record.busy), run.record.job["method"].get("seed")
+        again = f"mpiexec -n {workers + 1} " if workers > 1 else ""
+        again += f"{command('run', path)} -o {quoted(run.folder)}"
+        again += "" if seed is None else f" --seed {seed}"  # which may not be the file's
+    return f"Its finished calls are kept. {start} with:\n  {again}"

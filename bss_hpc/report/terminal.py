@@ -44,10 +44,13 @@ def wrapped(text: str, label: str = "") -> str:
     )
 
 
+def quoted(path: Path | str) -> str:
+    """As it can be pasted into a command."""
+    return printable(shlex.quote(f"./{path}" if str(path).startswith("-") else str(path)))
+
+
 def command(name: str, path: Path | str) -> str:
-    """A command that can be pasted into a shell."""
-    place = f"./{path}" if str(path).startswith("-") else str(path)
-    return printable(f"bss-hpc {name} {shlex.quote(place)}")
+    return f"bss-hpc {name} {quoted(path)}"
 
 
 def report_hint(folder: Path) -> str:
@@ -68,7 +71,7 @@ def _answer(result: Data, record: Record) -> str:
 
 
 def _importance(result: Data) -> str:
-    shown, rest = result["importance"][:MOST_INPUTS], result["importance"][MOST_INPUTS:]
+    shown, rest = words.leading(result, MOST_INPUTS)
     rows = [[row["input"], f"{percent(row['share']):>4}", words.direction(row)] for row in shown]
     if rest:
         rows.append([f"{len(rest)} more", f"{percent(sum(row['share'] for row in rest)):>4}"])

@@ -137,10 +137,17 @@ def calls(result: Data) -> str:
     return "; ".join(notes)
 
 
+def leading(result: Data, most: int) -> tuple[list[Data], list[Data]]:
+    """The rows of `importance` to show one by one, and the rest."""
+    rows = result["importance"]
+    count = len(rows) if len(rows) <= most else sum(row["share"] >= 0.005 for row in rows[:most])
+    return rows[: count or most], rows[count or most :]
+
+
 def leading_inputs(result: Data, most: int) -> list[str]:
     """The inputs to show of the failure modes: the most important ones, or else the first."""
-    names = [row["input"] for row in result["importance"]]
-    return (names or list(result["failure_modes"][0]["sigmas"]))[:most]
+    names = [row["input"] for row in leading(result, most)[0]]
+    return names or list(result["failure_modes"][0]["sigmas"])[:most]
 
 
 def direction(row: Data) -> str:

@@ -185,6 +185,20 @@ def test_each_part_of_a_series_system_is_a_mode(method, parts, dimension, index)
     assert [mode.point.max() for mode in modes] == pytest.approx([index] * parts, abs=0.1)
 
 
+def test_hundreds_of_idle_inputs_do_not_drown_three():
+    outcome, _ = solve(
+        "monte-carlo",
+        lambda u: u[:, :3].sum(axis=1) + 0.005 * u.sum(axis=1),
+        dimension=400,
+        thresholds=(3.0,),
+        accuracy=0.05,
+    )
+    event = distinct(outcome.event)
+    (mode,) = find_modes(event, 3.0)
+    assert mode.point[:3] == pytest.approx([1, 1, 1], abs=0.15) and not mode.extended
+    assert importance(event, None)[0][:3].sum() > 0.97
+
+
 def test_opposite_modes_of_one_quadratic_stay_apart():
     modes = modes_of(lambda u: u[:, 0] * u[:, 1], 2, 8.0)
     points = np.sort([mode.point for mode in modes], axis=0)

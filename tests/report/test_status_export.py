@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 import bss_hpc
 from bss_hpc import reuse
 from bss_hpc.report import words
+from bss_hpc.slurm.script import SCRIPT
 from bss_hpc.store.reading import read_run
 from tests.report import runs
 from tests.report.runs import command, finished
@@ -74,6 +75,8 @@ def test_status_follows_a_run_through_its_life(tmp_path):
     text, data = status(folder)
     assert (data["condition"], data["calls"], data["failed_calls"]) == ("failed", 7, 1)
     assert "diverged" in text and "\033" not in text
+    (folder / SCRIPT).touch()
+    assert status(folder)[0].splitlines()[-1].startswith("  bss-hpc submit ")
 
 
 @pytest.mark.parametrize("name", runs.JOBS)
@@ -113,6 +116,11 @@ def test_status_needs_no_result_file_and_no_slow_import(tmp_path):
     before = status(folder)
     (folder / "result.json").write_text('{"calls": ')
     assert status(folder) == status(folder / "run.h5") == before
+
+
+def test_with_no_command_it_says_how_to_begin():
+    code, _, errors = command()
+    assert (code, "To begin: bss-hpc init" in errors) == (2, True)
 
 
 @pytest.mark.parametrize("name", ["status", "export", "report"])
