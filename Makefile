@@ -28,6 +28,7 @@ test: $(VENV)/has-test
 	@scripts/install-packages $(TEST_TOOLS) || echo "The tests that need these will be skipped."
 	pytest -m "not mpi" --numprocesses 3 --dist worksteal -ra --durations 10
 	mpiexec -n 3 pytest --only-mpi -q -p no:cacheprovider tests/mpi
+	mpiexec -n 5 pytest --only-mpi -q -p no:cacheprovider tests/mpi -k bits
 
 lint: $(VENV)/has-test
 	ruff check .

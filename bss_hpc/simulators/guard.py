@@ -35,8 +35,14 @@ def become_guard() -> None:
     # Slurm may send its warning to every process of a job. Children inherit the ignoring.
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)
     for number in ENDING_SIGNALS:
-        signal.signal(number, lambda *_: sys.exit(1))
+        signal.signal(number, _leave)
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
+
+
+def _leave(*_: object) -> None:
+    for number in ENDING_SIGNALS:  # a second signal must not cut the clearing up short
+        signal.signal(number, lambda *_: None)
+    sys.exit(1)
 
 
 def die_with_parent() -> None:
@@ -48,16 +54,17 @@ def ended_by_signal(code: int) -> bool:
     return any(code in (-number, 128 + number) for number in (*ENDING_SIGNALS, signal.SIGKILL))
 
 
-def end_tree(group: int) -> None:
+def end_tree(group: int | None = None) -> None:
     """Ends a child's process group and all this process's descendants, and waits for them."""
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, ENDING_SIGNALS)
-    _signal([-group, *_descendants()], signal.SIGTERM)
+    groups = [] if group is None else [-group]
+    _signal([*groups, *_descendants()], signal.SIGTERM)
     start = time.monotonic()
     # A process stuck in the kernel, as on a dead file server, cannot be waited for.
     while _has_children() and time.monotonic() < start + 10 * GRACE:
         time.sleep(0.005)
         if time.monotonic() > start + GRACE:
-            _signal([-group, *_descendants()], signal.SIGKILL)
+            _signal([*groups, *_descendants()], signal.SIGKILL)
     signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
@@ -143,6 +150,7 @@ def main() -> None:
         except OSError as error:
             reply = {"error": str(error)}
         except SystemExit:
+            end_tree()  # the signal may have come while the solver was being started
             shutil.rmtree(request["folder"], ignore_errors=True)
             raise
         os.write(1, json.dumps(reply).encode() + b"\n")

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import time
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,7 @@ from bss_hpc.parallel.pool import LocalPool
 from bss_hpc.progress import Log
 from bss_hpc.stopping import Stop
 from bss_hpc.store.reading import read_run
-from tests.run.study import METHOD_JOBS, TABLES
+from tests.run.study import METHOD_JOBS, TABLES, wait_for
 
 # The thread method ends the process, and so the job, where a rank waits for one that has failed.
 pytestmark = [pytest.mark.mpi(min_size=3), pytest.mark.timeout(120, method="thread")]
@@ -61,16 +60,16 @@ def test_only_rank_0_is_the_master_and_it_makes_no_call(comm):
 
 
 def test_pieces_go_to_whichever_worker_is_free(comm, folder):
-    others_done = folder.with_name("done")
-    made = []
+    others, made = folder.with_name("others"), []
+    others.touch()
 
     def model(x):
         made.append(x)
         if comm.rank == 1:
-            while not others_done.exists():
-                time.sleep(0.01)
-        elif len(made) == 90:
-            others_done.touch()
+            wait_for(lambda: others.stat().st_size == 90)
+        else:
+            with others.open("a") as marks:
+                marks.write(".")
         return x[0]
 
     bss_hpc.run(job_of(model, method={"batch": 10}), folder, progress=False)

@@ -1,3 +1,4 @@
+import json
 import os
 import pickle
 import resource
@@ -142,6 +143,33 @@ def test_no_solver_outlives_its_worker(build, home, number):
         started = eventually(lambda: len(tree(home)) == 3)
         worker.send_signal(number)
     assert started and eventually(lambda: not any(map(is_running, tree(home))))
+
+
+def test_no_solver_outlives_a_guard_that_is_ended_while_it_starts_one(home):
+    script = """
+import signal, subprocess, time
+from bss_hpc.simulators import guard
+
+def start_and_be_ended(*arguments, start=subprocess.Popen, **options):
+    start(*arguments, **options)
+    while open("ids").read().count("\\n") < 3:
+        time.sleep(0.01)
+    signal.raise_signal(signal.SIGTERM)
+
+subprocess.Popen = start_and_be_ended
+guard.main()
+"""
+    (home / "ids").touch()
+    (home / "call").mkdir()
+    request = {
+        "command": TREE + "wait",
+        "folder": str(home / "call"),
+        "timeout": None,
+        "environment": {**os.environ, "BSS_HPC_JOB_FOLDER": str(home)},
+    }
+    subprocess.run([sys.executable, "-c", script], cwd=home, input=json.dumps(request), text=True)
+    assert len(tree(home)) == 3
+    assert not any(map(is_running, tree(home)))
 
 
 def test_stdin_is_the_null_device(call):
