@@ -19,6 +19,8 @@ def explain(job: Job, outcome: Outcome) -> dict[str, Rows]:
     if outcome.event is None or not 0 < outcome.event.weights.sum() < np.inf:
         return {}
     event, level = distinct(outcome.event), event_level(job, outcome)
+    if _is_guess(outcome, level):
+        return {}
     with one_thread():
         modes = [] if level is None else find_modes(event, level)
         return {
@@ -32,6 +34,13 @@ def event_level(job: Job, outcome: Outcome) -> float | None:
     if job.estimate.quantity == "probability":
         return job.estimate.sign * job.estimate.thresholds[-1]
     return outcome.estimate if job.estimate.quantity == "quantile" else None
+
+
+def _is_guess(outcome: Outcome, level: float | None) -> bool:
+    """Whether the event is only the doubt of a surrogate, none of whose calls came to it."""
+    if outcome.surrogate is None or level is None or outcome.status == "converged":
+        return False
+    return bool(outcome.surrogate.outputs.max() <= level and not outcome.failed_probability)
 
 
 def _describe(mode: Mode, space: InputSpace) -> dict[str, Any]:

@@ -72,17 +72,23 @@ def scale(axes: Axes, which: str, values: Array, log: bool = False) -> None:
     set_scale = getattr(axes, f"set_{which}scale")
     if not len(values):
         return
-    low, first, third, high = np.quantile(values, [0, 0.25, 0.75, 1])
-    skewed = high - low > 12 * (third - first) > 0
-    if low > 0 and ((log and high > 10 * low) or (skewed and high > 50 * low)):
+    low, high, usual = values.min(), values.max(), np.median(np.abs(values))
+    size = max(-low, high)
+    if low > 0 and high > 10 * (low if log else usual):
         set_scale("log")
         axis.set_minor_formatter(ticker.NullFormatter())
-    elif skewed and high - low > 50 * (third - first) and max(-first, third) < (high - low) / 50:
-        set_scale("symlog", linthresh=10 ** np.ceil(np.log10(max(-first, third))))
+    elif size > 30 * usual > 0:
+        set_scale("symlog", linthresh=10 ** np.floor(np.log10(usual)))
+        getattr(axes, f"set_{which}lim")(
+            low - abs(low) / 5 - usual / 10, high + abs(high) / 5 + usual / 10
+        )
         axis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
     else:
-        axis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10]))
-    size = max(-low, high) if axis.get_scale() == "linear" else 0.0
+        long_labels = which == "x" and not 0.01 < size < 1e5
+        axis.set_major_locator(
+            ticker.MaxNLocator(4 if long_labels else "auto", steps=[1, 2, 5, 10])
+        )
+    size = size if axis.get_scale() == "linear" else 0.0
     axis.set_major_formatter(lambda value, _: _tick(value, size))
 
 
@@ -90,6 +96,8 @@ def _tick(value: float, size: float) -> str:
     """`size` is that of a linear axis's values, which are all written alike; or else 0."""
     value = 0.0 if abs(value) < 1e-9 * size else value
     text = f"{value:.10f}".rstrip("0") if 1e-4 <= size < 0.1 and value else number(value, 10)
+    if not size and abs(value) >= 1000:
+        text = f"{value:.0e}".replace("e+0", "e").replace("e+", "e")
     mantissa, _, exponent = text.partition("e")
     if exponent:
         mantissa = re.sub(r"^(-?)1×", r"\1", f"{mantissa}×10") + exponent.translate(SUPERSCRIPTS)

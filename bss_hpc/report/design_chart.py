@@ -216,5 +216,5 @@ def _points(axes: Axes, scene: Scene, calls: list[Array], cloud: list[Array]) ->
             more = 1.3 if marker != "o" else 1
             axes.plot(calls[0][rows], calls[1][rows], marker, ms=more * size, label=label, **style)
     if len(scene.cloud):
-        label = "inputs behind the mean" if scene.threshold is None else "inputs that fail"
+        label = "inputs that fail" if scene.modes else "inputs behind the mean"
         axes.plot(*cloud, ".", color=ORANGE, alpha=0.6, ms=4.5, mew=0, zorder=3, label=label)

@@ -50,10 +50,13 @@ def grounds(record: Record, result: Data, validated: tuple[int, int] | None) -> 
         )
     if drivers := [row for row in result["importance"][:3] if row["share"] >= 0.05]:
         named = (f"{r['input']} {words.direction(r)} ({percent(r['share'])})" for r in drivers)
-        rows.append(("Driven by", ", ".join(named)))
+        others = ", and others" if sum(row["share"] for row in drivers) < 0.85 else ""
+        rows.append(("Driven by", ", ".join(named) + others))
     if modes := result["failure_modes"]:
         shares = ", ".join(percent(mode["share"]) for mode in modes)
-        rows.append(("Failure modes", f"{len(modes)}, with {shares}" if modes[1:] else "One"))
+        rows.append(
+            ("Failure modes", f"{len(modes)}, with shares of {shares}" if modes[1:] else "One")
+        )
     return rows
 
 

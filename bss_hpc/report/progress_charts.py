@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, PercentFormatter
 
 from bss_hpc.arrays import Array
 from bss_hpc.report import words
@@ -74,7 +74,7 @@ def _count(value: float) -> str:
 
 
 def _accuracy(axes: Axes, calls: Array, covs: Array, target: float | None) -> None:
-    known = covs > 0
+    known, covs = covs > 0, np.minimum(covs, 10)
     axes.plot(calls[known], covs[known], ".-", color=BLUE)
     shown = np.r_[covs[known], target or []]
     if target:
@@ -82,7 +82,8 @@ def _accuracy(axes: Axes, calls: Array, covs: Array, target: float | None) -> No
         place = axes.get_yaxis_transform()
         axes.annotate("target", (0.02, target), (0, 3), place, "offset points")
     if shown.max() > 20 * shown.min():
-        axes.set_yscale("log")
+        scale(axes, "y", shown, log=True)
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
     else:
         axes.set_ylim(0, 1.2 * shown.max())
     axes.yaxis.set_major_formatter(lambda value, _: f"{words.number(100 * value, 3)}%")

@@ -24,7 +24,7 @@ def summary(result: Data, record: Record) -> str:
     if result["importance"]:
         parts.append(_importance(result))
     if result["failure_modes"]:
-        parts.append(_modes(result))
+        parts.append(_modes(result, record))
     return printable("\n\n".join(parts))
 
 
@@ -79,17 +79,18 @@ def _importance(result: Data) -> str:
     return section(f"Inputs that drive the {driven}", rows)
 
 
-def _modes(result: Data) -> str:
+def _modes(result: Data, record: Record) -> str:
     modes, total = result["failure_modes"][:MOST_MODES], len(result["failure_modes"])
-    rows = [
-        [name, *(f"{number(m['point'][name])} ({m['sigmas'][name]:+z.1f} sd)" for m in modes)]
-        for name in words.leading_inputs(result, MOST_INPUTS)
-    ]
+
+    def cell(mode: Data, name: str) -> str:
+        return f"{words.value_at(mode, name, record)} ({mode['sigmas'][name]:+z.1f} sd)"
+
+    names = words.leading_inputs(result, MOST_INPUTS)
+    rows = [[name, *(cell(mode, name) for mode in modes)] for name in names]
     title = "Most likely failure point (one mode)"
     if total > 1:
         title = f"Most likely point of each of {total} failure modes"
         title += f" (the largest {MOST_MODES} here)" if total > MOST_MODES else ""
-        rows.insert(0, ["share", *(percent(mode["share"]) for mode in modes)])
-    if any(mode["extended"] for mode in modes):
-        rows.append(["The region is wide: points far from this one are nearly as likely."])
-    return section(title, rows)
+        heads = (f"mode {k}: {percent(mode['share'])}" for k, mode in enumerate(modes, 1))
+        rows.insert(0, ["", *heads])
+    return section(title, rows + [[note] for note in words.mode_notes(result, record, MOST_MODES)])

@@ -6,6 +6,7 @@
 import math
 import re
 from collections.abc import Mapping
+from decimal import ROUND_CEILING, Context, Decimal
 from typing import Any
 
 from bss_hpc.result import reliability_index
@@ -28,15 +29,14 @@ def printable(text: object) -> str:
     return UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], str(text))
 
 
-def number(value: float | None, digits: int = 5) -> str:
-    """To so many digits, with no exponent from a thousandth to ten million."""
+def number(value: float | None, digits: int = 5, zeros: bool = False) -> str:
+    """To so many digits, with no exponent from 0.001 to ten million. `zeros` keeps the last."""
     if value is None or not math.isfinite(value):
         return "unbounded"
-    rounded = float(f"{value:.{digits}g}") + 0.0
-    if rounded == 0 or 1e-3 <= abs(rounded) < 1e7:
-        return f"{rounded:.15g}"
-    mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
-    return f"{float(mantissa):.15g}e{int(exponent)}"
+    rounded = Decimal(f"{value + 0.0:.{digits - 1}e}")
+    rounded = rounded if zeros and value else rounded.normalize()
+    plain = value == 0 or -3 <= rounded.adjusted() < 7
+    return f"{rounded:f}" if plain else f"{rounded:e}".replace("+", "")
 
 
 def digits_for(value: float | None, spread: float, least: int = 3) -> int:
@@ -55,7 +55,8 @@ def with_interval(estimate: float | None, interval: Any) -> tuple[str, str]:
         end = f"at most {number(upper)}" if lower is None else f"at least {number(lower)}"
         return number(estimate), end
     digits = digits_for(estimate, upper - lower)
-    return number(estimate, digits), f"{number(lower, digits)} to {number(upper, digits)}"
+    middle, low, high = (number(each, digits, zeros=True) for each in (estimate, lower, upper))
+    return middle, f"{low} to {high}"
 
 
 def percent(share: float) -> str:
@@ -113,12 +114,7 @@ def figures(result: Data) -> list[tuple[str, str, str]]:
     if result["interval"] is None:
         return [(f"{name} so far", "none yet" if result["estimate"] is None else estimate, "")]
     if is_bound(result):
-        upper, least = result["interval"][1], reliability_index(result["interval"][1])
-        guess = f"the best estimate is {estimate}" if result["estimate"] else "an upper bound only"
-        rows = [(name, f"at most {number(upper, 2)}", guess)]
-        return rows + (
-            [] if least is None else [("Reliability index", f"at least {least:.2f}", "")]
-        )
+        return _bound(result, estimate)
     cov = "" if result["cov"] is None else f"cov {percent(result['cov'])}"
     if cov and result["quantity"] == "quantile":
         cov += " of the tail probability"
@@ -150,6 +146,27 @@ def leading_inputs(result: Data, most: int) -> list[str]:
     return names or list(result["failure_modes"][0]["sigmas"])[:most]
 
 
+def mode_notes(result: Data, record: Record, shown: int) -> list[str]:
+    """What to bear in mind about the first modes."""
+    modes = result["failure_modes"]
+    notes = [
+        f"{f'Mode {k}' if modes[1:] else 'The region'} is wide: points far from this one are "
+        "nearly as likely."
+        for k, mode in enumerate(modes[:shown], 1)
+        if mode["extended"]
+    ]
+    if result["failed_probability"] and record.job["simulator"]["on_failure"] == "event":
+        notes.append("A failed call counts as a failure, so a mode may be where calls fail.")
+    return notes
+
+
+def value_at(mode: Data, name: str, record: Record) -> str:
+    """An input's value at a mode's point, with more digits if its tolerance is tight."""
+    value, stated = mode["point"][name], record.job["inputs"][name]
+    spread = stated.get("std") or stated.get("cov", 0) * abs(stated.get("mean", 0))
+    return number(value, digits_for(value, spread, least=5))
+
+
 def direction(row: Data) -> str:
     """Of a row of `importance`. That of an input with next to no share is noise."""
     return DIRECTIONS[row["direction"]] if row["share"] >= 0.005 else ""
@@ -163,6 +180,16 @@ def statement(table: Data) -> str:
 
 def _value(value: Any) -> str:
     return number(value, 10) if isinstance(value, int | float) else str(value)
+
+
+def _bound(result: Data, estimate: str) -> list[tuple[str, str, str]]:
+    """Rounded to the safe side."""
+    upper = float(Context(2, ROUND_CEILING).create_decimal(repr(result["interval"][1])))
+    guess = f"the best estimate is {estimate}" if result["estimate"] else "an upper bound only"
+    rows = [("Probability", f"at most {number(upper)}", guess)]
+    if (least := reliability_index(result["interval"][1])) is not None:
+        rows.append(("Reliability index", f"at least {math.floor(100 * least) / 100:.2f}", ""))
+    return rows
 
 
 def _odds(result: Data) -> str:

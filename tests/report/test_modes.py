@@ -132,6 +132,11 @@ def test_a_mean_has_importance_but_no_failure():
     assert shares(result)["a"] > 0.95
 
 
+def test_a_surrogate_that_never_met_the_event_names_no_failure_point():
+    result = run({"a": NORMAL}, "sin(a)", {"side": "above", "threshold": 2}, {"max_calls": 12})
+    assert (result.failure_modes, result.importance) == ([], [])
+
+
 def test_noise_is_not_given_as_importance():
     method = {"name": "monte-carlo"}
     result = run({"a": NORMAL, "b": NORMAL}, "a + b", {"side": "above", "threshold": -20}, method)

@@ -125,7 +125,7 @@ def check_any_page(name, page, result):
     text = page["text"]
     assert (name, page["cut"], page["wide"], page["foreign"]) == (name, [], [], 0)
     assert list(text) == [section for section in SECTIONS if section in text]
-    assert not re.search(r"\b(nan|inf|None[^.:])", " ".join(text.values())), name
+    assert not re.search(r"\b(nan|inf|None[^.:]|mathdefault)", " ".join(text.values())), name
     assert page["verdict"] == f"verdict {result.status}"
     assert f"seed = {result.seed} and batch = {result.batch}" in text["repeat"]
     assert f"bss-hpc {bss_hpc.__version__}" in text["repeat"]
@@ -147,6 +147,7 @@ def check_sections(pages):
         ("bss", "importance", "strength"),
         ("bss, out of calls", "answer", "Out of budget"),
         ("bss, failed calls", "failures", "counts as the rare event"),
+        ("bss, failed calls", "modes", "may be where calls fail"),
         ("monte-carlo, failed calls", "failures", "The first 20 follow"),
         ("walks, curve", "tail", "\n180\t"),
         ("walks, impossible", "answer", "at most"),

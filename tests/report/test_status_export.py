@@ -104,8 +104,18 @@ def test_the_terminal_has_the_results_figures():
 
 
 def test_an_event_that_was_not_reached_gets_a_bound_and_no_number():
-    text = str(bss_hpc.load_result(finished("walks, impossible")))
-    assert re.search("Probability +at most", text) and "interval  " not in text
+    result = bss_hpc.load_result(finished("walks, impossible"))
+    bound = float(re.search(r"Probability +at most (\S+)", str(result))[1])
+    assert 1 <= bound / result.interval[1] < 1.1 and "interval  " not in str(result)
+
+
+def test_a_tight_tolerance_keeps_its_digits():
+    bore = runs.NORMAL | {"mean": 2500, "std": 0.002}
+    estimate = {"side": "above", "threshold": 2500.006}
+    job = runs.job(
+        inputs={"bore": bore}, simulator={"formula": "bore"}, estimate=estimate, method=runs.WALKS
+    )
+    assert "2500.006 (+3.0 sd)" in str(bss_hpc.run(job, seed=1, progress=False))
 
 
 def test_status_needs_no_result_file_and_no_slow_import(tmp_path):
