@@ -29,7 +29,7 @@ section, figcaption, .note, .kicker, #modes > p, #answer tr:not(:first-child, :n
 #design { grid-area: 1 / 2 / 4; }
 h1, h2 { margin-top: 0.6rem; }
 .figures b { font-size: 1.2rem; }
-#modes table { width: 100%; }
+#modes table { width: 100% !important; }
 </style></head>"""
 
 
