@@ -86,6 +86,16 @@ def comparison(quick: bool) -> str:
     )
 
 
+def coverage(quick: bool) -> str:
+    """Forty seeds measure a coverage of 95% only to within 7 points."""
+    seeds, rows = range(1 if quick else 200), []
+    for name in PROBLEMS:
+        trials = ours(standard(name), seeds, 0.02)
+        rows.append([name, f"{mean(each.error for each in trials):+.2%}", *figures(trials)])
+    header = ["Problem", "Bias", "RMSE", "Calls", "Covered"]
+    return f"{table(header, rows)}\n\nAt `accuracy = 0.02`, over the first {len(seeds)} seeds."
+
+
 def breadth(quick: bool) -> str:
     seeds, rows = range(1 if quick else 20), []
     for name in ("rp110", "rp54") if quick else NAMES:
@@ -102,6 +112,7 @@ def main(quick: bool) -> None:
         publish("importance", comparison(quick), quick)
     else:
         print("The comparison needs OpenTURNS: install the `bench` extra.")
+    publish("importance_coverage", coverage(quick), quick)
     publish("importance_problems", breadth(quick), quick)
 
 

@@ -89,9 +89,9 @@ class Swarm(ABC):
         often as it should. Plateaus that rounding makes, where the steps are tiny, lead nowhere.
         """
         output, tie = self.level
-        if tie < 1 or self.step_size < 0.01 or np.mean(self.pool.outputs == output) < 0.1:
+        if tie < 0.5 or self.step_size < 0.01 or np.mean(self.pool.outputs == output) < 0.1:
             return usual
-        return math.ceil(usual * math.exp(min(tie - 1, math.log(PLATEAU_EFFORT))))
+        return math.ceil(usual * math.exp(min(tie - 0.5, math.log(PLATEAU_EFFORT))))
 
     def count(self, calls: int, failures: int) -> None:
         """Takes in the calls of a round, before the level moves on."""

@@ -72,10 +72,9 @@ def climb(piece: Climb, simulator: Score) -> Climbed:
         levels, level_ties = walks.outputs[movers], walks.ties[movers]
         records.append(levels)
         first_above = np.searchsorted(seed_keys, order_keys(levels, level_ties), side="right")
-        moved = piece.seeds.take(order[chains.rng.integers(first_above, len(order))])
-        moved.ties = chains.move(
-            moved.points, moved.outputs, levels, level_ties, piece.seeds.points
-        )
+        rows = order[chains.rng.integers(first_above, len(order))]
+        moved, guides = piece.seeds.take(rows), (piece.seeds.points, rows)
+        moved.ties = chains.move(moved.points, moved.outputs, levels, level_ties, guides)
         walks.put(movers, moved)
         movers = movers[not_past(moved.outputs, moved.ties, piece.level)]
     return Climbed(

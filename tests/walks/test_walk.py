@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from bss_hpc.errors import JobError
-from bss_hpc.sampling.moves import Chains, Gaussian, Kernel
+from bss_hpc.sampling.moves import Chains, Gaussian, Kernel, reflect
 from bss_hpc.sampling.pool import Pool, cut
 from bss_hpc.sampling.schemes import Scheme
 from bss_hpc.sampling.states import StateSpace
@@ -92,10 +92,27 @@ def test_reflections_keep_the_shares_of_two_modes_whatever_the_guides():
 
     guides = rng.standard_normal((50, 3)) + [[4, 0, 0]] * rng.choice([-1, 1], (50, 1), p=[0.7, 0.3])
     chains = Chains(Kernel(space=Gaussian(3), steps=100, step_size=0.3), score, rng)
-    chains.move(points, score(points), np.zeros(count), np.zeros(count), guides)
+    chains.move(
+        points,
+        score(points),
+        np.zeros(count),
+        np.zeros(count),
+        (guides, np.zeros(count, dtype=int)),
+    )
     share = special.ndtr(-2.8) / (special.ndtr(-2.8) + special.ndtr(-2.5))
     assert abs(np.mean(points[:, 0] < 0) - share) < 3.5 * math.sqrt(share * (1 - share) / count)
     assert stats.kstest(points[:, 1], "norm").pvalue > 0.001
+
+
+def test_a_point_is_never_its_own_guide():
+    """That would copy the other guide's direction, and bias a run by about steps × depth / N."""
+    rng = np.random.default_rng(1)
+    points = rng.standard_normal((4, 10))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    own = np.tile(np.arange(4), 100)
+    images = reflect(points[own], points, own, rng)
+    assert np.linalg.norm(images, axis=1) == pytest.approx(1)
+    assert (images @ points.T).max() < 1 - 1e-6
 
 
 def test_the_step_is_tuned_and_a_score_replaces_the_simulator():
