@@ -3,6 +3,7 @@
 import argparse
 import math
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from time import process_time
@@ -43,6 +44,12 @@ def trial(method: str, function: Callable[[Array], Array], truth: float, **setti
     outcome, calls = solve(method, function, **settings)
     seconds = process_time() - start
     return Trial(truth, outcome.estimate, outcome.interval, outcome.status, calls, seconds)
+
+
+def in_parallel(function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """`function(*each)` on every core, with one BLAS thread each."""
+    with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
+        return list(pool.map(function, *zip(*arguments, strict=True)))
 
 
 def mean(values: Iterable[float]) -> float:

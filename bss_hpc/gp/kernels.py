@@ -19,7 +19,14 @@ JITTER = 1e-11  # share of the diagonal added to it, so that coinciding points f
 def distances(kernel: Kernel, left: Array, right: Array) -> Array:
     """s = sqrt(2ν) r between points (n, d) and (m, d), as (n, m)."""
     metric = np.hstack([np.diag(1 / kernel.ranges), kernel.ridges]) * np.sqrt(2 * kernel.smoothness)
-    return cdist(left @ metric, right @ metric)
+    left, right = left @ metric, right @ metric
+    if metric.shape[1] < 8:
+        return cdist(left, right)
+    # Quicker with many inputs. Its rounding error is far below the jitter.
+    squares = left @ (-2 * right.T)
+    squares += np.sum(left**2, axis=1)[:, None]
+    squares += np.sum(right**2, axis=1)
+    return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
 
 
 def _damped(coefficients: tuple[float, ...], distance: Array) -> Array:

@@ -17,8 +17,8 @@ from bss_hpc.sampling.moves import Gaussian
 from bss_hpc.sampling.walker import Walker
 from bss_hpc.surrogate.method import SurrogateMethod
 from bss_hpc.surrogate.model import LEAST_PROBABILITY, Model
-from bss_hpc.surrogate.refinement import Round
-from bss_hpc.surrogate.state import Request, State
+from bss_hpc.surrogate.round import Request, Round
+from bss_hpc.surrogate.state import State
 
 WALKS = 200
 STEPS = 4
@@ -52,8 +52,7 @@ class BayesianMovingParticles(SurrogateMethod[State]):
         # sum over the levels is the integrated criterion, and its last term the pointwise one.
         first = 0 if self.integrated else -1
         belief = _belief(model, levels[first:], pools[first:])
-        spent = round_.evaluations > min(40 + 10 * model.dimension, 2 * round_.calls_left)
-        if belief.blur <= TOLERANCE or spent or probability < LEAST_PROBABILITY:
+        if belief.blur <= TOLERANCE or round_.overdue or probability < LEAST_PROBABILITY:
             estimate = probability if model.tail is None else model.output(levels[-1])
             cov = math.sqrt(probability ** (-1 / self.walks) - 1)
             state.details = {"bmp_estimate": estimate, "bmp_cov": cov}

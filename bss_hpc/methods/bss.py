@@ -9,8 +9,8 @@ from bss_hpc.sampling.mixture import effective_size
 from bss_hpc.sampling.smc import Population
 from bss_hpc.surrogate.method import SurrogateMethod
 from bss_hpc.surrogate.model import LEAST_PROBABILITY, believe
-from bss_hpc.surrogate.refinement import Round
-from bss_hpc.surrogate.state import Request, State
+from bss_hpc.surrogate.round import Request, Round
+from bss_hpc.surrogate.state import State
 
 PARTICLES = 1000
 TOLERANCE = 0.5  # η: the misclassified share at which a stage on the way is resolved
@@ -64,8 +64,8 @@ class BayesianSubsetSimulation(SurrogateMethod[BssState]):
             state.stage += 1
 
     def _resolved(self, round_: Round, belief: Belief, last_cov: float | None) -> bool:
-        """Equation 21, unless the refinement would do better with the calls."""
-        if round_.evaluations > min(40 + 10 * round_.model.dimension, 2 * round_.calls_left):
+        """Equation 21. The last stage also ends once the particles' noise is the larger error."""
+        if round_.overdue:
             return True
         if last_cov is None:
             return belief.blur <= TOLERANCE

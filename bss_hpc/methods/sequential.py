@@ -12,8 +12,8 @@ from bss_hpc.streams import stream
 from bss_hpc.surrogate.evidence import SEARCH_GROWTH
 from bss_hpc.surrogate.method import SurrogateMethod
 from bss_hpc.surrogate.model import Model, believe
-from bss_hpc.surrogate.refinement import Round
-from bss_hpc.surrogate.state import Request, State
+from bss_hpc.surrogate.round import Request, Round
+from bss_hpc.surrogate.state import State
 
 CHUNK = 10_000
 LARGEST_SAMPLE = 1_000_000

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bss_hpc.arrays import Array
-from bss_hpc.surrogate.integral import Integral, doubt
+from bss_hpc.surrogate.integral import FAINT, Integral, doubt
 
 LEAST_CALLS = 24
 
@@ -20,12 +20,21 @@ def spread(integral: Integral) -> float:
     excursion = belief.excursion
     density = doubt(excursion) + 1e-300
     weights = belief.weights / max(belief.probability, 1e-300)
-    return float(np.sqrt(weights @ density * (weights @ (excursion * (1 - excursion) / density))))
+    variances = np.where(excursion > FAINT, excursion * (1 - excursion) / density, 0)
+    return float(np.sqrt(weights @ density * (weights @ variances)))
 
 
-def cost(integral: Integral, cov: float) -> int:
-    """The calls that a correction to within `cov` should take."""
-    return max(int(np.ceil((spread(integral) / cov) ** 2)), LEAST_CALLS)
+def faint_share(integral: Integral) -> float:
+    """Of the probability, where g is so small that no call will show whether it is right."""
+    belief = integral.belief
+    faint = belief.weights * belief.excursion @ (belief.excursion <= FAINT)
+    return float(faint) / max(belief.probability, 1e-300)
+
+
+def cost(integral: Integral, accuracy: float) -> int:
+    """The calls that a correction should take, leaving room for the other errors."""
+    room = max((0.85 * accuracy) ** 2 - faint_share(integral) ** 2, 1e-12)
+    return max(int(np.ceil(spread(integral) ** 2 / room)), LEAST_CALLS)
 
 
 @dataclass
@@ -65,7 +74,6 @@ class Correction:
     @property
     def cov(self) -> float:
         """From the terms, or from the surrogate if that is larger: a few calls miss rare terms."""
-        if len(self.terms) < 2 or self.factor <= 0:
-            return np.inf
         deviation = max(float(np.sqrt(np.mean(self.terms**2))), spread(self.integral))
-        return deviation / float(np.sqrt(len(self.terms))) / self.factor
+        error = np.hypot(deviation / np.sqrt(len(self.terms)), faint_share(self.integral))
+        return float(error) / self.factor

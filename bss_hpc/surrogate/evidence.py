@@ -20,6 +20,7 @@ LARGEST_SCORE = 5.0
 FIRST_SCORES = (2.5, 2.5)
 LEAST_INFLATION = 1.2
 SCATTERED_AFTER = 4  # failures at points that were taken to be safe
+TWINS = 2
 LARGEST_OUTPUT = 1e150  # its square is still a number
 
 
@@ -31,6 +32,7 @@ class Evidence:
     searched_at: int = 0
     scores: list[float] = field(default_factory=list)  # prediction errors, in deviations
     stray_failures: int = 0
+    twins_at: int | None = None  # the row of the first twin
 
     @property
     def failed(self) -> Array:
@@ -49,7 +51,8 @@ class Evidence:
     @property
     def scattered(self) -> bool:
         """Whether calls fail here and there, and not in a region that can be mapped."""
-        return self.stray_failures >= SCATTERED_AFTER
+        twins = self.failed[self.twins_at :][:TWINS] if self.twins_at else self.failed[:0]
+        return self.stray_failures >= SCATTERED_AFTER or not twins.all()
 
     @property
     def inflation(self) -> float:
@@ -63,6 +66,14 @@ class Evidence:
     def mostly_flat(self) -> bool:
         """Whether most outputs are one value, which leaves no levels to climb."""
         return bool(np.unique(self.values, return_counts=True)[1].max() > len(self.values) / 2)
+
+    def twins(self, rng: np.random.Generator) -> Array:
+        """Once: points just beyond the first failed call, which fail too if it lies in a region."""
+        if self.twins_at is not None or not self.failed.any():
+            return self.points[:0]
+        self.twins_at = len(self.outputs)
+        first = self.points[self.failed][0]
+        return 1.01 * first + 0.005 * rng.standard_normal((TWINS, len(first)))
 
     def classifier(self) -> Classifier | None:
         mapped = self.failed.any() and not self.scattered

@@ -21,6 +21,7 @@ SCOUTS = 150
 ROUGH_SAMPLE = 2500
 CHUNK = 20_000
 MOST_CHUNKS = 15  # at an error of 1%; finer errors are allowed more
+FAINT = 0.0025
 BLUR_SHARE = 0.2  # of the misclassified probability, which may lie all on one side
 
 
@@ -32,10 +33,6 @@ class Integral:
     model_cov: float
     belief: Belief  # an importance sample, or its first chunk
     forecast: Forecast  # at the belief's points
-
-    @property
-    def cov(self) -> float:
-        return float(np.hypot(self.sampling_cov, self.model_cov))
 
     def level_at(self, factor: float) -> float:
         """The level at which the probability is `factor` times as large."""
@@ -50,11 +47,11 @@ def reliability_index(probability: float) -> float:
 def doubt(excursion: Array) -> Array:
     """How much a call at each point says about the error of ∫ g φ.
 
-    The optimum is sqrt(g (1 − g)). It is cut down where g is tiny, or the bulk of the inputs would
+    The optimum is sqrt(g (1 − g)). It is cut down below `FAINT`, or the bulk of the inputs would
     outweigh a rare event, and a share of g is added so that the event's inside is checked too.
     """
     spread = np.sqrt(excursion * (1 - excursion))
-    return np.minimum(spread, 20 * excursion) + 0.1 * excursion
+    return np.minimum(spread, excursion / np.sqrt(FAINT)) + 0.1 * excursion
 
 
 def stages(

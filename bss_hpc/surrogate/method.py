@@ -9,11 +9,12 @@ from bss_hpc.contract import Outcome, Problem, Progress, Workers
 from bss_hpc.errors import JobError
 from bss_hpc.streams import stream
 from bss_hpc.surrogate import failed_region
+from bss_hpc.surrogate.answer import Answer
 from bss_hpc.surrogate.evidence import Evidence
 from bss_hpc.surrogate.first_design import first_design, plateau_search, usual_size
-from bss_hpc.surrogate.model import Model
-from bss_hpc.surrogate.refinement import Round, refine
-from bss_hpc.surrogate.state import Answer, Pursuit, Request, State
+from bss_hpc.surrogate.refinement import refine
+from bss_hpc.surrogate.round import Request, Round
+from bss_hpc.surrogate.state import Pursuit, State
 from bss_hpc.surrogate.verdict import verdict
 
 OwnState = TypeVar("OwnState", bound=State)
@@ -101,6 +102,10 @@ class SurrogateMethod(ABC, Generic[OwnState]):
     def _plan(self, state: OwnState) -> Request | None:
         if not state.evidence.informative:
             return self._explore(state)
+        if not state.pursuit.correction and self._calls_left:
+            twins = state.evidence.twins(stream(self.problem.seed, "twins"))
+            if len(twins):
+                return Request(twins, state.progress, near_event=False)
         goals = self.problem.thresholds[::-1] or (None,)
         while len(state.answers) < len(goals):
             round_ = self._round(state, goals[len(state.answers)])
@@ -111,7 +116,7 @@ class SurrogateMethod(ABC, Generic[OwnState]):
             result = refine(state, round_)
             if isinstance(result, Request):
                 return result
-            if result.ending == "vanishing" and (request := self._explore(state)):
+            if result.ending == "unreached" and (request := self._explore(state)):
                 return request
             self._record(state, result)
         return self._survey_failures(state)
@@ -159,7 +164,7 @@ class SurrogateMethod(ABC, Generic[OwnState]):
         if evidence.scattered:
             state.failed_region = failed_region.from_share(policy, evidence.failed)
             return None
-        model: Model = evidence.model(self.problem, rarest.threshold)
+        model = evidence.model(self.problem, rarest.threshold)
         rng = stream(self.problem.seed, "survey", state.rounds)
         region, points = failed_region.survey(model, policy, self.problem.batch, rng)
         state.failed_region = region

@@ -15,8 +15,8 @@ BEYOND = 0.9  # a half-space this much farther out holds a few per cent of the p
 NEAR = 0.42  # share of the radius within which a call stands for a probe: 24 degrees
 CANDIDATES = 1000
 STRETCH = 1.7
-ROUGH = 0.3
-ROUGH_QUOTA = 10
+ROUGH = 0.3  # a left-out error, as a share of the output's distance from the threshold
+MOST_EXTRA = 60
 
 
 def probes(model: Model, integral: Integral, design: Array, rng: np.random.Generator) -> Array:
@@ -64,7 +64,7 @@ def _quota(model: Model, level: float, index: float) -> int:
     usual_gap = np.median(np.abs(posterior.values - level)[far]) if far.any() else 0.0
     gaps = np.maximum(np.abs(posterior.values - level), usual_gap)
     rough = np.max(np.abs(posterior.left_out_errors) / gaps, where=far, initial=0) > ROUGH
-    return (ROUGH_QUOTA if rough else 4) * model.dimension + 6
+    return 4 * model.dimension + 6 + rough * min(6 * model.dimension, MOST_EXTRA)
 
 
 def _unit(points: Array) -> Array:

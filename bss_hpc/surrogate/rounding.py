@@ -25,7 +25,7 @@ def rounding_step(outputs: Array, threshold: float) -> float:
 
 
 def _common_step(outputs: Array) -> float:
-    top = int(np.floor(np.log10(np.abs(outputs).max())))
+    top = int(np.floor(np.log10(np.abs(outputs).max()) + 1e-7))
     for step in 10.0 ** np.arange(top, max(top - 7, -300), -1):
         if np.all(np.abs(outputs / step - np.round(outputs / step)) < 1e-7):
             return float(step)

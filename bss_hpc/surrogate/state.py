@@ -1,30 +1,14 @@
 """What a surrogate method keeps between two rounds of calls."""
 
 from dataclasses import dataclass, field
-from typing import Literal
 
 from bss_hpc.arrays import Array
 from bss_hpc.contract import Progress
 from bss_hpc.methods.failures import FailedRegion
 from bss_hpc.sampling.mixture import Mixture
+from bss_hpc.surrogate.answer import Answer
 from bss_hpc.surrogate.correction import Correction
 from bss_hpc.surrogate.evidence import Evidence
-
-# Why the work on a threshold ended: "lost" is a surrogate that stays far too unsure, and
-# "vanishing" an event to which it gives no probability.
-Ending = Literal["converged", "budget", "lost", "vanishing"]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Answer:
-    """For one threshold, or for the quantile."""
-
-    ending: Ending
-    threshold: float
-    probability: float
-    interval: tuple[float, float]  # of the probability, or of the quantile
-    cov: float
-    details: dict[str, float | int | str]
 
 
 @dataclass
@@ -34,6 +18,8 @@ class Pursuit:
     mixture: Mixture | None = None
     mixture_age: int = 0  # in rounds
     settled_at: int | None = None  # the design's size since when the error has been small enough
+    recent: list[float] = field(default_factory=list)  # the latest rounds' probabilities
+    lost_rounds: int = 0
     correction: Correction | None = None
     no_correction_before: int = 0  # calls
 
@@ -54,12 +40,3 @@ class State:
     ended_with: tuple[float, int] | None = None  # the accuracy and the budget
     details: dict[str, float | int | str] = field(default_factory=dict)
     objection: str | None = None  # the method's own reason to stop, for the user
-
-
-@dataclass(frozen=True)
-class Request:
-    """Points to evaluate next, and how the run describes itself meanwhile."""
-
-    points: Array
-    progress: Progress
-    near_event: bool = True

@@ -11,12 +11,13 @@ from bss_hpc.criteria.belief import probability_std
 from bss_hpc.methods.failures import FailedRegion
 from bss_hpc.sampling.smc import residual_resample
 from bss_hpc.streams import stream
+from bss_hpc.surrogate.answer import Answer, lognormal_interval
 from bss_hpc.surrogate.evidence import Evidence
 from bss_hpc.surrogate.first_design import PLATEAU_DRAWS, PLATEAU_RADII
 from bss_hpc.surrogate.integral import integrate, locate, stages
 from bss_hpc.surrogate.model import Model
-from bss_hpc.surrogate.refinement import MANY_INPUTS, lognormal_interval
-from bss_hpc.surrogate.state import Answer, State
+from bss_hpc.surrogate.refinement import MANY_INPUTS
+from bss_hpc.surrogate.state import State
 
 EVENT_SAMPLE = 4000
 
@@ -40,8 +41,8 @@ def verdict(problem: Problem, state: State) -> Outcome:
         low, high = lognormal_interval(rarest.probability, problem.accuracy or 0.05)
         if evidence.scattered:
             warnings.append(
-                "Calls fail at scattered points, which no surrogate can map. The estimate is for "
-                "the inputs whose calls succeed: mend the simulator, or allow it more retries."
+                "Calls fail at scattered points, which no surrogate can map, so their share of the "
+                "calls stands for their probability. Mend the simulator, or allow it retries."
             )
         if status == "converged" and (evidence.scattered or region.outweighs(low, high)):
             status = "unreliable"
@@ -49,11 +50,11 @@ def verdict(problem: Problem, state: State) -> Outcome:
         status=status,
         estimate=estimate,
         interval=(float(interval[0]), float(interval[1])),
-        cov=math.inf if rarest.ending == "vanishing" else rarest.cov,
+        cov=math.inf if rarest.ending == "unreached" else rarest.cov,
         warnings=tuple(warnings),
         curve=curve if len(problem.thresholds) > 1 else None,
         tail=tail,
-        event=None if rarest.ending == "vanishing" else _event_sample(model, rng),
+        event=None if rarest.ending == "unreached" else _event_sample(model, rng),
         failed_probability=region.probability,
         surrogate=evidence.spec,
         details={**state.details, **rarest.details, "rounds": state.rounds},
@@ -67,7 +68,7 @@ def _judge(problem: Problem, state: State) -> tuple[Status, list[str]]:
     answer, evidence = unmet[0], state.evidence
     if state.objection:
         return "unreliable", [state.objection]
-    if answer.ending == "vanishing" or (problem.thresholds and not _was_seen(evidence, answer)):
+    if answer.ending == "unreached" or (problem.thresholds and not _was_seen(evidence, answer)):
         nearest = problem.sign * evidence.values.max()
         return "budget" if answer.ending == "budget" else "unreliable", [
             f"No call reached the threshold: the nearest output was {nearest:.6g}. The event may "
@@ -97,7 +98,7 @@ def _was_seen(evidence: Evidence, answer: Answer) -> bool:
 
 def _advice(problem: Problem, answer: Answer) -> str:
     """Walks cost N · depth moves of 20 calls, and need N = depth / accuracy²."""
-    probability = max(answer.probability, 1e-12) if answer.ending != "vanishing" else 1e-9
+    probability = max(answer.probability, 1e-12) if answer.ending != "unreached" else 1e-9
     accuracy = problem.accuracy or 0.05
     name, calls = "moving-particles", 20 * (math.log(probability) / accuracy) ** 2
     if (plain := 1 / (probability * accuracy**2)) < max(calls, 1e5):
@@ -126,7 +127,7 @@ def _curve(problem: Problem, state: State, tail: Tail, region: FailedRegion) -> 
         lower, upper = answer.interval
         if not _was_seen(evidence, answer):
             # All that the calls show: the event is rarer than the outputs that they did reach.
-            reached = tail.levels < np.quantile(evidence.values, 0.9)
+            reached = tail.levels < evidence.values.max()
             lower, upper = 0.0, max(upper, float(tail.upper[reached].min(initial=1.0)))
         rows.append((answer.threshold, answer.probability, lower, upper))
     levels, estimates, lowers, uppers = np.array(rows).T
@@ -137,7 +138,9 @@ def _curve(problem: Problem, state: State, tail: Tail, region: FailedRegion) -> 
         return curve
     if evidence.scattered:  # the process then spans the failed points, as if they had succeeded
         most = np.minimum(curve.upper + region.bound, 1.0)
-        return Tail(curve.levels, curve.estimates, curve.lower * (1 - region.bound), most)
+        share = region.probability if region.policy == "event" else 0.0
+        joined = share + (1 - share) * curve.estimates
+        return Tail(curve.levels, joined, curve.lower * (1 - region.bound), most)
     return region.widen(curve)
 
 

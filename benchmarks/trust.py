@@ -1,0 +1,87 @@
+"""Any method over every reference problem and over random ones: can its answer be signed?
+
+`python -m benchmarks.trust --method bmp --seeds 5 rp57 modes` runs a part, and only prints it.
+"""
+
+import argparse
+from collections.abc import Sequence
+
+from benchmarks import families, problems
+from benchmarks.common import Trial, in_parallel, mean, percent, publish, rmse, table, trial
+from bss_hpc.methods import METHODS
+
+FEW_INPUTS = 10
+FAR_OFF = 0.25
+HEADER = ("Problem", "Inputs", "Converged", "Cover", "Off by over 25%", "RMSE", "Others cover")
+
+
+def run(method: str, name: str, seed: int) -> Trial:
+    problem = families.draw(name, seed) if name in families.SHAPES else problems.standard(name)
+    return trial(
+        method,
+        problem.function,
+        problem.reference,
+        dimension=problem.dimension,
+        thresholds=(problem.threshold,),
+        seed=seed,
+    )
+
+
+def row(name: str, inputs: object, trials: Sequence[Trial]) -> list[object]:
+    converged = [each for each in trials if each.status == "converged"]
+    others = [each for each in trials if each.status != "converged"]
+    return [
+        name,
+        inputs,
+        percent(len(converged) / len(trials)),
+        percent(mean(each.covers for each in converged)),
+        percent(mean(abs(each.error) > FAR_OFF for each in converged), 1),
+        percent(rmse(converged), 1),
+        percent(mean(each.covers for each in others)),
+        f"{mean(each.calls for each in trials):,.0f}",
+    ]
+
+
+def measure(method: str, names: Sequence[str], seeds: int) -> str:
+    runs = {
+        name: in_parallel(run, [(method, name, seed) for seed in range(seeds)]) for name in names
+    }
+    sizes = {name: problems.standard(name).dimension for name in names if name in problems.NAMES}
+    groups = {
+        f"**All with up to {FEW_INPUTS} inputs**": [n for n in sizes if sizes[n] <= FEW_INPUTS],
+        "**All with more inputs**": [name for name in sizes if sizes[name] > FEW_INPUTS],
+        "**All random problems**": [name for name in names if name not in sizes],
+    }
+    rows = []
+    for title, members in groups.items():
+        rows += [row(name, sizes.get(name, "2–10"), runs[name]) for name in members]
+        if len(members) > 1:
+            rows.append(row(title, "", [each for name in members for each in runs[name]]))
+    return (
+        f"# `{method}` at its defaults\n\n"
+        f"{seeds} seeds a problem; in a random family each seed is another problem. Cover, the "
+        "share far off and the relative RMSE are of the runs that converged. Others cover is of "
+        "the runs that ended `budget` or `unreliable`. Made by `python -m benchmarks.trust`.\n\n"
+        + table((*HEADER, "Mean calls"), rows)
+    )
+
+
+def main(quick: bool) -> None:
+    names = ("rp22", "plane") if quick else (*problems.NAMES, *families.SHAPES)
+    publish("trust", measure("bss", names, 1 if quick else 20), quick)
+
+
+if __name__ == "__main__":
+    everything = (*problems.NAMES, *families.SHAPES)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(everything)}")
+    parser.add_argument("--method", choices=METHODS)
+    parser.add_argument("--seeds", type=int)
+    parser.add_argument("--quick", action="store_true")
+    given = parser.parse_args()
+    if unknown := set(given.names) - set(everything):
+        parser.error(f"no problem is called {', '.join(sorted(unknown))}")
+    if given.names or given.method or given.seeds:
+        print(measure(given.method or "bss", given.names or everything, given.seeds or 20))
+    else:
+        main(given.quick)
