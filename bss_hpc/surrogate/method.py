@@ -1,6 +1,7 @@
 """The course that every surrogate method takes. A method adds its own way to learn the event."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -17,6 +18,9 @@ from bss_hpc.surrogate.round import Request, Round
 from bss_hpc.surrogate.state import Pursuit, State
 from bss_hpc.surrogate.verdict import verdict
 
+LEAST_ROUNDS = 12
+USEFUL_BATCH = 32
+
 OwnState = TypeVar("OwnState", bound=State)
 
 
@@ -27,7 +31,9 @@ class SurrogateMethod(ABC, Generic[OwnState]):
     criterion = "J4"  # of the refinement
 
     def __init__(self, problem: Problem, workers: Workers) -> None:
-        self.problem = problem
+        # A larger round would spend the budget before the surrogate could learn from it.
+        batch = min(problem.batch, max(problem.max_calls // LEAST_ROUNDS, USEFUL_BATCH))
+        self.problem = replace(problem, batch=batch)
         self.workers = workers
         self.accuracy = problem.accuracy or 0.05
         size = problem.options.get("initial_design", 0)

@@ -12,6 +12,7 @@ from bss_hpc.gp.posterior import Posterior
 from bss_hpc.surrogate.model import Model
 
 CANDIDATES = 300
+SAFE_MARGIN = -0.5
 CALLS_PER_FIT = 35  # a round may add this fraction of the design, for one point then changes little
 
 
@@ -52,6 +53,11 @@ class Round:
         return replace(self, model=replace(self.model, posterior=posterior))
 
     def choose(self, belief: Belief, criterion: str, limit: int = CANDIDATES) -> Array:
+        """The round's points. They keep to the safe side of the edge of a failing region."""
+        if classifier := self.model.classifier:
+            safe = classifier.margins(belief.points) < SAFE_MARGIN
+            if belief.weights[safe].any():
+                belief = replace(belief, weights=belief.weights * safe)
         few = belief.pruned(max(limit, 2 * self.size), self.rng)
         return choose(self.model.posterior, few, criterion, self.size)
 

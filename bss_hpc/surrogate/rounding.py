@@ -37,8 +37,11 @@ def rounding_edge(outputs: Array, threshold: float) -> float:
     step = rounding_step(outputs, threshold)
     if not step:
         return threshold
-    edge = float((np.floor(threshold / step + 1e-7) + 0.5) * step)
-    return edge if np.array_equal(outputs > threshold, outputs > edge) else threshold
+    for slack in (1e-7, -1e-7):  # a round threshold can be a last bit to either side of an output
+        edge = float((np.floor(threshold / step + slack) + 0.5) * step)
+        if np.array_equal(outputs > threshold, outputs > edge):
+            return edge
+    return threshold
 
 
 def with_rounding_noise(spec: GpSpec) -> GpSpec:

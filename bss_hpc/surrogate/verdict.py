@@ -50,7 +50,7 @@ def verdict(problem: Problem, state: State) -> Outcome:
         status=status,
         estimate=estimate,
         interval=(float(interval[0]), float(interval[1])),
-        cov=math.inf if rarest.ending == "unreached" else rarest.cov,
+        cov=rarest.cov if _was_seen(problem, evidence, rarest) else math.inf,
         warnings=tuple(warnings),
         curve=curve if len(problem.thresholds) > 1 else None,
         tail=tail,
@@ -66,20 +66,23 @@ def _judge(problem: Problem, state: State) -> tuple[Status, list[str]]:
     if not unmet:
         return "converged", []
     answer, evidence = unmet[0], state.evidence
-    if state.objection:
-        return "unreliable", [state.objection]
-    if answer.ending == "unreached" or (problem.thresholds and not _was_seen(evidence, answer)):
+    objections = [state.objection] if state.objection else []
+    if not _was_seen(problem, evidence, answer):
         nearest = problem.sign * evidence.values.max()
+        remedy = "Raise method.max_calls" if answer.ending == "budget" else "Check it and its side"
         return "budget" if answer.ending == "budget" else "unreliable", [
+            *objections,
             f"No call reached the threshold: the nearest output was {nearest:.6g}. The event may "
-            "be impossible, or lie where nothing leads to it. Read the interval's upper end as a "
-            f"bound, and check the threshold and its side. {_advice(problem, answer)}"
+            "be impossible, or lie where nothing has led to it, so read the interval's upper end "
+            f"as a bound. {remedy}. {_advice(problem, answer)}",
         ]
+    if objections:
+        return "unreliable", objections
     cause = "the output has kinks, jumps or noise, or varies too fast, for a smooth surrogate"
     if problem.dimension > MANY_INPUTS:
         cause = f"{problem.dimension} inputs are too many for a surrogate of this output"
     doubt = f"the probability is uncertain by {min(answer.cov, 99):.0%} or more"
-    if answer.ending == "lost":
+    if answer.ending != "budget":
         return "unreliable", [
             f"After {len(evidence.outputs)} calls {doubt}: {cause}. {_advice(problem, answer)}"
         ]
@@ -92,8 +95,11 @@ def _judge(problem: Problem, state: State) -> tuple[Status, list[str]]:
     ]
 
 
-def _was_seen(evidence: Evidence, answer: Answer) -> bool:
-    return bool(evidence.values.max() > answer.threshold or answer.ending == "converged")
+def _was_seen(problem: Problem, evidence: Evidence, answer: Answer) -> bool:
+    """Whether a call has been in the event. A quantile's threshold is no question of that."""
+    if not problem.thresholds or (problem.on_failure == "event" and evidence.failed.any()):
+        return True
+    return bool(evidence.values.max() > answer.threshold)
 
 
 def _advice(problem: Problem, answer: Answer) -> str:
@@ -125,7 +131,7 @@ def _curve(problem: Problem, state: State, tail: Tail, region: FailedRegion) -> 
     evidence, rows = state.evidence, []
     for answer in state.answers:
         lower, upper = answer.interval
-        if not _was_seen(evidence, answer):
+        if not _was_seen(problem, evidence, answer):
             # All that the calls show: the event is rarer than the outputs that they did reach.
             reached = tail.levels < evidence.values.max()
             lower, upper = 0.0, max(upper, float(tail.upper[reached].min(initial=1.0)))
