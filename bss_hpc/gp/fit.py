@@ -12,7 +12,7 @@ from bss_hpc.gp.likelihood import Coordinates, restricted_loss
 from bss_hpc.gp.posterior import Posterior
 from bss_hpc.gp.spec import GpSpec, Kernel, Warp
 
-RANGE_SPREAD = 1.5  # prior deviation of a log range: a few points cannot rule an input out
+RANGE_SPREAD = 1.0  # prior deviation of a log range: a few points cannot rule an input out
 RIDGE_PRICE = 1.5  # log likelihood that each coefficient of a ridge must earn
 POINTS_PER_COEFFICIENT = 4  # a ridge is not tried on fewer
 MOST_RIDGES = 4

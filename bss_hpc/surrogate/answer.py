@@ -53,6 +53,8 @@ def make_answer(
         probability = min(probability * correction.factor, 1.0)
         details["correction_factor"] = correction.factor
         details["correction_calls"] = len(correction.terms)
+    if ending != "converged" and correction is None:
+        cov = max(cov, integral.belief.blur)  # nothing has shown that its errors cancel
     if recent:
         logs = np.log(np.maximum([probability, *recent], 1e-300))
         cov = max(cov, math.sqrt(math.expm1(min(np.mean((logs[1:] - logs[0]) ** 2), 25))))

@@ -28,9 +28,12 @@ class _Outline(Model):
 
 
 def survey(
-    model: Model, policy: str, count: int, rng: np.random.Generator
+    model: Model, policy: str, negligible: float, made: int, count: int, rng: np.random.Generator
 ) -> tuple[FailedRegion, Array]:
-    """The mapped region's probability, and points on the safe side of its edge to narrow it."""
+    """The mapped region's probability, and `count` points on the safe side of its edge.
+
+    There are none if the region is `negligible`, or once the calls `made` have narrowed the edge.
+    """
     outline = _Outline(model.posterior, classifier=model.classifier)
     integral = integrate(outline, locate(outline, rng), rng, cov=0.05)
     belief, values = integral.belief, integral.forecast.mean
@@ -38,7 +41,10 @@ def survey(
     region = FailedRegion(policy, min(float(belief.weights @ (values > 0)), bound), bound)
     odds = belief.weights * ((values > -0.4) & (values < 0.1))
     count = min(count, int(np.count_nonzero(odds)))
-    if not count:
+    # An edge drawn between a few calls can be thin and still lie in the wrong place.
+    edge = belief.weights @ (np.abs(values) < -OUTER_EDGE)
+    narrow = edge <= region.probability and made >= 4 + 2 * model.dimension
+    if not count or bound <= negligible or narrow or made >= 10 + 5 * model.dimension:
         return region, belief.points[:0]
     return region, belief.points[rng.choice(len(odds), count, replace=False, p=odds / odds.sum())]
 

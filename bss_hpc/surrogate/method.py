@@ -11,7 +11,7 @@ from bss_hpc.errors import JobError
 from bss_hpc.streams import stream
 from bss_hpc.surrogate import failed_region
 from bss_hpc.surrogate.answer import Answer
-from bss_hpc.surrogate.evidence import Evidence
+from bss_hpc.surrogate.evidence import TWINS, Evidence
 from bss_hpc.surrogate.first_design import first_design, plateau_search, usual_size
 from bss_hpc.surrogate.refinement import refine
 from bss_hpc.surrogate.round import Request, Round
@@ -64,13 +64,17 @@ class SurrogateMethod(ABC, Generic[OwnState]):
         )
 
     def step(self, state: OwnState) -> None:
-        if state.ended_with is not None:
+        if state.ended_with is not None or self._too_coarse(state):
             state.answers, state.pursuit, state.ended_with = [], Pursuit(), None
-            state.objection = None
+            state.objection, state.failed_region = None, None
         self._evaluate(state)
         state.rounds += 1
         request = self._plan(state)
         if request is None:
+            if (
+                state.answers
+            ):  # the surrogate is a result too, and a correction left calls out of it
+                state.evidence.refit(state.answers[0].threshold)
             state.pending = state.pending[:0]
             state.ended_with = (self.accuracy, self.problem.max_calls)
         else:
@@ -83,7 +87,7 @@ class SurrogateMethod(ABC, Generic[OwnState]):
         accuracy, max_calls = state.ended_with
         converged = {answer.ending for answer in state.answers} == {"converged"}
         if converged:
-            return self.accuracy >= accuracy
+            return not self._too_coarse(state)
         return self.accuracy == accuracy and self.problem.max_calls <= max_calls
 
     def progress(self, state: OwnState) -> Progress:
@@ -95,6 +99,10 @@ class SurrogateMethod(ABC, Generic[OwnState]):
     @property
     def _calls_left(self) -> int:
         return max(self.problem.max_calls - self.workers.calls, 0)
+
+    def _too_coarse(self, state: OwnState) -> bool:
+        """Whether an answer converged before the accuracy was made finer."""
+        return any(one.ending == "converged" and one.cov > self.accuracy for one in state.answers)
 
     def _evaluate(self, state: OwnState) -> None:
         points = state.pending[: self._calls_left]
@@ -108,15 +116,16 @@ class SurrogateMethod(ABC, Generic[OwnState]):
     def _plan(self, state: OwnState) -> Request | None:
         if not state.evidence.informative:
             return self._explore(state)
-        if not state.pursuit.correction and self._calls_left:
+        if not state.pursuit.correction and self._calls_left >= TWINS:
             twins = state.evidence.twins(stream(self.problem.seed, "twins"))
             if len(twins):
                 return Request(twins, state.progress, near_event=False)
         goals = self.problem.thresholds[::-1] or (None,)
         while len(state.answers) < len(goals):
             round_ = self._round(state, goals[len(state.answers)])
-            if not state.learnt and round_.calls_left and not state.evidence.mostly_flat:
-                if request := self.learn(state, round_.uncalibrated()):
+            if not state.learnt and round_.calls_left:
+                flat = state.evidence.mostly_flat
+                if not flat and (request := self.learn(state, round_.uncalibrated())):
                     return request
                 state.learnt = True
             result = refine(state, round_)
@@ -172,13 +181,11 @@ class SurrogateMethod(ABC, Generic[OwnState]):
             return None
         model = evidence.model(self.problem, rarest.threshold)
         rng = stream(self.problem.seed, "survey", state.rounds)
-        region, points = failed_region.survey(model, policy, self.problem.batch, rng)
-        state.failed_region = region
-        known = region.bound - region.probability
-        if known <= max(region.probability / 2, self.accuracy * rarest.probability):
-            return None
-        allowed = min(10 + 5 * self.problem.dimension - state.survey_calls, self._calls_left)
-        if allowed <= 0 or not len(points):
+        negligible = self.accuracy * rarest.probability
+        state.failed_region, points = failed_region.survey(
+            model, policy, negligible, state.survey_calls, self.problem.batch, rng
+        )
+        if not len(points) or not self._calls_left:
             return None
         state.survey_calls += len(points)
         stage = Progress("mapping failed calls", state.progress.estimate, state.progress.cov)

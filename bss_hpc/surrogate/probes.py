@@ -24,6 +24,9 @@ def probes(model: Model, integral: Integral, design: Array, rng: np.random.Gener
     dimension = model.dimension
     index = max(reliability_index(integral.probability), 1.2)
     radius = index + BEYOND
+    # Gaps widen with the dimension. Going farther out makes up for some of that, as long as no
+    # single input is pushed beyond the axes' probes.
+    stretch = np.clip((dimension / 2) ** (1 / 3), 1, STRETCH)
     directions = _unit(rng.standard_normal((CANDIDATES, dimension)))
     directions = np.vstack([np.eye(dimension), -np.eye(dimension), directions])
 
@@ -31,8 +34,9 @@ def probes(model: Model, integral: Integral, design: Array, rng: np.random.Gener
         margins = model.forecast(radius * directions).margins(integral.level)
         return (margins > 0) & (integral.probability < 0.01)
 
-    # A call farther out sees whatever half-space its direction sees on the sphere.
-    lookouts = _unit(design[np.linalg.norm(design, axis=1) > index + BEYOND / 3])
+    # A call much farther out would see the same half-spaces, but not a bounded region.
+    lengths = np.linalg.norm(design, axis=1)
+    lookouts = _unit(design[(lengths > index + BEYOND / 3) & (lengths < stretch * radius + BEYOND)])
     gaps = cdist(directions, lookouts).min(axis=1, initial=np.inf)
     gaps[in_event(directions)] = 0
     chosen: list[int] = []
@@ -48,9 +52,6 @@ def probes(model: Model, integral: Integral, design: Array, rng: np.random.Gener
     wanted = _quota(model, integral.level, index) - looked
     while len(chosen) < wanted and gaps.max() > NEAR:
         take(int(np.argmax(gaps)))
-    # Gaps widen with the dimension. Going farther out makes up for some of that, as long as no
-    # single input is pushed beyond the axes' probes.
-    stretch = np.clip((dimension / 2) ** (1 / 3), 1, STRETCH)
     return np.clip(stretch * radius * directions[chosen], -radius, radius)
 
 

@@ -89,14 +89,15 @@ def _reason_to_stop(state: State, round_: Round, integral: Integral) -> Ending |
         return "budget"
     if state.objection:
         return "lost"
-    fruitless = round_.evaluations > 60 + 20 * round_.model.dimension
+    spent = round_.problem.max_calls - round_.calls_left
+    fruitless = spent > 60 + 20 * round_.model.dimension
     if integral.probability < LEAST_PROBABILITY or (
         fruitless and not _is_reached(state, round_, integral)
     ):
         return "unreached"
     # Half the budget is gone, and for several rounds not even the order of magnitude was known.
     state.pursuit.lost_rounds = state.pursuit.lost_rounds + 1 if integral.model_cov > 1 else 0
-    if state.pursuit.lost_rounds >= RECENT and round_.evaluations >= max(round_.calls_left, 150):
+    if state.pursuit.lost_rounds >= RECENT and spent >= max(round_.calls_left, 150):
         return "lost"
     return None
 
@@ -104,12 +105,10 @@ def _reason_to_stop(state: State, round_: Round, integral: Integral) -> Ending |
 def _checks(state: State, round_: Round, integral: Integral) -> Array:
     """Once the event is roughly known: the probes, and a call inside it if none has been there."""
     belief = integral.belief
-    points = belief.points[:0]
     if integral.model_cov > max(ROUGHLY_KNOWN, round_.accuracy):
-        return points
-    if not state.answers:  # probes for the rarest threshold serve the others too
-        rng = stream(round_.problem.seed, "probes")
-        points = probes(round_.model, integral, state.evidence.points, rng)
+        return belief.points[:0]
+    rng = stream(round_.problem.seed, "probes")
+    points = probes(round_.model, integral, state.evidence.points, rng)
     if not _is_reached(state, round_, integral):
         odds = belief.weights * belief.excursion**8 + 1e-300
         points = np.vstack([round_.rng.choice(belief.points, p=odds / odds.sum()), points])
@@ -126,10 +125,11 @@ def _request(round_: Round, integral: Integral, checks: Array) -> Request:
 
 
 def _is_doubted(round_: Round, integral: Integral) -> bool:
+    surprised = round_.model.posterior.spec.inflation > DOUBTFUL_INFLATION
     doubted = (
         round_.model.dimension > MANY_INPUTS
-        or round_.model.posterior.spec.inflation > DOUBTFUL_INFLATION
         or integral.belief.blur > DOUBTFUL_BLUR
+        or (surprised and integral.model_cov > round_.accuracy / 4)
     )
     return bool(round_.problem.options.get("correction", doubted))
 

@@ -14,8 +14,8 @@ LEAST_WITNESSES = 4  # this many outputs are all round by chance once in 10,000 
 
 def rounding_step(outputs: Array, threshold: float) -> float:
     """The unit of the last digit that is printed just above the threshold, or else 0."""
-    near = outputs[np.argsort(np.abs(outputs - threshold), kind="stable")]
-    near = near[near != 0]
+    distinct = np.unique(outputs[outputs != 0])
+    near = distinct[np.argsort(np.abs(distinct - threshold), kind="stable")]
     step = _common_step(near[:NEAREST]) if len(near) >= LEAST_WITNESSES else 0.0
     # With a fixed number of significant digits, the step grows tenfold at a power of ten.
     above = near[near > threshold][:NEAREST]
@@ -47,8 +47,6 @@ def rounding_edge(outputs: Array, threshold: float) -> float:
 def with_rounding_noise(spec: GpSpec) -> GpSpec:
     """At least the noise that rounding makes, which a few points can hide from the likelihood."""
     warp = spec.warp
-    if len(np.unique(spec.outputs)) < LEAST_WITNESSES:  # classes, and no rounded number
-        return spec
     step = rounding_step(spec.outputs, warp.anchor)
     variance = float(warp.forward(warp.anchor + step) - warp.forward(warp.anchor)) ** 2 / 12
     for _ in range(2 if step else 0):  # noise is relative to a variance that depends on it

@@ -17,6 +17,7 @@ from bss_hpc.surrogate.first_design import PLATEAU_DRAWS, PLATEAU_RADII
 from bss_hpc.surrogate.integral import integrate, locate, stages
 from bss_hpc.surrogate.model import Model
 from bss_hpc.surrogate.refinement import MANY_INPUTS
+from bss_hpc.surrogate.rounding import rounding_step
 from bss_hpc.surrogate.state import State
 
 EVENT_SAMPLE = 4000
@@ -35,7 +36,10 @@ def verdict(problem: Problem, state: State) -> Outcome:
     if problem.thresholds:
         estimate, interval = float(curve.estimates[-1]), (curve.lower[-1], curve.upper[-1])
     else:
-        estimate, interval = rarest.threshold, _quantile_interval(rarest, region, tail)
+        estimate, interval = rarest.threshold, _quantile_interval(rarest, region, model, rng)
+        if not np.isfinite(interval).all():
+            status = "unreliable"
+            warnings.append("Calls may fail more often than the quantile is passed.")
     if state.failed_region:
         warnings += region.warnings()
         low, high = lognormal_interval(rarest.probability, problem.accuracy or 0.05)
@@ -150,17 +154,26 @@ def _curve(problem: Problem, state: State, tail: Tail, region: FailedRegion) -> 
     return region.widen(curve)
 
 
-def _quantile_interval(answer: Answer, region: FailedRegion, tail: Tail) -> tuple[float, float]:
-    """Widened, along the tail's slope, as if the failed region were on either side."""
+def _quantile_interval(
+    answer: Answer, region: FailedRegion, model: Model, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Widened for rounded outputs, and as if the failing region were on the other side."""
     lower, upper = answer.interval
-    if not region.bound or len(tail.levels) < 2:
-        return lower, upper
-    share = region.bound / answer.probability
-    slope = np.diff(tail.levels[[-min(3, len(tail.levels)), -1]])[0]
-    slope /= np.log(tail.estimates[-min(3, len(tail.levels))] / tail.estimates[-1])
-    if region.policy == "event":
-        return lower - slope * math.log1p(share), upper
-    return lower, upper - slope * math.log1p(-share) if share < 1 else math.inf
+
+    def quantile(probability: float, errors: float) -> float:
+        other = replace(model, tail=probability)
+        integral = integrate(other, locate(other, rng), rng, cov=0.02)
+        return other.output(integral.level_at(math.exp(errors * min(answer.cov, 1))))
+
+    if region.bound >= answer.probability:
+        upper = math.inf
+    elif region.bound and region.policy == "skip":
+        upper = max(upper, quantile(answer.probability - region.bound, -2))
+    if region.bound and region.policy == "event":
+        joined = answer.probability + region.bound
+        lower = min(lower, quantile(joined, 2)) if joined < 1 else -math.inf
+    slack = rounding_step(model.posterior.spec.outputs, answer.threshold) / 2
+    return lower - slack, upper + slack
 
 
 def _event_sample(model: Model, rng: np.random.Generator) -> Sample | None:

@@ -31,6 +31,14 @@ def test_predictions_are_in_the_users_units_and_sign(result):
     assert result.predict([4.3e8, 2, load]).output == pytest.approx(prediction.output[1])
 
 
+def test_the_stated_deviation_holds_the_errors(result):
+    rng = np.random.default_rng(1)
+    strength, load = rng.uniform(3.5e8, 6e8, 200), rng.uniform(0.8e8, 1.9e8, 200)
+    prediction = result.predict({"load": load, "strength": strength})
+    exact = strength - 2 * load
+    assert np.mean((prediction.lower < exact) & (exact < prediction.upper)) > 0.9
+
+
 def test_the_doubt_grows_away_from_the_calls(result):
     near, far = result.predict({"strength": [4.3e8, 2e9], "load": 1.8e8}).std
     assert far > 10 * near

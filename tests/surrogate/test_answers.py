@@ -157,14 +157,46 @@ def test_reused_calls_do_not_excuse_the_probes():
     assert_right(outcome, 2 * ndtr(-4))
 
 
-def test_a_larger_budget_or_finer_accuracy_goes_on():
-    workers, state, statuses = DirectWorkers(slanted), None, []
-    for settings in ({"max_calls": 8}, {}, {"accuracy": 0.01}):
-        method = METHODS["bss"].load()(Problem(dimension=2, thresholds=(4.0,), **settings), workers)
+def test_many_reused_calls_are_no_reason_to_give_up():
+    def function(points):
+        return points.sum(axis=1) / 6**0.5
+
+    points = np.random.default_rng(1).standard_normal((200, 6))
+    outcome, _ = solve(
+        "bss", function, dimension=6, thresholds=(6.5,), known=(points, function(points))
+    )
+    assert_right(outcome, ndtr(-6.5))
+
+
+def test_each_threshold_has_its_own_probes():
+    def function(points):
+        return np.maximum(points[:, 0], np.where(np.abs(points[:, 1] + 3.1) < 0.7, 4, -99))
+
+    outcome, _ = solve("bss", function, dimension=2, thresholds=(2.5, 5.0), max_calls=90, batch=3)
+    assert outcome.curve.upper[0] > ndtr(-2.5) + 0.99 * (ndtr(-2.4) - ndtr(-3.8))
+
+
+def resumed(function, changes, until=lambda state: False, **question):
+    """The outcome after each start. All but the last are also stopped by `until`."""
+    workers, state, outcomes = DirectWorkers(function), None, []
+    for settings in changes:
+        method = METHODS["bss"].load()(Problem(dimension=2, **question, **settings), workers)
         state = state or method.start()
         assert not method.finished(state)
-        while not method.finished(state):
+        while not method.finished(state) and (settings is changes[-1] or not until(state)):
             method.step(state)
-        statuses.append(method.outcome(state).status)
-    assert statuses == ["budget", "converged", "converged"]
-    assert_right(method.outcome(state), ndtr(-4), accuracy=0.01)
+        outcomes.append(method.outcome(state) if method.finished(state) else None)
+    return outcomes
+
+
+def test_a_larger_budget_or_finer_accuracy_goes_on():
+    outcomes = resumed(slanted, [{"max_calls": 8}, {}, {"accuracy": 0.01}], thresholds=(4.0,))
+    assert [outcome.status for outcome in outcomes] == ["budget", "converged", "converged"]
+    assert_right(outcomes[-1], ndtr(-4), accuracy=0.01)
+
+
+def test_a_finer_accuracy_also_applies_to_thresholds_already_answered():
+    changes = [{"accuracy": 0.3}, {"accuracy": 0.01}]
+    outcomes = resumed(slanted, changes, lambda state: state.answers, thresholds=(3.0, 4.0))
+    assert outcomes[0] is None
+    assert_right(outcomes[1], ndtr(-4), accuracy=0.01)

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from bss_hpc.errors import JobError
 from bss_hpc.surrogate.rounding import rounding_edge
 from tests.direct import solve
-from tests.surrogate.test_answers import assert_right, slanted
+from tests.surrogate.test_answers import assert_right, resumed, slanted
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SURROGATES = ["bss", "bmp", "sequential"]
@@ -147,3 +147,44 @@ def test_scattered_failures_are_not_taken_for_a_region(policy):
 def test_every_call_failing_gives_no_number():
     outcome, _ = above(4.0, lambda x: np.full(len(x), np.nan), on_failure="skip")
     assert (outcome.status, outcome.interval) == ("unreliable", (0, 1))
+
+
+def fails_far_out(points):
+    return np.where(points[:, 1] > 3.3, np.nan, points[:, 0])
+
+
+def quantile(function, probability, **settings):
+    return solve(
+        "bss", function, dimension=2, quantity="quantile", probability=probability, **settings
+    )[0]
+
+
+@pytest.mark.parametrize("policy", ["event", "skip"])
+def test_quantile_rarer_than_the_failures_has_no_upper_end(policy):
+    outcome = quantile(fails_far_out, 1e-6, on_failure=policy, max_calls=60)
+    assert (outcome.status, outcome.interval[1]) == ("unreliable", np.inf)
+    assert outcome.interval[0] < -ndtri(1e-6)
+
+
+@pytest.mark.parametrize("policy", ["event", "skip"])
+def test_quantile_holds_on_either_reading_of_the_failures(policy):
+    lower, upper = quantile(fails_far_out, 3 * ndtr(-3.3), on_failure=policy).interval
+    assert 2.5 < lower < -ndtri(2.9 * ndtr(-3.3))
+    assert -ndtri(2.1 * ndtr(-3.3)) < upper < 3.5
+
+
+def test_quantile_of_a_rounded_output():
+    lower, upper = quantile(lambda x: np.round(slanted(x), 1), ndtr(-4.04)).interval
+    assert 3.9 < lower <= 4.0 <= upper < 4.2
+
+
+def test_a_budget_that_ends_at_the_first_failure_does_not_make_it_scattered():
+    question = {"thresholds": (2.8,), "on_failure": "event", "options": {"initial_design": 6}}
+    outcomes = resumed(fails_far_out, [{"max_calls": 7}, {}], **question)
+    assert_right(outcomes[-1], ndtr(-2.8) + ndtr(-3.3))
+
+
+def test_correction_of_a_mostly_flat_output():
+    outcome, _ = above(0.7, lambda x: np.maximum(slanted(x) - 2, 0), options={"correction": True})
+    assert outcome.details["correction_factor"] == pytest.approx(1, abs=0.05)
+    assert_right(outcome, ndtr(-2.7))
