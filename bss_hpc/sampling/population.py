@@ -14,12 +14,25 @@ from bss_hpc.sampling.pool import Level, Pool, join
 from bss_hpc.sampling.swarm import Survival, Swarm, counting_variance
 
 
+def kinship(depth: float) -> float:
+    """N times the chance that two exact walks share a parent after a round of this depth L.
+
+    A state at depth z into the round seeds e^−L (e^2z − 1) / 2 of the walks' last moves on average,
+    with z at most L. For a single move the result is 2L; a round to the median gives 1.56 L.
+    """
+    children = math.sinh(depth)
+    kept = math.exp(-depth) * children * (2 + children)
+    left = math.expm1(3 * depth) / 3 - 2 * math.expm1(depth) - math.expm1(-depth)
+    return kept + math.exp(-2 * depth) * left / 4
+
+
 @dataclass(kw_only=True)
 class Population(Swarm):
     records: Array = field(default_factory=lambda: np.empty(0))  # ascending
     # At each tuning: the moves so far, and the ratio of the ancestry's variance to Poisson's.
     marks: list[int] = field(default_factory=list)
     excesses: list[float] = field(default_factory=list)
+    drift: float = 0.0  # the part of Σw² that seeding makes and that is no error of the estimate
     tried: int = 0  # proposals since the last tuning
     accepted: int = 0
 
@@ -63,17 +76,18 @@ class Population(Swarm):
     def excess(self) -> float:
         """The relative variance that the ancestry shows, over the Poisson law's.
 
-        With w the ancestors' shares it is 1 − (N² / (N² − 1))^M (1 − Σw²) N / (N − 1).
+        With w the ancestors' shares it is 1 − exp(drift) (1 − Σw²) N / (N − 1).
         """
         size = self.size
         diversity = 1 - float(np.sum(self.pool.shares() ** 2))
-        growth = math.exp(-self.moves * math.log1p(-1 / size**2))
-        ancestral = 1 - growth * diversity * size / (size - 1)
+        ancestral = 1 - math.exp(self.drift) * diversity * size / (size - 1)
         return max(ancestral, 0.0) / math.expm1((self.moves + 4) / size**2)
 
     def record(self, level: Level, records: Array, tried: int, accepted: int) -> None:
         """Takes in a round, and tunes the move once half the walks have made one."""
         self.records = np.concatenate([self.records, np.sort(records)])
+        depth = len(records) / self.size
+        self.drift += (kinship(depth) - depth) / self.size
         self.move_on(level)
         self.tried += tried
         self.accepted += accepted
@@ -85,7 +99,8 @@ class Population(Swarm):
 
     def absorb(self, other: "Population") -> None:
         """Superposes another population that stands at the same level."""
-        theirs = other.pool
+        theirs, share = other.pool, self.size / (self.size + other.size)
+        self.drift = share**2 * self.drift + (1 - share) ** 2 * other.drift
         renamed = Pool(theirs.points, theirs.outputs, theirs.ties, theirs.ancestors + self.size)
         self.pool = join([self.pool, renamed])
         self.records = np.sort(np.concatenate([self.records, other.records]), kind="stable")

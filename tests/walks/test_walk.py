@@ -69,6 +69,17 @@ def test_records_are_a_poisson_process(batch):
     assert abs(population.moves - 20_000) < 3.5 * math.sqrt(20_000)
 
 
+@pytest.mark.parametrize("batch", [1, 4])
+def test_the_ancestry_of_exact_walks_shows_the_poisson_variance(batch):
+    walker, excesses = exact_walker(first, 1, batch), []
+    for key in range(30):
+        population = walker.launch(2000, "test", key)
+        while not population.passed(5.0):
+            walker.advance([(population, population.next_level(5.0))])
+        excesses.append(population.excess())
+    assert abs(np.mean(excesses) - 1) < 3.5 * np.std(excesses) / math.sqrt(30) < 0.15
+
+
 def test_the_gaussian_move_keeps_the_conditional_law():
     rng, count = np.random.default_rng(1), 20_000
     points = rng.standard_normal((count, 2))
