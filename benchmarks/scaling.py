@@ -60,24 +60,26 @@ def design(study: Study) -> Design:
 def bss_tables(home: Path, quick: bool) -> list[str]:
     counts, call, seeds = ((1,), 0.01, (1,)) if quick else ((1, 8, 16, 32), BSS_CALL, (1, 2, 3))
     job = partial(four_branch, home, max_calls=8 if quick else None)
-    with ThreadPoolExecutor(1) as beside:  # the first run mostly sleeps, and for longest
-        first = beside.submit(launch, job(batch=1), 1, call)
-        others = [launch(job(batch=count), count, call) for count in counts[1:]]
+    with ThreadPoolExecutor(len(seeds)) as beside:  # these runs mostly sleep, and for longest
+        alone = [beside.submit(launch, job(batch=1, seed=seed), 1, call) for seed in seeds]
+        others = [
+            [launch(job(batch=count, seed=seed), count, call) for seed in seeds]
+            for count in counts[1:]
+        ]
         batches = counts if quick else (*counts, RANKS[0])
         designs = {
             batch: [design(job(batch=batch, seed=seed)) for seed in seeds] for batch in batches
         }
-    times = [run.record.seconds for run in (first.result(), *others)]
+    runs = [[each.result() for each in alone], *others]
+    times = [mean(run.record.seconds for run in some) for some in runs]
     measured = [
         [
             count,
-            each.calls,
-            each.waves,
             f"{seconds:.0f}",
-            f"{each.seconds(call):.0f}",
+            f"{mean(each.seconds(call) for each in designs[count]):.0f}",
             f"{times[0] / seconds:.1f}",
         ]
-        for count, seconds, (each, *_) in zip(counts, times, designs.values(), strict=False)
+        for count, seconds in zip(counts, times, strict=True)
     ]
 
     def speed_up(batch: int, call: float) -> float:
@@ -101,21 +103,13 @@ def bss_tables(home: Path, quick: bool) -> list[str]:
     best = max(speed_up(batch, 3600) for batch in designs)
     bounds = " and ".join(f"{best / ranks:.2%} on {ranks:,}" for ranks in RANKS[1:])
     return [
-        f"## BSS on four-branch\n\nMeasured with calls that sleep {call:g} s, on one seed.",
-        table(["Workers", "Calls", "Waves", "Seconds", "Model's seconds", "Speed-up"], measured),
+        "## BSS on four-branch",
+        f"Measured with calls that sleep {call:g} s; means of {len(seeds)} seeds.",
+        table(["Workers", "Seconds", "Model's seconds", "Speed-up"], measured),
         f"A projection, from the waves and the search measured over {len(seeds)} seeds.",
         table(
-            [
-                *(
-                    "Workers",
-                    "Converged",
-                    "Calls",
-                    "Waves",
-                    "Search, s",
-                    f"Speed-up, {call:g} s calls",
-                ),
-                *("Speed-up, 1 h calls", "Efficiency, 1 h calls"),
-            ],
+            f"Workers|Converged|Calls|Waves|Search, s|Speed-up, {call:g} s calls|"
+            "Speed-up, 1 h calls|Efficiency, 1 h calls".split("|"),
             projected,
         ),
         f"With the batch that is best here, the efficiency would be {bounds} ranks.",

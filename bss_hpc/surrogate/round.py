@@ -44,8 +44,13 @@ class Round:
 
     @property
     def overdue(self) -> bool:
-        """Whether the refinement, which draws new candidates each round, would now do better."""
-        return self.evaluations > min(40 + 10 * self.model.dimension, 2 * self.calls_left)
+        """Whether the refinement, which draws new candidates each round, would now do better.
+
+        That comes sooner in batches, where each stage on the way costs a whole round.
+        """
+        dimension, batch = self.model.dimension, self.problem.batch
+        limit = 40 + 10 * dimension if batch < 4 else max(7 + 4 * dimension, batch)
+        return self.evaluations > min(limit, 2 * self.calls_left)
 
     def uncalibrated(self) -> "Round":
         """With the process's own deviations, as the published algorithms have them."""
