@@ -108,9 +108,12 @@ class Loop:
             f"{self.folder}: seed {record.seed}, batch {record.batch}, {size} "
             f"{'worker' if size == 1 else 'workers'}."
         )
-        if size > record.batch:
-            self.log.say(f"A batch of {record.batch} leaves some of the {size} workers idle.")
-        if METHODS[method.name].surrogate and 1 < record.batch > method.max_calls / LEAST_ROUNDS:
+        batch = METHODS[method.name].useful_batch(record.batch, method.max_calls)
+        if batch < record.batch:
+            self.log.say(f"A round is cut down to {batch} calls, so that max_calls lasts.")
+        if size > batch:
+            self.log.say(f"A batch of {batch} leaves some of the {size} workers idle.")
+        if METHODS[method.name].surrogate and 1 < batch > method.max_calls / LEAST_ROUNDS:
             self.log.say(
                 f"max_calls = {method.max_calls} pays for fewer than {LEAST_ROUNDS} batches, which "
                 "is seldom enough. Raise it, or start anew with a smaller batch under [method]."

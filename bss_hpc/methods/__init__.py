@@ -29,6 +29,10 @@ class Entry:
         """The default budget."""
         return 500 if self.surrogate else 10**8
 
+    def useful_batch(self, batch: int, max_calls: int) -> int:
+        """A larger round would spend the budget before a surrogate could learn from it."""
+        return min(batch, max(max_calls // 12, 32)) if self.surrogate else batch
+
     def load(self) -> Any:
         """What makes a `contract.Method` from a problem and workers."""
         module, name = self.source.split(":")

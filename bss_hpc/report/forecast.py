@@ -28,7 +28,8 @@ class Cost:
 
 def forecast(job: Job, call_seconds: float, workers: int) -> tuple[Cost, Cost]:
     """For an easy and for a hard case."""
-    method, batch = job.method, job.method.batch or workers
+    method = job.method
+    batch = METHODS[method.name].useful_batch(method.batch or workers, method.max_calls)
     costs = []
     for hard in (False, True):
         if METHODS[method.name].surrogate:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bss_hpc.contract import Outcome, Problem, Progress, Workers
 from bss_hpc.errors import JobError
+from bss_hpc.methods import METHODS
 from bss_hpc.streams import stream
 from bss_hpc.surrogate import failed_region
 from bss_hpc.surrogate.answer import Answer
@@ -17,9 +18,6 @@ from bss_hpc.surrogate.refinement import refine
 from bss_hpc.surrogate.round import Request, Round
 from bss_hpc.surrogate.state import Pursuit, State
 from bss_hpc.surrogate.verdict import verdict
-
-LEAST_ROUNDS = 12
-USEFUL_BATCH = 32
 
 OwnState = TypeVar("OwnState", bound=State)
 
@@ -31,8 +29,7 @@ class SurrogateMethod(ABC, Generic[OwnState]):
     criterion = "J4"  # of the refinement
 
     def __init__(self, problem: Problem, workers: Workers) -> None:
-        # A larger round would spend the budget before the surrogate could learn from it.
-        batch = min(problem.batch, max(problem.max_calls // LEAST_ROUNDS, USEFUL_BATCH))
+        batch = METHODS["bss"].useful_batch(problem.batch, problem.max_calls)
         self.problem = replace(problem, batch=batch)
         self.workers = workers
         self.accuracy = problem.accuracy or 0.05
