@@ -21,6 +21,7 @@ from bss_hpc.surrogate.rounding import rounding_step
 from bss_hpc.surrogate.state import State
 
 EVENT_SAMPLE = 4000
+MARKOV = 20  # a probability is above 20 times its mean with a chance of at most 5%
 
 
 def verdict(problem: Problem, state: State) -> Outcome:
@@ -32,7 +33,7 @@ def verdict(problem: Problem, state: State) -> Outcome:
     tail = _tail(model, rng)
     status, warnings = _judge(problem, state)
     region = state.failed_region or FailedRegion(problem.on_failure)
-    curve = _curve(problem, state, tail, region)
+    curve = _curve(problem, state, region, rng)
     if problem.thresholds:
         estimate, interval = float(curve.estimates[-1]), (curve.lower[-1], curve.upper[-1])
     else:
@@ -73,7 +74,11 @@ def _judge(problem: Problem, state: State) -> tuple[Status, list[str]]:
     objections = [state.objection] if state.objection else []
     if not _was_seen(problem, evidence, answer):
         nearest = problem.sign * evidence.values.max()
-        remedy = "Raise method.max_calls" if answer.ending == "budget" else "Check it and its side"
+        remedy = (
+            "Raise method.max_calls"
+            if answer.ending == "budget"
+            else "Check the threshold and its side"
+        )
         return "budget" if answer.ending == "budget" else "unreliable", [
             *objections,
             f"No call reached the threshold: the nearest output was {nearest:.6g}. The event may "
@@ -131,15 +136,17 @@ def _tail(model: Model, rng: np.random.Generator) -> Tail:
     return Tail(*np.array(rows).T)
 
 
-def _curve(problem: Problem, state: State, tail: Tail, region: FailedRegion) -> Tail:
+def _curve(problem: Problem, state: State, region: FailedRegion, rng: np.random.Generator) -> Tail:
     evidence, rows = state.evidence, []
     for answer in state.answers:
-        lower, upper = answer.interval
+        estimate, (lower, upper) = answer.probability, answer.interval
         if not _was_seen(problem, evidence, answer):
-            # All that the calls show: the event is rarer than the outputs that they did reach.
-            reached = tail.levels < evidence.values.max()
-            lower, upper = 0.0, max(upper, float(tail.upper[reached].min(initial=1.0)))
-        rows.append((answer.threshold, answer.probability, lower, upper))
+            # All that the calls show: the event is rarer than the highest output that they reached.
+            model = evidence.model(problem, float(evidence.values.max()))
+            reached = integrate(model, locate(model, rng), rng, cov=0.05)
+            lower, upper = 0.0, max(upper, min(MARKOV * reached.probability, 1.0))
+            estimate = 0.0 if answer.ending == "unreached" else estimate
+        rows.append((answer.threshold, estimate, lower, upper))
     levels, estimates, lowers, uppers = np.array(rows).T
     # Thresholds are measured one by one, so close ones can come out in the wrong order.
     estimates = np.maximum.accumulate(estimates)
