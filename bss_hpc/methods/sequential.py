@@ -28,6 +28,7 @@ class SequentialState(State):
     watched: Array | None = None
     sure_hits: float = 0.0  # among the other points
     screened_at: int = 0
+    tried_highest: bool = False
 
 
 class Sequential(SurrogateMethod[SequentialState]):
@@ -48,6 +49,11 @@ class Sequential(SurrogateMethod[SequentialState]):
             elif (wanted := self._wanted_size(size, hits)) > size:
                 size = wanted
                 belief, hits = self._believe(state, round_, size, screen=True)
+            elif hits < LEAST_HITS and not state.tried_highest:
+                # Before giving up, see how near the sample's best point comes.
+                state.tried_highest = True
+                progress = round_.progress("sample", model.level, hits / size, None)
+                return Request(belief.points[[np.argmax(belief.gaps)]], progress)
             else:
                 state.details = {"sample_size": size, "sample_estimate": hits / size}
                 if hits < LEAST_HITS:

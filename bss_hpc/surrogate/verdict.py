@@ -21,7 +21,6 @@ from bss_hpc.surrogate.rounding import rounding_step
 from bss_hpc.surrogate.state import State
 
 EVENT_SAMPLE = 4000
-MARKOV = 20  # a probability is above 20 times its mean with a chance of at most 5%
 
 
 def verdict(problem: Problem, state: State) -> Outcome:
@@ -144,7 +143,8 @@ def _curve(problem: Problem, state: State, region: FailedRegion, rng: np.random.
             # All that the calls show: the event is rarer than the highest output that they reached.
             model = evidence.model(problem, float(evidence.values.max()))
             reached = integrate(model, locate(model, rng), rng, cov=0.05)
-            lower, upper = 0.0, max(upper, min(MARKOV * reached.probability, 1.0))
+            cov = math.hypot(reached.model_cov, reached.sampling_cov, reached.belief.blur)
+            lower, upper = 0.0, max(upper, lognormal_interval(reached.probability, cov)[1])
             estimate = 0.0 if answer.ending == "unreached" else estimate
         rows.append((answer.threshold, estimate, lower, upper))
     levels, estimates, lowers, uppers = np.array(rows).T
