@@ -223,7 +223,9 @@ Each figure in this table is that of `bss` over the peer's:
 
 Errors are relative, and every run counts. A run of the peer that raises an error, or makes no
 call for {stall:.0f} CPU seconds, has no answer and counts as an estimate of 0. Calls are means,
-counted at the simulator; times are medians.
+counted at the simulator; times are medians. One run with no answer dominates the RMSE and lowers
+the mean calls, so read those beside the median error. CPU times move with the machine's load: a
+ratio near a third can fall on either side of it.
 
 ## The peer's settings
 
