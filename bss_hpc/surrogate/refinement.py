@@ -109,6 +109,8 @@ def _checks(state: State, round_: Round, integral: Integral) -> Array:
         return belief.points[:0]
     rng = stream(round_.problem.seed, "probes")
     points = probes(round_.model, integral, state.evidence.points, rng)
+    if 2 * len(points) > round_.calls_left and integral.model_cov > MODEL_SHARE * round_.accuracy:
+        points = points[:0]  # on a short budget, a good estimate comes first
     if not _is_reached(state, round_, integral):
         odds = belief.weights * belief.excursion**8 + 1e-300
         points = np.vstack([round_.rng.choice(belief.points, p=odds / odds.sum()), points])
