@@ -17,7 +17,13 @@ from tests.direct import solve
 
 NORMAL = {"distribution": "normal", "mean": 0, "std": 1}
 WALKS = {"name": "moving-particles", "particles": 1000}
-METHODS = {"bss": {}, "importance": {"name": "importance"}, "walks": WALKS}
+# Accurate enough that 0.02 in a mode's distance (6% of its probability), and 0.05 in an index of 4
+# (20%), are about four standard errors.
+METHODS = {
+    "bss": {"accuracy": 0.01},
+    "importance": {"name": "importance"},
+    "walks": WALKS | {"particles": 4000},
+}
 
 
 def run(inputs, formula, estimate, method, **tables):
