@@ -91,7 +91,9 @@ def test_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
                 assert labels(text) <= labels(printed), printed
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize(
+    "page", ["README.md", *sorted(f"docs/{p.name}" for p in ROOT.glob("docs/*.md"))]
+)
 def test_a_pages_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", read(page)):
         path = (ROOT / page).parent / target if target else ROOT / page
