@@ -1,4 +1,4 @@
-"""Rare failure probabilities of expensive simulators, in tens of calls, under MPI."""
+"""Rare failure probabilities of expensive simulators, in few calls, under MPI."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

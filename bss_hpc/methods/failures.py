@@ -60,13 +60,13 @@ class FailedRegion:
         return cls("skip", seen, min(max(region.bound, SINGLE_EVENT_BOUND * seen), 1.0))
 
     def widen(self, tail: Tail) -> Tail:
-        """Intervals that hold whether or not the failed region belongs to the event.
+        """Intervals that hold whether or not skipped points belong to the event.
 
-        Skipped points leave the sample, so that estimate is conditional on a call's success.
+        They leave the sample, so the estimate is conditional on a call's success. Under "event"
+        there is no such doubt: the user has said that those points are in it.
         """
         if self.policy == "event":
-            lower = np.maximum(tail.lower - self.bound, 0.0)
-            return Tail(tail.levels, tail.estimates, lower, tail.upper)
+            return tail
         upper = np.minimum(tail.upper + self.bound, 1.0)
         kept = max(1 - self.probability, sys.float_info.epsilon)
         return Tail(tail.levels, np.minimum(tail.estimates / kept, upper), tail.lower, upper)
@@ -75,13 +75,20 @@ class FailedRegion:
         """Whether skipped points leave more doubt about a probability than its own interval."""
         return self.policy == "skip" and self.probability > upper - lower
 
-    def warnings(self) -> list[str]:
+    def warnings(self, probability: float | None = None) -> list[str]:
+        """`probability` is the whole event's, where it is known."""
         if not self.bound:
             return []
-        treatment = "counted as the event" if self.policy == "event" else "skipped"
+        treatment = "were skipped, and the interval is widened for them"
+        if self.policy == "event":
+            treatment = "count as the event"
+            if probability:
+                treatment += (
+                    f", and make up about {min(self.probability / probability, 1):.0%} of it"
+                )
         return [
             f"Calls fail on a region of probability about {self.probability:.2g} (at most "
-            f"{self.bound:.2g}). They were {treatment}, and the interval is widened for them."
+            f"{self.bound:.2g}). They {treatment}."
         ]
 
 

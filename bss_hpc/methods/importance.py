@@ -94,7 +94,7 @@ class Importance:
             estimate=float(answer.estimates[0]),
             interval=(float(answer.lower[0]), float(answer.upper[0])),
             cov=cov,
-            warnings=(*warnings, *failed.warnings()),
+            warnings=(*warnings, *failed.warnings(float(answer.estimates[0]))),
             tail=_ending_at(failed.widen(walks.plotted(attempt.walks.way())), answer),
             event=self._event(attempt) if measured else walks.event(self.threshold),
             failed_probability=failed.probability,

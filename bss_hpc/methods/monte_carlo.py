@@ -76,7 +76,7 @@ class MonteCarlo:
             estimate=answer.estimate,
             interval=answer.interval,
             cov=answer.cov,
-            warnings=(*warnings, *failed.warnings()),
+            warnings=(*warnings, *failed.warnings(problem.probability or answer.estimate)),
             curve=self._curve(state, failed) if several else None,
             tail=failed.widen(self._tail(state)),
             event=self._event(state, answer),

@@ -167,7 +167,10 @@ class Splitting(ABC, Generic[Member, Run]):
         return Outcome(
             status=status,
             cov=cov,
-            warnings=(*warnings, *failed.warnings()),
+            warnings=(
+                *warnings,
+                *failed.warnings(self.problem.probability or at_level.estimates[0]),
+            ),
             tail=failed.widen(replicas.plotted(largest.way())),
             event=replicas.event(level),
             failed_probability=failed.probability,

@@ -55,6 +55,11 @@ class Evidence:
         return self.stray_failures >= SCATTERED_AFTER or not twins.all()
 
     @property
+    def lacks_twins(self) -> bool:
+        """Whether a call has failed, and nothing has yet told a region from scattered failures."""
+        return self.twins_at is None and bool(self.failed.any())
+
+    @property
     def inflation(self) -> float:
         """The root mean square of the latest scores."""
         scores = np.array([*FIRST_SCORES, *self.scores])
@@ -69,7 +74,7 @@ class Evidence:
 
     def twins(self, rng: np.random.Generator) -> Array:
         """Once: points just beyond the first failed call, which fail too if it lies in a region."""
-        if self.twins_at is not None or not self.failed.any():
+        if not self.lacks_twins:
             return self.points[:0]
         self.twins_at = len(self.outputs)
         first = self.points[self.failed][0]

@@ -34,6 +34,13 @@ class Integral:
     belief: Belief  # an importance sample, or its first chunk
     forecast: Forecast  # at the belief's points
 
+    @property
+    def failing_share(self) -> float:
+        """Of the probability, where calls fail. An output often turns sharply at that edge."""
+        belief = self.belief
+        failing = belief.weights @ (belief.excursion * (self.forecast.floor > 0))
+        return float(failing) / max(belief.probability, 1e-300)
+
     def level_at(self, factor: float) -> float:
         """The level at which the probability is `factor` times as large."""
         total = np.log(max(factor * self.belief.probability, 1e-300))

@@ -53,7 +53,7 @@ class SurrogateMethod(ABC, Generic[OwnState]):
             count = problem.options["initial_design"] - len(points)
         else:
             count = min(usual_size(problem.dimension), max(problem.max_calls // 3, 3)) - len(points)
-            count += -count % problem.batch
+        count += -count % problem.batch
         rng = stream(problem.seed, "first design")
         pending = first_design(count, problem.dimension, rng) if count > 0 else points[:0]
         return self.state_type(
@@ -182,7 +182,13 @@ class SurrogateMethod(ABC, Generic[OwnState]):
         state.failed_region, points = failed_region.survey(
             model, policy, negligible, state.survey_calls, self.problem.batch, rng
         )
-        if not len(points) or not self._calls_left:
+        if (len(points) or evidence.lacks_twins) and self._calls_left < max(len(points), TWINS):
+            state.answers = [
+                replace(one, ending="budget") if one.ending == "converged" else one
+                for one in state.answers
+            ]
+            return None
+        if not len(points):
             return None
         state.survey_calls += len(points)
         stage = Progress("mapping failed calls", state.progress.estimate, state.progress.cov)

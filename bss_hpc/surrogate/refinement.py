@@ -36,12 +36,12 @@ def refine(state: State, round_: Round) -> Request | Answer:
         return _correct(state, round_, pursuit.correction)
     integral = _rough_integral(state, round_)
     pursuit.recent = [*pursuit.recent, integral.probability][-RECENT:]
-    checks = _checks(state, round_, integral)
-    small = integral.model_cov <= MODEL_SHARE * round_.accuracy and not len(checks)
+    checks, checked = _checks(state, round_, integral)
+    small = integral.model_cov <= MODEL_SHARE * round_.accuracy and checked
     pursuit.settled_at = (pursuit.settled_at or round_.evaluations) if small else None
     settled = small and round_.evaluations >= (pursuit.settled_at or 0) + CONFIRMATIONS
 
-    if settled or (not len(checks) and _correction_pays(state, round_, integral)):
+    if settled or (checked and _correction_pays(state, round_, integral)):
         integral = _fine_integral(state, round_, integral)
         accurate = settled and total_cov(round_, integral) <= round_.accuracy
         if accurate and not _is_doubted(round_, integral):
@@ -102,19 +102,24 @@ def _reason_to_stop(state: State, round_: Round, integral: Integral) -> Ending |
     return None
 
 
-def _checks(state: State, round_: Round, integral: Integral) -> Array:
-    """Once the event is roughly known: the probes, and a call inside it if none has been there."""
+def _checks(state: State, round_: Round, integral: Integral) -> tuple[Array, bool]:
+    """The checks to make now, and whether all have been made: some may have to wait.
+
+    They are the probes, and a call inside the event if none has been there.
+    """
     belief = integral.belief
     if integral.model_cov > max(ROUGHLY_KNOWN, round_.accuracy):
-        return belief.points[:0]
+        return belief.points[:0], False
     rng = stream(round_.problem.seed, "probes")
     points = probes(round_.model, integral, state.evidence.points, rng)
+    reached = _is_reached(state, round_, integral)
+    checked = reached and not len(points) and not state.evidence.lacks_twins
     if 2 * len(points) > round_.calls_left and integral.model_cov > MODEL_SHARE * round_.accuracy:
         points = points[:0]  # on a short budget, a good estimate comes first
-    if not _is_reached(state, round_, integral):
+    if not reached:
         odds = belief.weights * belief.excursion**8 + 1e-300
         points = np.vstack([round_.rng.choice(belief.points, p=odds / odds.sum()), points])
-    return points
+    return points, checked
 
 
 def _request(round_: Round, integral: Integral, checks: Array) -> Request:
@@ -131,6 +136,7 @@ def _is_doubted(round_: Round, integral: Integral) -> bool:
     doubted = (
         round_.model.dimension > MANY_INPUTS
         or integral.belief.blur > DOUBTFUL_BLUR
+        or integral.failing_share > round_.accuracy
         or (surprised and integral.model_cov > round_.accuracy / 4)
     )
     return bool(round_.problem.options.get("correction", doubted))

@@ -41,7 +41,7 @@ def verdict(problem: Problem, state: State) -> Outcome:
             status = "unreliable"
             warnings.append("Calls may fail more often than the quantile is passed.")
     if state.failed_region:
-        warnings += region.warnings()
+        warnings += region.warnings(problem.probability or estimate)
         low, high = lognormal_interval(rarest.probability, problem.accuracy or 0.05)
         if evidence.scattered:
             warnings.append(
@@ -164,7 +164,7 @@ def _curve(problem: Problem, state: State, region: FailedRegion, rng: np.random.
 def _quantile_interval(
     answer: Answer, region: FailedRegion, model: Model, rng: np.random.Generator
 ) -> tuple[float, float]:
-    """Widened for rounded outputs, and as if the failing region were on the other side."""
+    """Widened for rounded outputs, and as if skipped points were in the tail."""
     lower, upper = answer.interval
 
     def quantile(probability: float, errors: float) -> float:
@@ -176,9 +176,6 @@ def _quantile_interval(
         upper = math.inf
     elif region.bound and region.policy == "skip":
         upper = max(upper, quantile(answer.probability - region.bound, -2))
-    if region.bound and region.policy == "event":
-        joined = answer.probability + region.bound
-        lower = min(lower, quantile(joined, 2)) if joined < 1 else -math.inf
     slack = rounding_step(model.posterior.spec.outputs, answer.threshold) / 2
     return lower - slack, upper + slack
 

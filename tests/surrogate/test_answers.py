@@ -116,11 +116,12 @@ def test_batches_fill_whole_rounds():
     assert {size % 5 for size in sizes} == {0}
 
 
-def test_initial_design_sets_the_first_round():
+@pytest.mark.parametrize(("batch", "size"), [(1, 17), (4, 20)])
+def test_initial_design_sets_the_first_round_in_whole_batches(batch, size):
     sizes = []
     settings = {"dimension": 2, "thresholds": (4,), "options": {"initial_design": 17}}
-    solve("bmp", lambda x: sizes.append(len(x)) or slanted(x), **settings)
-    assert sizes[0] == 17
+    solve("bmp", lambda x: sizes.append(len(x)) or slanted(x), batch=batch, **settings)
+    assert sizes[0] == size
 
 
 @pytest.mark.parametrize(

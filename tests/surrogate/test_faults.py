@@ -91,6 +91,27 @@ def test_budget_is_never_passed(method, budget):
     assert "max_calls" in outcome.warnings[0]
 
 
+@pytest.mark.parametrize("budget", [63, 72])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_short_budget_never_converges_with_probes_left_out(budget, seed):
+    def function(points):
+        smooth = points[:, 1:].sum(axis=1) / 3 + 0.02 * np.sin(points[:, 1] * 1.5) - 3.9
+        return np.where(points[:, 0] < -3.5, 1.0, smooth)
+
+    settings = {"max_calls": budget, "accuracy": 0.14, "batch": 4, "seed": seed}
+    outcome, _ = above(0.0, function, dimension=10, **settings)
+    assert outcome.status != "converged" or outcome.interval[1] > ndtr(-3.5)
+
+
+def test_a_budget_too_short_to_map_failed_calls_does_not_converge():
+    def function(points):
+        return np.where(points[:, 1] > 3.6, np.nan, points[:, 0])
+
+    whole, calls = above(2.8, function, on_failure="skip")
+    short, _ = above(2.8, function, on_failure="skip", max_calls=calls - 1)
+    assert (whole.status, short.status) == ("converged", "budget")
+
+
 def test_a_huge_batch_leaves_enough_rounds():
     assert_right(above(4.0, batch=1000)[0], ndtr(-4))
 
@@ -128,7 +149,10 @@ def test_region_where_calls_fail_is_measured_and_mostly_avoided(method, policy):
     alone, region = ndtr(-2.8), ndtr(-3.3)
     assert outcome.estimate == pytest.approx(alone + region * (policy == "event"), rel=0.1)
     assert 0.4 * region < outcome.failed_probability < 2.5 * region
-    assert outcome.interval[0] < alone < alone + 0.9 * region < outcome.interval[1]
+    if policy == "event":
+        assert_right(outcome, alone + region)
+    else:
+        assert outcome.interval[0] < alone < alone + 0.9 * region < outcome.interval[1]
     assert "Calls fail on a region" in outcome.warnings[0]
     assert 0 < np.isnan(outputs).mean() < 0.4
 
@@ -166,9 +190,14 @@ def test_quantile_rarer_than_the_failures_has_no_upper_end(policy):
     assert outcome.interval[0] < -ndtri(1e-6)
 
 
-@pytest.mark.parametrize("policy", ["event", "skip"])
-def test_quantile_holds_on_either_reading_of_the_failures(policy):
-    lower, upper = quantile(fails_far_out, 3 * ndtr(-3.3), on_failure=policy).interval
+def test_quantile_of_an_output_whose_failed_calls_are_in_the_tail():
+    lower, upper = quantile(fails_far_out, 3 * ndtr(-3.3), on_failure="event").interval
+    assert upper - lower < 0.1
+    assert (lower + upper) / 2 == pytest.approx(-ndtri(2 * ndtr(-3.3)), abs=upper - lower)
+
+
+def test_quantile_holds_on_either_reading_of_skipped_calls():
+    lower, upper = quantile(fails_far_out, 3 * ndtr(-3.3), on_failure="skip").interval
     assert 2.5 < lower < -ndtri(2.9 * ndtr(-3.3))
     assert -ndtri(2.1 * ndtr(-3.3)) < upper < 3.5
 
