@@ -21,7 +21,7 @@ from bss_hpc.inputs.marginals import (
     Uniform,
     special,
 )
-from bss_hpc.inputs.truncated import Truncated
+from bss_hpc.inputs.truncated import truncate
 
 Parameters = Mapping[str, float]
 
@@ -188,7 +188,7 @@ def build_marginal(distribution: str, parameters: Parameters) -> Marginal:
     if "cov" in p:
         _require(p["mean"] != 0, "cov means nothing when the mean is 0; give std")
         p["std"] = p.pop("cov") * abs(p["mean"])
-    lower, upper = p.pop("truncate_lower", -math.inf), p.pop("truncate_upper", math.inf)
+    lower, upper = p.get("truncate_lower", -math.inf), p.get("truncate_upper", math.inf)
     for least, most in (lower, upper), (p.get("lower", -math.inf), p.get("upper", math.inf)):
         _require(least < most, f"lower ({least:g}) must be below upper ({most:g})")
     with np.errstate(all="ignore"):
@@ -202,7 +202,7 @@ def build_marginal(distribution: str, parameters: Parameters) -> Marginal:
             kept = (lower <= marginal.values) & (marginal.values <= upper)
             return Discrete(marginal.values[kept], marginal.masses[kept])
         if math.isfinite(lower) or math.isfinite(upper):
-            marginal = Truncated(marginal, lower, upper)
+            marginal = truncate(marginal, lower, upper)
         low, high = marginal.from_normal(np.array([-5.0, 5.0]))
     _require(
         -math.inf < low < high < math.inf,

@@ -40,7 +40,11 @@ def scipy_marginal(name: str, parameters: Mapping[str, float]) -> Marginal:
         if np.isnan(law.support()).any():
             raise ValueError(f"scipy.stats.{name} does not allow these parameters; see its manual")
         if isinstance(family, stats.rv_discrete):
-            return _discrete(law, location)
+            cut = (
+                parameters.get("truncate_lower", -np.inf),
+                parameters.get("truncate_upper", np.inf),
+            )
+            return _discrete(law, location, np.array(cut) - location)
         if "mean" in parameters:
             mean, variance = law.stats()
             if not np.isfinite(variance):
@@ -50,12 +54,15 @@ def scipy_marginal(name: str, parameters: Mapping[str, float]) -> Marginal:
         return Continuous(law, location, scale)
 
 
-def _discrete(law: Any, location: float) -> Discrete:
-    lower, upper = law.support()
-    reach, start = 16, law.mean()
+def _discrete(law: Any, location: float, cut: Array) -> Discrete:
+    """Its values that count, as far as the first that is not inside `cut` on each side."""
+    lower, upper = np.clip([np.floor(cut[0]), np.ceil(cut[1])], *law.support())
+    reach, start = 16, np.clip(law.mean(), lower, upper)
     while np.isfinite(start) and 2 * reach <= MAX_VALUES:
         values = np.arange(max(lower, start // 1 - reach), min(upper, start // 1 + reach) + 1)
         masses = law.pmf(values)
+        if masses.max() < 1e-12:  # all that is left is far in a tail
+            masses = special.softmax(law.logpmf(values))
         if all(values[end] in (lower, upper) or masses[end] < 1e-45 for end in (0, -1)):
             return Discrete(location + values[masses > 0], masses[masses > 0])
         reach *= 2

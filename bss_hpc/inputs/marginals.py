@@ -109,11 +109,14 @@ class Gumbel:
 
     def from_normal(self, normal: Array) -> Array:
         reduced = -np.log(-special().log_ndtr(self.sign * normal))
+        if (far := self.sign * normal > 37).any():  # 1 - F underflows, and is exp(-reduced)
+            reduced = np.where(far, -special().log_ndtr(-self.sign * normal), reduced)
         return self.location + self.sign * self.scale * reduced
 
     def to_normal(self, values: Array) -> Array:
         reduced = self.sign * (values - self.location) / self.scale
-        return self.sign * special().ndtri_exp(-np.exp(-reduced))
+        near, far = special().ndtri_exp(-np.exp(-reduced)), -special().ndtri_exp(-reduced)
+        return self.sign * np.where(reduced > 690, far, near)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from bss_hpc.arrays import Array
-from bss_hpc.inputs.marginals import Constant, Marginal
+from bss_hpc.inputs.marginals import Constant, Discrete, Marginal
 
 
 class InputSpace:
@@ -26,6 +26,16 @@ class InputSpace:
             for column, marginal in enumerate(marginals.values())
             if isinstance(marginal, Constant)
         ]
+
+    @property
+    def whole_names(self) -> tuple[str, ...]:
+        """The inputs that take only whole numbers."""
+        return tuple(
+            name
+            for name, marginal in self.marginals.items()
+            if isinstance(marginal, Constant | Discrete)
+            and marginal.from_normal(np.zeros(1))[0] % 1 == 0
+        )
 
     def to_physical(self, points: Array) -> Array:
         """Points (n, dimension) -> values (n, len(names)), with contiguous columns.

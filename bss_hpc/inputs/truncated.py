@@ -3,11 +3,37 @@
 import numpy as np
 
 from bss_hpc.arrays import Array
-from bss_hpc.inputs.marginals import Marginal, normal_from_tails, special
+from bss_hpc.inputs.marginals import Marginal, Normal, normal_from_tails, special
 
 LEAST_MASS = 1e-250
 # A tail this small, beside the mass cut off, is mostly rounded away when the two are added.
 NEAR = 1e-5
+TABLE_REACH = 9.0  # beyond this |u|, a DensityTail ends before the cut law's tail of 1e-30
+
+
+def truncate(base: Marginal, lower: float, upper: float) -> Marginal:
+    bounds = np.array([lower, upper])
+    ends = _ends(base, bounds)
+    law = getattr(base, "law", None)  # one of SciPy's
+    tabulated = any(np.all(tail.side * ends > TABLE_REACH) for tail in getattr(base, "tails", ()))
+    if _between(*ends) > LEAST_MASS and not tabulated:
+        return Truncated(base, lower, upper)
+    from bss_hpc.inputs.far_truncated import FarTruncated
+
+    above, variable = ends[0] > 0, base
+    if law is not None:
+        variable = Normal(base.location, base.scale)  # type: ignore[attr-defined]
+        ends = np.clip(variable.to_normal(bounds), *law.support())
+    if not ends[0] < ends[1]:
+        raise ValueError("the bounds leave no probability between them; widen them")
+    near, far = ends if above else ends[::-1]
+    return FarTruncated(variable, law.logpdf if law else lambda y: -y * y / 2, near, far, bounds)
+
+
+def _ends(base: Marginal, bounds: Array) -> Array:
+    """The bounds in the base's normal variable."""
+    median, ends = base.from_normal(np.zeros(1))[0], base.to_normal(bounds)
+    return np.where(np.isfinite(ends), ends, np.where(bounds < median, -np.inf, np.inf))
 
 
 class Truncated:
@@ -15,14 +41,10 @@ class Truncated:
 
     def __init__(self, base: Marginal, lower: float, upper: float) -> None:
         self.base, self.lower, self.upper = base, lower, upper
-        median = base.from_normal(np.zeros(1))[0]
         bounds = np.array([lower, upper])
-        ends = base.to_normal(bounds)
-        ends = np.where(np.isfinite(ends), ends, np.where(bounds < median, -np.inf, np.inf))
+        ends = _ends(base, bounds)
         self.start, self.end = ends
         self.mass = float(_between(self.start, self.end))
-        if not self.mass > LEAST_MASS:
-            raise ValueError("the bounds leave no probability between them; widen them")
         self.edges = [
             self._fit_edge(side, bound, float(special().ndtr(-side * end)))
             for side, bound, end in zip((-1, 1), bounds, ends, strict=True)
