@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from bss_hpc.gp.posterior import Posterior
 from bss_hpc.inputs import InputSpace
 from bss_hpc.inputs.marginals import Constant
 from bss_hpc.job import Job
-from bss_hpc.spelling import suggest
+from bss_hpc.spelling import closest, suggest
 from bss_hpc.store.record import Record
 
 
@@ -34,7 +35,7 @@ def predict(record: Record, inputs: Any) -> Prediction:
             "sequential."
         )
     job = Job.from_data(record.job)
-    values = _by_name(inputs, job.space) if isinstance(inputs, Mapping) else _in_order(inputs, job)
+    values = _values(inputs, job)
     points = _standardise(values.reshape(-1, values.shape[-1]), job.space)
     columns = np.empty((4, len(points)))
     if len(points):
@@ -46,14 +47,48 @@ def predict(record: Record, inputs: Any) -> Prediction:
     return Prediction(output, std, lower, upper)
 
 
-def _by_name(inputs: Mapping[str, Any], space: InputSpace) -> Array:
-    for name in inputs.keys() - set(space.names):
-        raise JobError(f"predict: there is no input {name!r}; {suggest(str(name), space.names)}")
-    for name in space.random_names:
-        if name not in inputs:
-            raise JobError(f"predict: give a value for the input {name!r} too")
-    given = {**_constants(space), **inputs}
-    return np.stack(np.broadcast_arrays(*(np.asarray(given[n], float) for n in space.names)), -1)
+def _values(inputs: Any, job: Job) -> Array:
+    """(..., inputs), by name wherever there are names."""
+    if isinstance(inputs, Mapping):
+        for name in inputs.keys() - set(job.inputs):
+            raise JobError(f"predict: there is no input {name!r}; {suggest(str(name), job.inputs)}")
+        return _by_name(inputs, list(inputs), job.space)
+    if labels := _labels(inputs):
+        return _by_name(
+            inputs._asdict() if hasattr(inputs, "_asdict") else inputs, labels, job.space
+        )
+    if isinstance(inputs, list | tuple) and inputs and _labels(inputs[0]):
+        return np.stack([_values(row, job) for row in inputs])
+    return _in_order(inputs, job)
+
+
+def _labels(table: Any) -> list[Any]:
+    """The names of a table's columns or a record's fields; none if they are only numbered."""
+    labels = getattr(getattr(table, "dtype", None), "names", None)
+    # Arrow's `columns` are the data, so its `column_names` come first.
+    for attribute in "column_names", "keys", "columns", "_fields":
+        if labels is None:
+            labels = getattr(table, attribute, None)
+    labels = labels() if callable(labels) else labels
+    labels = [] if labels is None else list(labels)
+    return [] if all(isinstance(label, Integral) for label in labels) else labels
+
+
+def _by_name(table: Any, labels: list[Any], space: InputSpace) -> Array:
+    columns: dict[str, Any] = _constants(space)
+    for name in space.names:
+        if labels.count(name) > 1:
+            raise JobError(f"predict: there are two columns {name!r}; keep one")
+        if name in labels:
+            try:
+                columns[name] = np.asarray(table[name], float)
+            except (TypeError, ValueError):
+                raise JobError(f"predict: the values of {name!r} are not all numbers") from None
+        elif name not in columns:
+            guess = closest(name, (str(each) for each in labels if each not in space.names))
+            fix = f"; if {guess!r} is it, rename it" if guess else ""
+            raise JobError(f"predict: give a value for the input {name!r} too{fix}")
+    return np.stack(np.broadcast_arrays(*(columns[name] for name in space.names)), -1)
 
 
 def _in_order(inputs: Any, job: Job) -> Array:

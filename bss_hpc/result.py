@@ -58,7 +58,8 @@ class Result:
     def predict(self, inputs: Any) -> "Prediction":
         """What the run's surrogate expects of the simulator. It makes no call.
 
-        `inputs` maps each input's name to a value or an array, or is an array (n, inputs).
+        `inputs` maps each input's name to a value or an array, or is a table with named columns,
+        or an array (n, inputs).
         """
         from bss_hpc.prediction import predict
 

@@ -1,6 +1,9 @@
 """A finished run's surrogate, and the calls of one run as the start of the next."""
 
+from collections import namedtuple
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import bss_hpc
@@ -31,6 +34,18 @@ def test_predictions_are_in_the_users_units_and_sign(result):
     assert result.predict([4.3e8, 2, load]).output == pytest.approx(prediction.output[1])
 
 
+def test_named_columns_are_taken_by_name(result):
+    frame = pd.DataFrame({"load": [1.8e8, 1.5e8], "note": ["a", "b"], "strength": [4e8, 4.3e8]})
+    ordered = [[4e8, 2, 1.8e8], [4.3e8, 2, 1.5e8]]
+    expected = result.predict(ordered).output
+    rows = [namedtuple("Row", frame.columns)(*row) for row in frame.to_numpy()]
+    records = frame.drop(columns="note").to_dict("records")
+    for table in frame, frame.to_records(), rows, records, pd.DataFrame(ordered):
+        assert result.predict(table).output == pytest.approx(expected)
+    for row in frame.iloc[1], frame.to_records()[1], rows[1], pd.Series(ordered[1]):
+        assert result.predict(row).output == pytest.approx(expected[1])
+
+
 def test_the_stated_deviation_holds_the_errors(result):
     rng = np.random.default_rng(1)
     strength, load = rng.uniform(3.5e8, 6e8, 200), rng.uniform(0.8e8, 1.9e8, 200)
@@ -51,6 +66,9 @@ def test_the_doubt_grows_away_from_the_calls(result):
         ({"strenght": 4e8, "load": 1e8}, "did you mean 'strength'"),
         ({"strength": -1, "load": 1e8}, "strength = -1.0"),
         ({"strength": 4e8, "load": 1e8, "factor": 3}, "constant"),
+        (pd.DataFrame({"Load": [1e8], "factor": 2, "strength": 4e8}), "if 'Load' is it"),
+        (pd.DataFrame([[1e8, 4e8, 2e8]], columns=["load", "strength", "load"]), "two columns"),
+        (pd.DataFrame({"load": ["high"], "strength": 4e8}), "'load' are not all numbers"),
         ([[4e8, 1e8]], "a column for each"),
     ],
 )
