@@ -1,6 +1,7 @@
 """Text files as people really save them."""
 
 import codecs
+import re
 import unicodedata
 from pathlib import Path
 
@@ -12,6 +13,8 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Workbooks, archives and pictures begin with such characters.
+SIGNATURE = re.compile(r"[\x01-\x08\x0e-\x1f]")
 
 
 def composed(text: str) -> str:
@@ -29,7 +32,7 @@ def read_text(path: Path, limit: int) -> str:
     if len(data) > limit:
         raise JobError(f"{path}: it is larger than the limit of {limit / 1e6:g} MB")
     text = _decode(data)
-    if text is None or "\0" in text:
+    if text is None or ("\0" in text and SIGNATURE.search(text[:8])):
         raise JobError(f"{path}: it is not a text file; save it as plain text in UTF-8")
     # DOS editors end a file with Ctrl-Z.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
@@ -37,9 +40,10 @@ def read_text(path: Path, limit: int) -> str:
 
 def _decode(data: bytes) -> str | None:
     encodings = [name for mark, name in MARKS.items() if data.startswith(mark)]
-    if not encodings and b"\0" in data[:200]:
-        little = data[1:200:2].count(0) > data[:200:2].count(0)
-        encodings = ["utf-16-le" if little else "utf-16-be"]
+    # UTF-16 with no mark has a NUL in every other byte. Stray ones are few, or stand together.
+    even, odd = data[:4000:2].count(0), data[1:4000:2].count(0)
+    if not encodings and abs(odd - even) > len(data[:4000]) / 5:
+        encodings = ["utf-16-le" if odd > even else "utf-16-be"]
     for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
         try:
             return data.decode(encoding)

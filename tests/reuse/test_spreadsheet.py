@@ -42,6 +42,8 @@ SAVED = {
     "french thousands": EUROPEAN.replace("1234", "1\u202f234").replace("-1", "−1"),
     "cells kept as text": CLEAN.replace("0.25", '="0.25"').replace("-1.5", "'-1.5"),
     "two files joined": CLEAN.replace("2.125", "load,épaisseur,output\n2.125"),
+    "a NUL in a note": CLEAN.replace("output", "output,note").replace("40", "40,a\0b"),
+    "a note padded with NULs": CLEAN.replace("output", "output,note" + "\0" * 99),
     "numpy's header": "# " + CLEAN,
 }
 
@@ -70,6 +72,7 @@ def test_names_that_differ_by_case_alone_are_kept_apart(tmp_path):
             "row 4, column épaisseur: '#DIV/0!' is not",
         ),
         (CLEAN.replace("2.125", "#N/A"), "row 3, column load: '#N/A' is not"),
+        (CLEAN.replace("40", "4\x000"), r"row 3, column output: '4\\x000' is not"),
         (CLEAN.replace(",40", ""), "row 3, column output: the cell is empty"),
         *((CLEAN.replace("40", cell), "row 3, column output") for cell in ("nan", "1e999", "5%")),
         (CLEAN.replace("0.25", "0,25"), "row 2, column 4: .*decimal commas"),
