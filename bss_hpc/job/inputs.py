@@ -10,9 +10,10 @@ from bss_hpc.inputs.correlation import CorrelationError, copula_matrix
 from bss_hpc.inputs.families import FAMILIES, SCIPY, Family, build_marginal, family_of
 from bss_hpc.inputs.marginals import Constant, Marginal
 from bss_hpc.job import values
+from bss_hpc.job.hints import DISTRIBUTIONS, convention, parameter_hint
 from bss_hpc.job.mistakes import Mistakes, fold
 from bss_hpc.job.tables import Correlation, known_keys, read_table
-from bss_hpc.spelling import closest, quote, suggest
+from bss_hpc.spelling import closest, offer, quote, slip, suggest
 from bss_hpc.text import composed
 
 MAX_INPUTS = 2000
@@ -83,7 +84,13 @@ def _read_statement(entry: Any, where: str, mistakes: Mistakes) -> Statement | N
     family = family_of(distribution)
     spelling = _parameter_keys(distribution, family)
     before = len(mistakes)
-    entries, complete = known_keys(entry, ["distribution", *spelling], where, mistakes)
+    entries, complete = known_keys(
+        entry,
+        ["distribution", *spelling],
+        where,
+        mistakes,
+        lambda word, _: parameter_hint(word, distribution, spelling),
+    )
     entries.pop("distribution", None)
     parameters = {}
     for key, value in entries.items():
@@ -109,8 +116,9 @@ def _distribution(value: Any) -> str:
     name = re.sub(r"^scipy[.:](stats\.)?", "", word)
     if name in scipy_names():
         return SCIPY + name
-    guess = closest(name, FAMILIES if name == word else []) or closest(name, scipy_names())
-    fix = suggest(guess, [guess]) if guess else f"{suggest('', FAMILIES)}, or a name in scipy.stats"
+    guess = DISTRIBUTIONS.get(name.replace("_", "")) or slip(name, FAMILIES if name == word else [])
+    guess = guess or slip(name, scipy_names())
+    fix = offer(guess, FAMILIES) + ("" if guess else ", or a name in scipy.stats")
     raise ValueError(f"unknown distribution {quote(value)}; {fix}")
 
 
@@ -137,7 +145,9 @@ def _check_form(distribution: str, family: Family, keys: set[str]) -> None:
         ways = "; or ".join(" and ".join(f or family.optional) for f in family.forms)
         given = ", ".join(sorted(keys - set(TRUNCATION.values()))) or "nothing"
         ways = ways.replace("std", "std (or cov)")
-        raise ValueError(f"{distribution} needs {ways}; but it has {given}")
+        raise ValueError(
+            f"{distribution} needs {ways}; but it has {given}{convention(distribution)}"
+        )
 
 
 def read_correlation(

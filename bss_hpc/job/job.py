@@ -96,7 +96,8 @@ class Job:
     def build_simulator(self) -> Simulator:
         """From its files as they are now."""
         mistakes = Mistakes(self.source)
-        simulator = build_simulator(self.simulator, list(self.inputs), self.folder, mistakes)
+        whole = self.space.whole_names if self.simulator.kind == "command" else ()
+        simulator = build_simulator(self.simulator, list(self.inputs), self.folder, mistakes, whole)
         mistakes.check()
         assert simulator is not None
         return simulator

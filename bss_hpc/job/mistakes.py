@@ -1,14 +1,19 @@
 """Collects all of a job's mistakes, to report them in one message."""
 
 import re
+import tomllib
 from pathlib import Path
 
 from bss_hpc.errors import JobError
 
 SHOWN = 50
 CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
-HEADER = re.compile(r"\s*\[\s*([\w.\"' -]+?)\s*\]")
-KEY = re.compile(r"\s*[\"']?([^\s=\"'#.]+)[\"']?\s*[=.]")
+PART = re.compile(r"""\"(?:[^"\\]|\\.)*+"|'[^']*+'|[^\s=.#"'\[\]]++""")
+DOTTED = rf"(?:{PART.pattern})(?:\s*\.\s*(?:{PART.pattern}))*+"
+HEADER = re.compile(rf"\s*\[+\s*({DOTTED})\s*\]+\s*(?:#|$)")
+KEY = re.compile(rf"\s*({DOTTED})\s*=")
+# Comments and short strings are matched too, so that quotes in them open no long string.
+STRING = re.compile(r"""(\"{3}|'{3})[\s\S]*?(?:\1|\Z)|#.*|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?""")
 
 
 def fold(word: str) -> str:
@@ -57,24 +62,38 @@ class Mistakes:
 
     def _key_lines(self) -> dict[str, int]:
         lines: dict[str, int] = {}
-        table = ""
-        for number, line in enumerate(self.text.split("\n"), 1):
-            if header := HEADER.match(line[:200]):
-                table = _folded(re.sub("[\"' ]", "", header[1]))
-                lines.setdefault(table, number)
-            elif key := KEY.match(line[:200]):
-                lines.setdefault(_folded(f"{table}.{key[1]}".lstrip(".")), number)
+        table: list[str] = []
+        text = STRING.sub(lambda m: "\n" * m[0].count("\n") if m[1] else m[0], self.text)
+        for number, line in enumerate(text.split("\n"), 1):
+            if header := HEADER.match(line[:2000]):
+                parts = table = _parts(header[1])
+            elif key := KEY.match(line[:2000]):
+                parts = table + _parts(key[1])
+            else:
+                continue
+            for length in range(1, min(len(parts), 5) + 1):
+                lines.setdefault(_folded(".".join(parts[:length])), number)
         return lines
+
+
+def _parts(dotted: str) -> list[str]:
+    def unquoted(part: str) -> str:
+        try:
+            return next(iter(tomllib.loads(f"{part} = 0")))
+        except tomllib.TOMLDecodeError:
+            return part
+
+    return [unquoted(part) if part[0] in "\"'" else part for part in PART.findall(dotted)]
 
 
 def _folded(key: str) -> str:
     """An input's name keeps its case."""
-    parts = key.split(".")
+    parts = key[:200].split(".")
     named = fold(parts[0]) == "inputs"
     return ".".join(part if named and i == 1 else fold(part) for i, part in enumerate(parts))
 
 
 def _line_of(key: str, lines: dict[str, int]) -> int | None:
-    parts = _folded(key[:200]).split(".")
+    parts = _folded(key).split(".")
     prefixes = (".".join(parts[:length]) for length in range(len(parts), 0, -1))
     return next((lines[prefix] for prefix in prefixes if prefix in lines), None)

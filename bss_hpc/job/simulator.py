@@ -1,7 +1,7 @@
 """The table [simulator], and the simulator that it describes."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -56,7 +56,11 @@ def read_simulator(table: Any, mistakes: Mistakes) -> SimulatorTable | None:
 
 
 def build_simulator(
-    table: SimulatorTable, names: Sequence[str], folder: Path, mistakes: Mistakes
+    table: SimulatorTable,
+    names: Sequence[str],
+    folder: Path,
+    mistakes: Mistakes,
+    whole: Collection[str] = (),
 ) -> Simulator | None:
     """None if it adds to `mistakes`. It reads the simulator's files, but runs none of them."""
     where = f"simulator.{table.kind}"
@@ -68,7 +72,7 @@ def build_simulator(
             return PythonModel(
                 model, vectorized=table.vectorized, timeout=table.timeout, retries=table.retries
             )
-        return _command(table, names, folder, mistakes)
+        return _command(table, names, folder, mistakes, whole)
     except SyntaxError as error:
         mistakes.add(where, f"{error.filename}, line {error.lineno}: {error.msg}")
     except (ValueError, ImportError) as error:
@@ -101,7 +105,11 @@ def _stays_inside(name: str) -> bool:
 
 
 def _command(
-    table: SimulatorTable, names: Sequence[str], folder: Path, mistakes: Mistakes
+    table: SimulatorTable,
+    names: Sequence[str],
+    folder: Path,
+    mistakes: Mistakes,
+    whole: Collection[str],
 ) -> Command | None:
     assert table.command is not None
     before = len(mistakes)
@@ -138,10 +146,15 @@ def _command(
         templates=sources["templates"],
         files=sources["files"],
         output_file=table.output.file and os.path.normpath(table.output.file),
-        reader=OutputReader(table.output.pattern, first=table.output.match == "first"),
+        reader=OutputReader(
+            table.output.pattern,
+            first=table.output.match == "first",
+            spice=table.output.format == "spice",
+        ),
         timeout=table.timeout,
         retries=table.retries,
         keep_folders=table.keep_folders,
+        whole=whole,
     )
     if table.templates and len(command.unused) == len(names):
         placeholder = "{{" + names[0] + "}}"

@@ -11,7 +11,7 @@ from bss_hpc.job import values
 from bss_hpc.job.mistakes import Mistakes, fold
 from bss_hpc.job.values import choice, several, whole
 from bss_hpc.methods import METHODS
-from bss_hpc.spelling import quote, suggest
+from bss_hpc.spelling import correct, quote
 from bss_hpc.text import composed
 
 KINDS = ("formula", "python", "command")
@@ -76,6 +76,7 @@ class Output(Table):
     file: Annotated[str | None, Read(values.path)] = None
     pattern: Annotated[str | None, Read(_pattern)] = None
     match: Annotated[str, Read(choice("last", "first"))] = "last"
+    format: Annotated[str | None, Read(choice("plain", "spice"))] = None
 
 
 class SimulatorTable(Table):
@@ -167,7 +168,11 @@ del HOMES["own_keys"]
 
 
 def known_keys(
-    table: Any, keys: Collection[str], where: str, mistakes: Mistakes
+    table: Any,
+    keys: Collection[str],
+    where: str,
+    mistakes: Mistakes,
+    hint: Callable[[str, Collection[str]], str] = correct,
 ) -> tuple[dict[str, Any], bool]:
     """The table's entries under their proper keys, and whether that is all of them."""
     if not isinstance(table, Mapping):
@@ -185,7 +190,7 @@ def known_keys(
                 mistakes.add(place, f"this key belongs under [{home}]; move it there")
             elif len(mistakes) < 200:
                 kind = "key" if where else "table"
-                mistakes.add(place, f"unknown {kind}; {suggest(str(written), keys)}")
+                mistakes.add(place, f"unknown {kind}; {hint(str(written), keys)}")
         elif key in entries:
             mistakes.add(place, "it is given twice, in two spellings; keep one")
         elif value is not None:

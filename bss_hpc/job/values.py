@@ -12,7 +12,7 @@ import numpy as np
 
 from bss_hpc.job.mistakes import CONTROL, fold
 from bss_hpc.job.syntax import BACKSLASH
-from bss_hpc.spelling import quote, suggest
+from bss_hpc.spelling import correct, quote
 
 Item = TypeVar("Item")
 
@@ -92,7 +92,7 @@ def choice(*words: str) -> Callable[[Any], str]:
         if not isinstance(value, str):
             raise ValueError(f"must be one of {', '.join(words)}, not {quote(value)}")
         if fold(value) not in folded:
-            raise ValueError(f"unknown choice {quote(value)}; {suggest(value, words)}")
+            raise ValueError(f"unknown choice {quote(value)}; {correct(value, words)}")
         return folded[fold(value)]
 
     return read

@@ -1,12 +1,14 @@
 """What `bss-hpc check` finds out about a job."""
 
 import math
+import shutil
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from bss_hpc.arrays import Array
 from bss_hpc.edge import Question
 from bss_hpc.errors import SimulatorError
 from bss_hpc.job import Job
@@ -16,7 +18,8 @@ from bss_hpc.report.forecast import USUAL_PROBABILITIES, forecast
 from bss_hpc.report.terminal import command, section, wrapped
 from bss_hpc.report.words import duration, number
 from bss_hpc.resume import new_record
-from bss_hpc.simulators.base import Trial
+from bss_hpc.simulators.base import Failure, Trial
+from bss_hpc.simulators.command import whole_number_hint
 
 USUAL_WORKERS = (1, 4, 16)
 TIMED_POINTS = 2000  # of a formula, whose calls are free and come many at once
@@ -38,39 +41,72 @@ def checkup(path: Path) -> Iterator[str]:
     if record.reused is not None:
         reused = words.counted(len(record.reused.outputs), "evaluation")
         yield "\n  ".join([f"{reused} will be reused.", *record.reused.notes])
-    trial, seconds = _try(question)
+    trial, seconds, at_medians = _try(question)
     rows = [["output", number(trial.output, 10)], ["time", duration(seconds)]]
     if job.simulator.kind == "command":
         where = job.simulator.output.file or "stdout"
         rows.insert(1, ["read from", f"{where}: {' '.join(trial.text.splitlines())}"])
-    yield section("Trial call, with each input at its median", rows)
+    if (matches := trial.matches) and matches.count > 1:
+        span = f"from {number(matches.low)} to {number(matches.high)}"
+        taken = f"the {job.simulator.output.match} is taken"
+        rows.insert(2, ["pattern", f"{matches.count:,} matches, {span}; {taken}"])
+    yield section(f"Trial call, with each input {'near' if at_medians else 'at'} its median", rows)
+    if at_medians:
+        yield (
+            wrapped(
+                "The call exactly at the medians failed, though one nearby works. If a run meets "
+                "such a call, simulator.on_failure decides.",
+                "Warning: ",
+            )
+            + f"\n{_cause(at_medians)}"
+        )
     yield _forecast(job, seconds)
     yield from (wrapped(text, "Warning: ") for text in _doubts(question, trial, seconds))
     yield f"Run it with: {command('run', path)}"
 
 
-def _try(question: Question) -> tuple[Trial, float]:
-    """The call, and the seconds that one takes."""
-    space, simulator = question.job.space, question.simulator
-    values = space.to_physical(np.zeros((1, space.dimension)))
+def _try(question: Question) -> tuple[Trial, float, Failure | None]:
+    """A good call, the seconds that one takes, and why the call at the medians failed, if it did.
+
+    The medians may be a singular point, such as 0/0. Two opposite points near them are then tried:
+    both must work if a failed call would stop the run, and else one.
+    """
+    dimension, strict = question.job.space.dimension, question.job.simulator.on_failure == "stop"
     try:
-        start = time.perf_counter()
-        trial = simulator.trial(values[0])
-        seconds = time.perf_counter() - start
-        if question.job.simulator.kind == "formula":
-            many, start = (
-                np.asfortranarray(values.repeat(TIMED_POINTS, axis=0)),
-                time.perf_counter(),
-            )
-            simulator.evaluate(many)
-            seconds = (time.perf_counter() - start) / TIMED_POINTS
+        trial, seconds = _call(question, np.zeros(dimension))
+        if not (at_medians := trial.failure):
+            return trial, seconds, None
+        step = np.random.default_rng(0).uniform(0.1, 0.5, dimension)  # so that no two are equal
+        for point in step, -step:
+            trial, seconds = _call(question, point)
+            if trial.failure and trial.failure.folder:
+                shutil.rmtree(trial.failure.folder, ignore_errors=True)
+            if bool(trial.failure) == strict:
+                break
     finally:
-        simulator.close()
-    if failure := trial.failure:
-        kept = f"\nIts files are kept in {failure.folder}" if failure.folder else ""
-        cause = words.printable(failure.message + kept)
-        raise SimulatorError(f"The trial call, with each input at its median, failed:\n{cause}")
-    return trial, seconds
+        question.simulator.close()
+    if trial.failure:
+        raise SimulatorError(
+            "The trial call, with each input at its median, failed, and so did one nearby:\n"
+            + _cause(at_medians)
+        )
+    return trial, seconds, at_medians
+
+
+def _call(question: Question, point: Array) -> tuple[Trial, float]:
+    values, simulator = question.job.space.to_physical(point[None]), question.simulator
+    start = time.perf_counter()
+    trial = simulator.trial(values[0])
+    if question.job.simulator.kind != "formula":
+        return trial, time.perf_counter() - start
+    many, start = np.asfortranarray(values.repeat(TIMED_POINTS, axis=0)), time.perf_counter()
+    simulator.evaluate(many)
+    return trial, (time.perf_counter() - start) / TIMED_POINTS
+
+
+def _cause(failure: Failure) -> str:
+    kept = f"\nIts files are kept in {failure.folder}" if failure.folder else ""
+    return words.printable(failure.message + kept)
 
 
 def _forecast(job: Job, seconds: float) -> str:
@@ -103,6 +139,10 @@ def _doubts(question: Question, trial: Trial, seconds: float) -> Iterator[str]:
     job, estimate = question.job, question.job.estimate
     if unused := question.simulator.unused:
         yield f"The simulator does not read {', '.join(unused)}."
+    medians = job.space.to_physical(np.zeros((1, job.space.dimension)))[0]
+    for name, median in zip(job.space.names, medians.tolist(), strict=True):
+        if name in question.simulator.pointed and name in job.space.random_names:
+            yield f"The input {whole_number_hint(name, median)}."
     if estimate.thresholds and estimate.sign * (trial.output - estimate.thresholds[-1]) > 0:
         yield (
             f"The trial's output is already {estimate.side} the threshold, so the event is not "

@@ -25,12 +25,22 @@ class Failure:
 
 
 @dataclass(frozen=True)
+class Matches:
+    """How often a pattern matched in a call's output, and the range of those that are numbers."""
+
+    count: int
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
 class Trial:
     """One call: its output, or NaN, and the text that the output was read from."""
 
     output: float
     text: str = ""
     failure: Failure | None = None
+    matches: Matches | None = None
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,7 @@ class Simulator(ABC):
     fingerprint: str  # of all that decides the output; not of timeouts, retries or paths
     vectorized: bool = False  # many points cost little more than one
     unused: tuple[str, ...] = ()  # inputs that it is known not to read
+    pointed: tuple[str, ...] = ()  # inputs that are whole numbers, which it writes as 12.0
 
     @abstractmethod
     def evaluate(self, values: Array, folder: Path | None = None, stop: bool = False) -> Evaluation:

@@ -2,16 +2,18 @@
 
 import hashlib
 import os
+import re
 import shutil
 import signal
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from bss_hpc.arrays import Array
 from bss_hpc.errors import BssHpcError
+from bss_hpc.simulators import scripts
 from bss_hpc.simulators.base import Evaluation, Failure, Simulator, Trial, digest, one_by_one
 from bss_hpc.simulators.guard import STDERR, STDOUT
 from bss_hpc.simulators.output import OutputReader, end_of
@@ -19,11 +21,15 @@ from bss_hpc.simulators.shell import Shell
 from bss_hpc.simulators.template import Template
 
 INPUTS = "call.inputs"
+JOB_FOLDER = re.compile(r"\$\{?BSS_HPC_JOB_FOLDER\}?")
 KEPT_LOG = 1 << 20  # bytes of a failed call's stdout and stderr that stay on disk
 
 
 class Command(Simulator):
-    """`templates` and `files` map a path in the call's folder to the file that it comes from."""
+    """`templates` and `files` map a path in the call's folder to the file that it comes from.
+
+    `whole` names the inputs that take only whole numbers.
+    """
 
     def __init__(
         self,
@@ -38,6 +44,7 @@ class Command(Simulator):
         timeout: float | None = None,
         retries: int = 0,
         keep_folders: bool = False,
+        whole: Collection[str] = (),
     ) -> None:
         self.names, self.home, self.files = tuple(names), home, dict(files)
         self.output_file, self.reader = output_file, reader
@@ -48,8 +55,12 @@ class Command(Simulator):
         self.executable = {name for name, path in templates.items() if path.stat().st_mode & 0o100}
         used = self.command.names.union(*(each.names for each in self.templates.values()))
         self.unused = tuple(name for name in names if name not in used)
+        plain = self.command.unformatted.union(*(t.unformatted for t in self.templates.values()))
+        self.pointed = tuple(name for name in names if name in whole and name in plain)
+        self.scripts = _scripts({**files, **templates}, scripts.run_by(command))
         self.fingerprint = digest(
             repr(("command", command, output_file, reader.pattern, reader.first)),
+            *(["spice"] if reader.spice else []),
             *(digest("template", name, text) for name, text in contents.items()),
             *(digest("file", name, _content_digest(files[name])) for name in sorted(files)),
         )
@@ -57,19 +68,22 @@ class Command(Simulator):
 
     def evaluate(self, values: Array, folder: Path | None = None, stop: bool = False) -> Evaluation:
         def call(point: Array) -> float | Failure:
-            trial = self.trial(point, folder)
+            trial = self._call(point, folder, survey=False)
             return trial.failure or trial.output
 
         return one_by_one(call, values, stop)
 
     def trial(self, values: Array, folder: Path | None = None) -> Trial:
+        return self._call(values, folder, survey=True)
+
+    def _call(self, values: Array, folder: Path | None, survey: bool) -> Trial:
         named = dict(zip(self.names, map(float, values), strict=True))
         try:
             for _ in range(self.retries):
-                trial = self._attempt(named, folder, last=False)
+                trial = self._attempt(named, folder, survey, last=False)
                 if not trial.failure:
                     return trial
-            return self._attempt(named, folder, last=True)
+            return self._attempt(named, folder, survey, last=True)
         except OSError as error:
             # A full disk says nothing about the point, so it must not count as a failed call.
             raise BssHpcError(f"cannot work in a call's folder: {error}") from error
@@ -77,7 +91,9 @@ class Command(Simulator):
     def close(self) -> None:
         self.shell.close()
 
-    def _attempt(self, values: dict[str, float], parent: Path | None, last: bool) -> Trial:
+    def _attempt(
+        self, values: dict[str, float], parent: Path | None, survey: bool, last: bool
+    ) -> Trial:
         command = self.command.fill(values).decode()
         if parent is not None:
             parent.mkdir(parents=True, exist_ok=True)
@@ -88,9 +104,9 @@ class Command(Simulator):
             variables = {"BSS_HPC_JOB_FOLDER": str(self.home), "PWD": str(folder)}
             code = self.shell.run(command, folder, self.timeout, variables)
             try:
-                trial = Trial(*self._read(folder, code))
+                trial = self._read(folder, code, survey)
             except ValueError as error:
-                failure = Failure(self._explain(str(error), command, folder), str(folder))
+                failure = Failure(self._explain(str(error), command, folder, values), str(folder))
                 trial = Trial(np.nan, failure=failure)
             keep = self.keep_folders or (last and trial.failure is not None)
             if keep and folder.is_dir():
@@ -115,11 +131,13 @@ class Command(Simulator):
             (folder / name).write_bytes(template.fill(values))
             if name in self.executable:
                 (folder / name).chmod(0o755)
+        for script in self.scripts:
+            scripts.make_runnable(folder / script)
         # A copy of an old result must never pass for this call's.
         if self.output_file and self.output_file not in self.templates:
             (folder / self.output_file).unlink(missing_ok=True)
 
-    def _read(self, folder: Path, code: int | None) -> tuple[float, str]:
+    def _read(self, folder: Path, code: int | None, survey: bool) -> Trial:
         if code is None:
             raise ValueError(f"the command passed its timeout of {self.timeout:g} s and was ended")
         if code < 0:
@@ -130,17 +148,33 @@ class Command(Simulator):
         if not path.is_file():
             raise ValueError(f"the command exited with code 0 but wrote no {path.name}")
         try:
-            return self.reader.read(path)
+            output, text = self.reader.read(path)
+            return Trial(output, text, matches=self.reader.survey(path) if survey else None)
         except ValueError as error:
             raise ValueError(f"no output in {self.output_file or 'stdout'}: {error}") from None
 
-    def _explain(self, cause: str, command: str, folder: Path) -> str:
+    def _explain(self, cause: str, command: str, folder: Path, values: dict[str, float]) -> str:
         lines = [cause]
         for word in command.split():
             word = word.strip("'\";")
             beside_job = os.path.isfile(self.home / word)  # noqa: PTH113 (false for any bad name)
             if beside_job and word != self.output_file and not (folder / word).exists():
                 lines.append(f"{word} is beside the job but not in the call's folder: add to files")
+        for path in sorted(scripts.run_by(command)):
+            outside = Path(JOB_FOLDER.sub(lambda _: str(self.home), str(path)))
+            if (
+                outside.is_absolute()
+                and os.access(outside, os.R_OK)
+                and outside.is_file()
+                and scripts.mended(outside)
+            ):
+                lines.append(
+                    f"{outside} has Windows line ends (CRLF) or a byte-order mark: "
+                    "save it without them, or add it to files and run that copy"
+                )
+        if "\u00a0" in command:
+            lines.append("The command has a no-break space, which parts no words: type a plain one")
+        lines += [whole_number_hint(name, values[name]) for name in self.pointed[:5]]
         logs = {"stdout": STDOUT, "stderr": STDERR}
         if self.output_file:
             logs[self.output_file] = self.output_file
@@ -148,6 +182,22 @@ class Command(Simulator):
             if text := end_of(folder / name):
                 lines += [f"End of {label}:", *(f"  {line}" for line in text.split("\n"))]
         return "\n".join(lines)
+
+
+def whole_number_hint(name: str, value: float) -> str:
+    placeholder = "{{" + name + ":d}}"
+    return f"{name} is written as {value!r}: if the solver needs {value:.0f}, write {placeholder}"
+
+
+def _scripts(sources: Mapping[str, Path], run: set[Path]) -> list[Path]:
+    """The scripts and programs among the files and in the folders, as paths in a call's folder."""
+    members = {
+        name / member.relative_to(source): member
+        for name, source in sources.items()
+        for member in (source, *source.rglob("*"))
+        if member.is_file()
+    }
+    return [name for name, member in members.items() if name in run or scripts.is_script(member)]
 
 
 def _content_digest(path: Path) -> str:

@@ -11,7 +11,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from bss_hpc.spelling import quote, suggest
+from bss_hpc.inputs.marginals import special
+from bss_hpc.spelling import closest, offer, quote, slip
 from bss_hpc.text import composed
 
 MAX_LENGTH = 100_000
@@ -53,10 +54,36 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sin": np.sin,
     "cos": np.cos,
     "tan": np.tan,
+    "log10": np.log10,
+    "log2": np.log2,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "atan2": np.arctan2,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "erf": lambda value: special().erf(value),
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "sign": np.sign,
+    "hypot": np.hypot,
     "abs": np.abs,
     "min": np.minimum,
     "max": np.maximum,
     "where": np.where,
+}
+ARGUMENTS = {"atan2": 2, "hypot": 2, "where": 3}
+OTHER_NAMES = {
+    **dict.fromkeys(("ln", "log", "alog"), "write log for the natural logarithm, or log10"),
+    **dict.fromkeys(("pow", "power"), "write a power as a**b"),
+    **dict.fromkeys(("arctan2", "atan2"), "write atan2(y, x)"),
+    **{f"arc{name}": f"write a{name}" for name in ("sin", "cos", "tan")},
+    "lg": "write log10 or log2, by the base that you mean",
+    "sqr": "did you mean 'sqrt'? That is the root; a square is a**2",
+    "fabs": "write abs",
+    "sgn": "write sign",
+    "if": "write a choice as where(condition, a, b)",
 }
 PRODUCTS = {"*": np.multiply, "/": np.divide, "%": np.mod, "//": np.floor_divide}
 OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -86,6 +113,12 @@ def parse_formula(text: str, names: Sequence[str]) -> list[Instruction]:
         raise ValueError(f"it is longer than {MAX_LENGTH:,} characters; use a Python model")
     with np.errstate(all="ignore"):
         return _Parser(composed(text), names).parse()
+
+
+def _function_hint(name: str) -> str:
+    """One letter more is another function (asinh, erfc, sind), so only a swap counts as a slip."""
+    anagrams = [each for each in FUNCTIONS if sorted(each) == sorted(name)]
+    return OTHER_NAMES.get(name) or offer(slip(name, anagrams), FUNCTIONS)
 
 
 def _tokenize(text: str) -> list[tuple[str, int]]:
@@ -156,7 +189,7 @@ class _Parser:
             self.program.append((operation, count))
             return
         value = float(OPERATIONS[operation](*(number for _, number in operands)))
-        if math.isinf(value) and operation in ("**", "*", "exp"):
+        if math.isinf(value) and operation in ("**", "*", "exp", "sinh", "cosh"):
             self.fail("a number is too large; the limit is about 1e308")
         self.program[-count:] = [("number", value)]
 
@@ -233,11 +266,12 @@ class _Parser:
             self.take()
             self.program.append(("number", math.pi))
         else:
-            self.fail(f"unknown name {quote(self.next)}; {suggest(self.next, [*self.known, 'pi'])}")
+            guess = closest(self.next, self.known) or ("pi" if self.next.lower() == "pi" else None)
+            self.fail(f"unknown name {quote(self.next)}; {offer(guess, [*self.known, 'pi'])}")
 
     def call(self) -> None:
         if self.next not in FUNCTIONS:
-            self.fail(f"unknown function {quote(self.next)}; {suggest(self.next, FUNCTIONS)}")
+            self.fail(f"unknown function {quote(self.next)}; {_function_hint(self.next.lower())}")
         name, count = self.take(), 0
         while count == 0 or self.next == ",":
             self.take()
@@ -249,7 +283,7 @@ class _Parser:
             if name in ("min", "max"):
                 if count < 2:
                     self.fail(f"{name} takes two or more arguments")
-            elif count != (wanted := 3 if name == "where" else 1):
+            elif count != (wanted := ARGUMENTS.get(name, 1)):
                 self.fail(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {count}")
             else:
                 self.emit(name, count)

@@ -10,6 +10,10 @@ MANTISSA = r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)"
 NUMBER = re.compile(rf"({MANTISSA})(?:[eEdDqQ]([+-]?[0-9]+)|([+-][0-9]{{3}}))?")
 # A sign that takes the place of the blank between two full fields: -1.2E-03-4.5E-03.
 FUSED_SIGN = re.compile(r"[+-](?<=[0-9.][+-])(?=[0-9]{0,30}\.[0-9])")
+SPICE_NUMBER = re.compile(rf"({MANTISSA})(?:[eE]([+-]?[0-9]+))?(?![eE])([^\W\d_]+)")
+# Powers of ten. As in SPICE, case does not count, and letters after the scale are a unit.
+SCALES = {"meg": 6, "mil": -6, "t": 12, "g": 9, "x": 6, "k": 3, "m": -3, "u": -6, "μ": -6}
+SCALES |= {"n": -9, "p": -12, "f": -15, "a": -18}
 
 
 def separate(text: str) -> str:
@@ -17,19 +21,35 @@ def separate(text: str) -> str:
     return FUSED_SIGN.sub(r" \g<0>", text)
 
 
-def parse_number(text: str) -> float:
+def parse_number(text: str, spice: bool = False) -> float:
     """Raises ValueError, quoting the text, unless all of it is one finite number."""
     text = text.strip()
-    match = NUMBER.fullmatch(text)
-    if not match or (match[3] and "." not in match[1]):
-        raise ValueError(f"{quote(text)} is not a number{_hint(text)}")
-    value = float(f"{match[1]}e{match[2] or match[3] or 0}")
+    if spice and (match := SPICE_NUMBER.fullmatch(text)):
+        value = _scaled(match)
+    elif (match := NUMBER.fullmatch(text)) and ("." in match[1] or not match[3]):
+        value = float(f"{match[1]}e{match[2] or match[3] or 0}")
+    else:
+        raise ValueError(f"{quote(text)} is not a number{hint(text)}")
     if not math.isfinite(value):
         raise ValueError(f"{quote(text)} is too large a number")
     return value
 
 
-def _hint(text: str) -> str:
+def _scaled(match: re.Match[str]) -> float:
+    if match[3] == "A" or match[3].lower().startswith("amp"):
+        raise ValueError(f"{quote(match[0])} may be in amperes or in atto; print it with no unit")
+    scale = next((scale for scale in SCALES if match[3].casefold().startswith(scale)), "")
+    value = float(f"{match[1]}e{int(match[2] or 0) + SCALES.get(scale, 0)}")
+    return 25.4 * value if scale == "mil" else value
+
+
+def hint(text: str) -> str:
+    """The end of a message about a text that is no plain number."""
+    if match := SPICE_NUMBER.fullmatch(text):
+        return (
+            '; if that is a scale of SPICE, add format = "spice" to simulator.output; if it is a '
+            f"unit that never changes, end the pattern with ([-+0-9.eE]+){match[3][:20]}"
+        )
     fields = separate(text).split()
     if len(fields) > 1 and all(NUMBER.fullmatch(field) for field in fields):
         return f" but {len(fields)} numbers; make the pattern's group take one of them"

@@ -1,23 +1,26 @@
 """Finds a call's output in what the solver wrote, in bounded memory however much that is."""
 
+import contextlib
+import math
 import re
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from bss_hpc.simulators.numbers import parse_number, separate
+from bss_hpc.simulators.base import Matches
+from bss_hpc.simulators.numbers import SPICE_NUMBER, hint, parse_number, separate
+from bss_hpc.simulators.tokens import left_out, start_before_blank
 from bss_hpc.spelling import quote
 
 WINDOW = 4 << 20  # bytes searched at a time
 OVERLAP = 1 << 20  # a match of up to this length is never cut in two
 CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-EXPONENT = r"[eEdDqQ][+-]?[0-9]+|(?<=[eEdDqQ])[+-]?[0-9]+|[+-][0-9]{3}(?![0-9.])"
-REST_OF_DECIMAL = re.compile(EXPONENT)
-REST_OF_INTEGER = re.compile(rf"{EXPONENT}|[.,][0-9]+")
-START_OF_NUMBER = re.compile(r"(?:[+-]?[0-9][0-9.]*(?:[eEdDqQ][+-]?[0-9]*)?|-\.?)\Z")
-START_OF_SIGNED = re.compile(r"[+-]?[0-9][0-9.]*[eEdDqQ]\Z")
-# A group that no fixed text or column comes before, as in .*(\S+), may begin inside a number.
-LOOSE_START = re.compile(r"(?:\A|(?<!\\)[*+?])\((?!\?[^P])")
+CUT = (
+    r"; if that is one number, have it printed plainly and take it with \s(\S+); "
+    "if not, spell out in the pattern what stands beside the group"
+)
+LETTERS = re.compile(r"[^\W\d_]*")
 
 
 @dataclass(frozen=True)
@@ -26,27 +29,63 @@ class OutputReader:
 
     pattern: str | None = None
     first: bool = False  # take the first match instead
+    spice: bool = False  # numbers may end in a scale, as 12.5n does
 
     def read(self, path: Path) -> tuple[float, str]:
         """The output and the text round it. Raises ValueError, quoting what it found instead."""
-        if self.pattern is None:
-            line = _last_line(path)
-            return parse_number(separate(line).split()[-1]), line[-200:]
-        match = self._search(path, re.compile(self.pattern, re.MULTILINE))
-        field = match[match.re.groups] or ""
-        value = parse_number(field)
-        before, after = _left_out(match)
-        if before or after:
+        if self.pattern is not None:
+            match = self._search(path, re.compile(self.pattern, re.MULTILINE))
+            value, end = self._number(match)
+            return value, match.string[match.start() : max(end, match.end())].strip()[-200:]
+        text = separate(ending := _ending(path))
+        field = text.split()[-1]
+        value = parse_number(field, self.spice)
+        if before := start_before_blank(text, len(text) - len(field)):
             raise ValueError(
-                f"the pattern takes only {quote(field)} of {quote(before + field + after)}; "
-                r"end it with \s(\S+), or with the text before the number and (\S+)"
+                f"{quote(before + field)} may be one number or two; have it printed with no blank "
+                r"in it, or for the last field give the pattern '\s(\S+)\s*\Z'"
             )
-        return value, match[0].strip()[-200:]
+        return value, ending.rpartition("\n")[2].strip()[-200:]
+
+    def survey(self, path: Path) -> Matches | None:
+        """Of all the pattern's matches in the file, which it reads whole."""
+        if self.pattern is None:
+            return None
+        pattern, count, low, high = re.compile(self.pattern, re.MULTILINE), 0, math.inf, -math.inf
+        with path.open("rb") as file:
+            while block := file.read(WINDOW - OVERLAP) + file.readline(OVERLAP):
+                text, ahead = _decode(block), _read_text(path, file.tell(), OVERLAP)
+                for form in _forms(pattern):
+                    size, before = len(form(text)), count
+                    for match in pattern.finditer(form(text + ahead)):
+                        if match.start() >= size:
+                            break
+                        count += 1
+                        with contextlib.suppress(ValueError):
+                            value = parse_number(self._field(match)[0], self.spice)
+                            low, high = min(low, value), max(high, value)
+                    if count > before:
+                        break
+        return Matches(count, low, high)
+
+    def _field(self, match: re.Match[str]) -> tuple[str, int]:
+        """The group, with the scale that follows it, and where that ends."""
+        start, end = match.span(match.re.groups)
+        if self.spice and start < end and (letters := LETTERS.match(match.string, end)):
+            end = end if match.string[end - 1].isspace() else letters.end()
+        return match.string[start:end], end
+
+    def _number(self, match: re.Match[str]) -> tuple[float, int]:
+        field, end = self._field(match)
+        value = parse_number(field, self.spice)
+        before, after = left_out(match, end)
+        if before or after:
+            whole = (before + field + after).strip()
+            fix = hint(whole) if SPICE_NUMBER.fullmatch(whole) else CUT
+            raise ValueError(f"the pattern takes only {quote(field)} of {quote(whole)}{fix}")
+        return value, end
 
     def _search(self, path: Path, pattern: re.Pattern[str]) -> re.Match[str]:
-        # A pattern that counts fields needs touching numbers parted; one that counts columns
-        # needs them left alone.
-        by_fields = re.search(r"\\S[+*]", pattern.pattern)
         size = path.stat().st_size
         starts = range(0, max(size - OVERLAP, 1), WINDOW - OVERLAP)
         for start in starts if self.first else reversed(starts):
@@ -55,7 +94,7 @@ class OutputReader:
                 text = text.partition("\n")[2]
             if start + WINDOW < size:
                 text = text.rpartition("\n")[0]
-            for form in dict.fromkeys([separate(text), text] if by_fields else [text]):
+            for form in dict.fromkeys(each(text) for each in _forms(pattern)):
                 if match := pattern.search(form):
                     return match if self.first else deque(pattern.finditer(form), maxlen=1)[0]
         if size == 0:
@@ -63,16 +102,9 @@ class OutputReader:
         raise ValueError(f"nothing in it matches the pattern '{pattern.pattern}'")
 
 
-def _left_out(match: re.Match[str]) -> tuple[str, str]:
-    """The parts of a number that lie just before and just after the match's group."""
-    text, (start, end) = match.string, match.span(match.re.groups)
-    field, before, after = text[start:end], None, None
-    if not field[0].isspace() and (not match.re.groups or LOOSE_START.search(match.re.pattern)):
-        opening = START_OF_SIGNED if field[0] in "+-" else START_OF_NUMBER
-        before = opening.search(text, max(start - 40, 0), start)
-    if end == match.end() and not field[-1].isspace():
-        after = (REST_OF_DECIMAL if "." in field else REST_OF_INTEGER).match(text, end)
-    return before[0] if before else "", after[0] if after else ""
+def _forms(pattern: re.Pattern[str]) -> list[Callable[[str], str]]:
+    """A pattern that counts fields needs touching numbers parted; one that counts columns, not."""
+    return [separate, str] if re.search(r"\\S[+*]", pattern.pattern) else [str]
 
 
 def end_of(path: Path, lines: int = 12) -> str:
@@ -86,7 +118,10 @@ def end_of(path: Path, lines: int = 12) -> str:
 def _read_text(path: Path, start: int, length: int) -> str:
     with path.open("rb") as file:
         file.seek(start)
-        data = file.read(length)
+        return _decode(file.read(length))
+
+
+def _decode(data: bytes) -> str:
     try:
         text = data.decode("utf-8-sig")
     except UnicodeDecodeError:
@@ -94,12 +129,13 @@ def _read_text(path: Path, start: int, length: int) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _last_line(path: Path) -> str:
+def _ending(path: Path) -> str:
+    """The last lines, up to the last field."""
     reach = 4096
     for end in range(path.stat().st_size, 0, -reach):
         # Twice the step, so that a last field near the step's start is read whole.
         start = max(end - 2 * reach, 0)
         text = _read_text(path, start, end - start).rstrip()
         if text and (start == 0 or len(text) > reach // 4):
-            return text.rpartition("\n")[2].strip()
+            return text
     raise ValueError("it is empty")

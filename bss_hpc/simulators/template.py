@@ -51,6 +51,7 @@ class Template:
             raise TemplateError(*mistakes)
         self.parts.append(content[position:])
         self.names = {part.name for part in self.parts if isinstance(part, Field)}
+        self.unformatted = {p.name for p in self.parts if isinstance(p, Field) and not p.format}
 
     def fill(self, values: Mapping[str, float]) -> bytes:
         return b"".join(

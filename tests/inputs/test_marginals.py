@@ -135,6 +135,51 @@ def test_any_distribution_can_be_truncated(name, parameters, law):
     assert lower <= values[0] and np.all(np.diff(values) >= 0) and values[-1] <= upper
 
 
+@pytest.mark.parametrize(
+    ("lower", "upper"), [(3, 4), (-math.inf, 4), (96, 97), (140, math.inf), (3, 3.001)]
+)
+@pytest.mark.parametrize("name", ["normal", "lognormal", "scipy.norm"])
+def test_a_normal_cut_far_in_its_tail(name, lower, upper):
+    keys = ("location", "scale") if "." in name else ("mu", "sigma")
+    there, back = (np.exp, np.log) if name == "lognormal" else (np.asarray, np.asarray)
+    cut = {"lower": float(there(lower)), "upper": float(there(upper))}
+    space = space_of(x={"distribution": name, keys[0]: 50, keys[1]: 1, **cut})
+    normals, law = np.linspace(-4.5, 4.5, 19), stats.truncnorm(lower - 50, upper - 50, 50)
+    values = space.to_physical(normals[:, None])
+    np.testing.assert_allclose(law.cdf(back(values[:, 0])), special.ndtr(normals), rtol=1e-5)
+    np.testing.assert_allclose(law.sf(back(values[:, 0])), special.ndtr(-normals), rtol=1e-5)
+    np.testing.assert_allclose(space.to_standard(values)[:, 0], normals, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "log_tail"),
+    [
+        ("exponential", {"rate": 1, "lower": 900}, lambda x: -x),
+        ("gumbel", {"location": 0, "scale": 1, "lower": 900}, lambda x: -x),
+        ("gumbel", {"location": 0, "scale": 1, "upper": -7}, lambda x: -np.exp(-x)),
+        ("gumbel-min", {"location": 0, "scale": 1, "upper": -900}, lambda x: x),
+        ("weibull", {"shape": 2, "scale": 1, "lower": 40}, lambda x: -x * x),
+        ("gamma", {"shape": 2, "scale": 1, "lower": 900}, lambda x: np.log1p(x) - x),
+        ("gamma", {"shape": 50, "scale": 1, "upper": 1e-9}, lambda x: 50 * np.log(x)),
+        ("fisk", {"c": 3, "lower": 1e16}, lambda x: -3 * np.log(x)),
+    ],
+)
+def test_any_family_cut_far_in_a_tail_keeps_that_tail(name, parameters, log_tail):
+    side, bound = (1, parameters["lower"]) if "lower" in parameters else (-1, parameters["upper"])
+    normals = np.linspace(-2, 11.4, 15)
+    values = values_at(side * normals, name, **parameters)
+    np.testing.assert_allclose(
+        log_tail(values) - log_tail(bound), special.log_ndtr(-normals), rtol=1e-6
+    )
+
+
+def test_a_discrete_input_cut_far_in_its_tail():
+    masses = np.array([1, 2000 / 4, 2000**2 / 20])
+    steps = special.ndtri(np.cumsum(masses)[:2] / masses.sum())
+    for shift, counts in (-1e-6, [3, 4]), (1e-6, [4, 5]):
+        assert values_at(steps + shift, "poisson", mu=2000, lower=2.5, upper=5).tolist() == counts
+
+
 def test_a_bound_outside_the_support_changes_nothing():
     plain = values_at(NORMALS, "lognormal", mean=1, cov=0.3)
     np.testing.assert_allclose(values_at(NORMALS, "lognormal", mean=1, cov=0.3, lower=-5), plain)
@@ -174,7 +219,8 @@ def test_units_do_not_matter(name, unit):
         ("normal", {"mean": 1, "sigma": 1}, "or mu and sigma"),
         ("normal", {"mean": 1e30, "std": 1}, "too close together"),
         ("normal", {"mean": 0, "std": 1, "lower": 2, "upper": 1}, "must be below upper"),
-        ("normal", {"mean": 0, "std": 1, "lower": 90}, "no probability"),
+        ("gamma", {"shape": 2, "scale": 1, "upper": -1}, "no probability"),
+        ("beta", {"alpha": 2, "beta": 2, "truncate_lower": 3}, "no probability"),
         ("lognormal", {"mean": -1, "std": 1}, "mean must be above 0"),
         ("lognormal", {"mu": 1000, "sigma": 1}, "too large"),
         ("uniform", {"lower": 0, "upper": 1, "truncate_lower": 2}, "no probability"),
@@ -191,3 +237,31 @@ def test_units_do_not_matter(name, unit):
 def test_what_is_no_distribution_is_refused(name, parameters, message):
     with pytest.raises(JobError, match=f"inputs.x: .*{message}"):
         values_at(NORMALS, name, **parameters)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "message"),
+    [
+        ("genextreme", {"shape": 0.1}, "by 'c' .*reverse of the usual ξ"),
+        ("genextreme", {"xi": 0.1}, "by 'c' .*reverse of the usual ξ"),
+        ("genextreme", {"scale": 1}, "needs c.*reverse of the usual ξ"),
+        ("genpareto", {"shape": 0.1}, "by 'c' .*with its sign"),
+        ("lognorm", {"sigma": 0.1}, "by 's' .*of the logarithm"),
+        ("burr", {"shape": 1}, "by 'c' and 'd'"),
+        ("lognormal", {"mean": 1, "sigma": 1}, "mu and sigma are of the logarithm"),
+        ("normal", {"mean": 1, "variance": 4}, "square root"),
+        ("normal", {"median": 1, "std": 4}, "choose from"),
+        ("normal", {"mean": 1, "std": 4, "min": 0}, "did you mean 'lower'"),
+        ("gumbel", {"location": 1, "shape": 4}, "choose from"),
+        ("gev", {}, "did you mean 'genextreme'"),
+        ("loglogistic", {}, "did you mean 'fisk'"),
+        *(
+            (name, {}, "choose from")
+            for name in ("logitnormal", "loggumbel", "zeta", "log10normal")
+        ),
+    ],
+)
+def test_no_hint_changes_a_meaning(name, parameters, message):
+    with pytest.raises(JobError, match=message) as error:
+        values_at(NORMALS, name, **parameters)
+    assert ("did you mean" in str(error.value)) == ("did you mean" in message)

@@ -91,6 +91,9 @@ def test_a_saved_file_gives_the_clean_job(tmp_path, form):
         ("gumbel", "gumble", "line 3: inputs.Load: .*did you mean 'gumbel'"),
         ("mean", "maen", "line 3: inputs.Load.maen: .*did you mean 'mean'"),
         ('"above"', '"abov"', "line 17: estimate.side: .*did you mean 'above'"),
+        ('side = "above"', 'quantity = "median"', "line 17: .*choose from"),
+        ("max_calls = 100", 'criterion = "J5"', "line 22: .*choose from"),
+        ("max_calls = 100", "max_calls = 1\x0000", r"line 22: .*\\x00"),
         ('"above"', "above", "line 17: .*text needs quotes"),
         ('"above"', "“above”", "line 17: .*curly quotes"),
         ("1.5", "1,5", "line 3: .*decimal comma"),
@@ -117,6 +120,33 @@ def test_a_saved_file_gives_the_clean_job(tmp_path, form):
 def test_one_slip_gets_one_message(tmp_path, old, new, message):
     text = refusal(tmp_path, CLEAN.replace(old, new))
     assert re.search(message, text) and "\n" not in text, text
+
+
+def test_quoted_and_dotted_keys_have_their_own_lines(tmp_path):
+    text = """[inputs]
+good = { distribution = "normal", mean = 0, std = 1 }  # '''
+"a b" = 1
+'c.d' = 1
+"e=#\\"\\u0066" = 1
+"" = 1
+g . distribution = "normal"
+g.mean = 0
+"g".'std' = "wide"
+[inputs."h i"]  # a table
+distribution = "normal"
+mean = 0
+std = true
+[simulator]
+formula = '''
+on_failure = good
+on_failure'''
+"on_failure" = 1
+[estimate]
+side = "above"
+threshold = 1
+"""
+    lines = re.findall(r"(?m)^  line (\d+)", refusal(tmp_path, text))
+    assert list(map(int, lines)) == [3, 4, 5, 6, 9, 10, 13, 18]
 
 
 def test_all_mistakes_are_listed_at_once(tmp_path):

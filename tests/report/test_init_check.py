@@ -104,6 +104,37 @@ def test_check_shows_the_ranges_and_the_text_of_one_call(tmp_path):
     assert sorted(path.name for path in Path().iterdir()) == ["calls", "job.toml"]
 
 
+def test_check_counts_the_matches_of_a_pattern():
+    out = check(
+        "command = 'seq 250 # {{load}}'\noutput = { pattern = '^(\\S+)', match = 'first' }"
+    )[1]
+    assert "250 matches, from 1 to 250; the first is taken" in out
+
+
+def test_check_steps_aside_from_a_singular_point():
+    code, out, _ = command("check", ROOT / "jobs" / "watermark.toml")
+    assert (code, "near its median" in out, "gave NaN" in out) == (0, True, True)
+
+
+@pytest.mark.parametrize(("policy", "calls"), [("stop", 2), ("skip", 3)])
+def test_a_broken_solver_fails_check_in_few_calls(tmp_path, policy, calls):
+    simulator = f"command = 'echo >> {tmp_path}/n; expr {{{{span}}}} + 1'\non_failure = '{policy}'"
+    code, _, errors = check(simulator)
+    assert (code, len(Path("n").read_text()), len(list(Path().glob("call-*")))) == (1, calls, 1)
+    assert "{{span:d}}" in errors
+
+
+@pytest.mark.parametrize(("policy", "code"), [("stop", 1), ("event", 0)])
+def test_a_model_that_fails_on_one_side_passes_only_if_a_run_would(policy, code):
+    job = JOB.replace("gumbel", "normal")
+    assert check(f"formula = 'log(100 - load)'\non_failure = '{policy}'", job=job)[0] == code
+
+
+def test_check_names_the_format_for_a_count():
+    job = JOB.replace("span = 3", 'span = { distribution = "poisson", mu = 12 }')
+    assert "{{span:d}}" in check("command = 'echo {{load}} {{span}}'", job=job)[1]
+
+
 def test_a_failed_trial_keeps_its_files_and_its_text_is_harmless():
     code, out, errors = check("""command = '''printf '\\033[2Jdiverged\\n'; exit 4'''""")
     assert (code, "Inputs" in out, "forecast" in out) == (1, True, False)

@@ -91,6 +91,7 @@ def test_a_solver_that_writes_nothing_fails_and_no_earlier_file_is_read(build, h
         ("true", "it is empty"),
         ("echo '********'", "'********' is not a number"),
         ("echo 1; kill -SEGV $$", "signal 11"),
+        ("echo\u00a01", "no-break space"),
         ("no-such-solver", "not found"),
     ],
 )
@@ -241,3 +242,51 @@ def test_bad_keys(build, home, keys, message):
     (home / "deck.inp").write_text("{x1}")
     with pytest.raises(JobError, match=message):
         build("true", **keys)
+
+
+@pytest.mark.parametrize("mark", [b"", b"\xef\xbb\xbf"])
+@pytest.mark.parametrize("key", ["files", "templates"])
+@pytest.mark.parametrize(
+    ("command", "first"),
+    [
+        *((command, b"") for command in ("./drv", "sh -e drv", "true && . ./drv", 'bash "drv"')),
+        ("env ./drv", b"#!/bin/sh\r\n"),
+    ],
+)
+def test_a_script_from_windows_runs(call, home, command, first, key, mark):
+    saved = mark + first + b"set -e\r\nif true; then\r\n  echo 2.5 # {{x1}}\r\nfi\r\n"
+    (home / "drv").write_bytes(saved)
+    assert call(command, **{key: ["drv"]}).output == 2.5
+    assert (home / "drv").read_bytes() == saved and not os.access(home / "drv", os.X_OK)
+
+
+def test_a_script_in_a_folder_runs_and_a_deck_keeps_its_line_ends(call, home):
+    (home / "bin").mkdir()
+    (home / "bin" / "count").write_bytes(b"#!/bin/sh\r\nwc -c < $1\r\n")
+    (home / "deck").write_bytes(b"1\r\n2\r\n")
+    assert call("bin/count ./deck", files=["bin", "deck"]).output == 6
+
+
+def test_the_line_ends_of_a_script_that_is_not_copied_are_named(call, home):
+    (home / "drv").write_bytes(b"if true; then\r\necho 1\r\nfi\r\n")
+    assert "drv has Windows line ends" in call('sh "$BSS_HPC_JOB_FOLDER"/drv').failure.message
+
+
+def test_a_failure_names_the_format_of_an_input_that_is_always_whole(home):
+    def trial(command):
+        inputs = {"x": {"distribution": "normal", "mean": 3, "std": 1}, "n": 12, "c": 0.5}
+        job = job_of(inputs=inputs, simulator={"command": command}, folder=home)
+        return job.build_simulator().trial(np.array([3, 12, 0.5]), home)
+
+    message = trial("expr {{n}} + 1 # {{x}} {{c}}").failure.message
+    assert "12.0: if the solver needs 12, write {{n:d}}" in message and message.count(":d}}") == 1
+    assert trial("expr {{n:d}} + 1").output == 13
+
+
+def test_only_the_format_of_spice_changes_a_fingerprint(build):
+    plain, stated, spice = (
+        build("echo 2k", output=keys) for keys in ({}, {"format": "plain"}, {"format": "SPICE"})
+    )
+    assert plain.fingerprint == stated.fingerprint != spice.fingerprint
+    assert plain.fingerprint.startswith("b043caba26e52521")  # as in run folders that exist
+    assert spice.trial(POINT).output == 2000

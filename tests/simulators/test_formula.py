@@ -1,4 +1,5 @@
 import functools
+import math
 
 import numpy as np
 import pytest
@@ -41,6 +42,31 @@ def test_values(text, value):
     assert outputs(text)[0] == value
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        *(f"{name}(x)" for name in ("log10", "log2", "asin", "acos", "atan", "erf")),
+        *(f"{name}(y)" for name in ("sinh", "cosh", "tanh", "floor", "ceil", "sign")),
+        *("atan2(x, y)", "hypot(x, y)", "atan2(1, 2) * erf(1)"),
+    ],
+)
+def test_the_usual_functions(call):
+    expected = eval(call, vars(math) | {"x": 0.5, "y": -1.25, "sign": lambda v: v / abs(v)})
+    assert outputs(call)[1] == pytest.approx(expected, rel=1e-14)
+
+
+def test_a_name_may_be_that_of_a_function():
+    program = Formula("floor = sign\nfloor * erf", ["sign", "erf"]).program
+    assert program == [
+        ("load", "sign"),
+        ("store", "floor"),
+        ("load", "floor"),
+        ("load", "erf"),
+        ("*", 2),
+    ]
+    assert Formula("sign(sign)", ["sign"]).trial(np.array([-3.0])).output == -1
+
+
 def expressions(inner):
     return st.one_of(
         st.builds("{} {} {}".format, inner, st.sampled_from(["+", "-", "*", "/"]), inner),
@@ -81,6 +107,15 @@ def test_any_text_is_a_formula_or_is_refused_with_its_line(text):
         ("x^2", r"write a power as \*\*"),
         ("1,5 * x", "decimals with a point"),
         ("a = 1\nsqr(x)", "line 2 .*did you mean 'sqrt'"),
+        *((f"{name}(x)", "choose from") for name in ("asinh", "erfc", "sind", "log1p", "cot")),
+        ("ln(x)", "log for the natural"),
+        ("LOG(x)", "log for the natural logarithm, or log10"),
+        ("lg(x)", "log10 or log2"),
+        ("pow(x, 2)", r"a\*\*b"),
+        ("arctan(x)", "write atan$"),
+        ("sqtr(x)", "did you mean 'sqrt'"),
+        ("phi", "choose from"),
+        ("atan2(x)", "takes 2 arguments"),
         ("X", "did you mean 'x'"),
         ("x = 1\nx", "is an input"),
         ("a = x", "last line"),
@@ -114,6 +149,7 @@ def test_an_output_that_is_not_finite_is_a_failed_call():
 
 def test_a_point_has_the_same_bits_in_any_batch():
     text = "exp(x) * sin(y) + x**y + log(y)**3 + tan(x)**0.5"
+    text += "+ atan2(x, 2) * hypot(x, y) + log10(x) * sinh(y) + asin(x / 2) * erf(y) * tanh(x)"
     points = np.random.default_rng(1).uniform(0.1, 1.5, (BLOCK + 100, 2))
     alone = [outputs(text, point[None])[0] for point in points[-200:]]
     np.testing.assert_array_equal(outputs(text, points)[-200:], alone)

@@ -22,9 +22,11 @@ def fill(content, **values):
 
 @pytest.fixture
 def read(tmp_path):
-    def read(text, pattern=None, first=False):
-        (tmp_path / "out").write_bytes(text.encode("latin-1"))
-        return OutputReader(pattern, first).read(tmp_path / "out")[0]
+    def read(text, pattern=None, first=False, spice=False):
+        (tmp_path / "out").write_bytes(
+            text.encode("latin-1" if max(text, default="") <= "ÿ" else "utf-8")
+        )
+        return OutputReader(pattern, first, spice).read(tmp_path / "out")[0]
 
     return read
 
@@ -71,7 +73,7 @@ def test_a_value_is_exact_or_nearly_so_and_survives_a_reader_of_twenty_character
 
 @given(st.lists(st.binary().filter(lambda part: b"{{" not in part), min_size=1))
 def test_any_bytes_between_placeholders_are_kept(parts):
-    assert fill(b"{{x}}".join(parts), x=0.5) == b"0.5".join(parts)
+    assert fill(b"*" + b"{{x}}".join(parts), x=0.5) == b"*" + b"0.5".join(parts)
 
 
 @given(st.lists(st.sampled_from([b"{{", b"}}", b"x", b":", b".", b"9", b"e", b"d", b"#", b"\xff"])))
@@ -127,6 +129,7 @@ def test_a_blank_field_is_no_number(read):
         ("1.5E+03", r"U ([\d.]+)"),
         ("1.5D+03", r"U ([-+\d.eE]+)"),
         ("1,5", r"U ([\d.]+)"),
+        ("1.5+2j", r"U ([\d.]+)"),
         ("0.57-104", r"U ([\d.]+)"),
         ("7.25E+01", r"U.*(\S+)"),
         ("7.25E+01", r"U.*([+-]\d+)"),
@@ -161,6 +164,87 @@ def test_a_match_is_found_whole_wherever_the_windows_fall(read, monkeypatch, shi
         "\n" * shift + ".\n" * 40 + "\xb5 U\n 123.25\n" + ".\n" * 50 + "U\n 456.75\n" + ".\n" * 60
     )
     assert (read(text, r"U\s+(\S+)", first=True), read(text, r"U\s+(\S+)")) == (123.25, 456.75)
+
+
+DIGITS = r"tpd=\s*([-+0-9.eE]+)"
+LONGER = [
+    *("12.5n", "12.5meg", "4.7k", "3u", "3µ", "4k7", "2.5e3k", "12.5ms", "0x1F", "45%", "1.#INF"),
+    *("1,234.5", "1.234,5", "12 345", "1 234 567.5", "12\u202f345", "1'234", "1_000", "1/3"),
+    *("2:30", "1.5*10^3", "1.5×10⁻³", "2^10"),
+]
+
+
+@pytest.mark.parametrize("pattern", [None, DIGITS, DIGITS + ".*", DIGITS + r"\w*", r"= (\S+)"])
+@pytest.mark.parametrize("text", LONGER)
+def test_no_number_is_cut_from_a_longer_token(read, text, pattern):
+    with pytest.raises(ValueError) as error:
+        read(f"tpd= 1.0\ntpd= {text}\n", pattern)
+    assert repr(text) in str(error.value)
+
+
+@pytest.mark.parametrize("pattern", [r"([-\d.]+)$", r"=.*?([-\d.]+)$"])
+@pytest.mark.parametrize("text", ["1,234.5", "1,5", "12 345", "0x10", "4k7", "−1.5", "1.5E 03"])
+def test_nor_is_the_end_of_one_taken(read, text, pattern):
+    with pytest.raises(ValueError, match="takes only") as error:
+        read(f"tpd= {text}\n", pattern)
+    assert repr(text) in str(error.value)
+
+
+@pytest.mark.parametrize("pattern", [None, DIGITS, DIGITS + "[munp]", r"tpd= (\S+)"])
+def test_a_scale_is_read_only_where_the_output_is_said_to_be_spices(read, pattern):
+    assert read("tpd= 12.5n\n", pattern, spice=True) == 1.25e-8
+    with pytest.raises(ValueError, match=r"'12.5n'.*format = .spice."):
+        read("tpd= 12.5n\n", pattern)
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        *(("2MEG", 2e6), ("2M", 2e-3), ("2mil", 50.8e-6), ("-4.7kOhm", -4700), ("3µs", 3e-6)),
+        *(("1e3p", 1e-9), ("2x", 2e6), ("5f", 5e-15), ("1.5V", 1.5), ("1.5e-3", 1.5e-3)),
+    ],
+)
+def test_the_scales_of_spice(read, text, value):
+    for pattern in None, DIGITS:
+        assert read(f"tpd= {text}", pattern, spice=True) == pytest.approx(value, rel=1e-15, abs=0)
+
+
+@pytest.mark.parametrize("text", ["4k7", "0x1F", "45%", "1.5A", "1.5E", "1,5k"])
+def test_what_spice_leaves_in_doubt_is_refused(read, text):
+    with pytest.raises(ValueError, match=text):
+        read(f"tpd= {text}", DIGITS, spice=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "pattern", "value"),
+    [
+        *(
+            ("tpd= 12.5ns", DIGITS + end, 12.5)
+            for end in ("n", "ns$", r"\s*ns", "(?=ns)", "(?:ns)?")
+        ),
+        *((f"tpd= 12.5{end}", DIGITS, 12.5) for end in (" ns", "s", "V", ", 3", ";", ")")),
+        ("tpd= 45%", DIGITS + "%", 45),
+        ("tpd= 12 345", DIGITS + r" \d+", 12),
+        ("21 345.6", r"^\s*21\s+(\S+)", 345.6),
+        ("7,234.5", r"([^,]+)$", 234.5),
+        ("1.25,3", r"^([^,]+)", 1.25),
+        ("7,1.5", r"([\d.]+)$", 1.5),
+        ("U 1.20E-034.50E-03", r"U (.{8})", 1.2e-3),
+        ("node 21 345.6", None, 345.6),
+        ("20 98.5\n21 345.6", None, 345.6),
+        ("12 345", r"\s(\S+)\s*\Z", 345),
+    ],
+)
+def test_what_the_pattern_or_the_layout_leaves_in_no_doubt_is_read(read, text, pattern, value):
+    assert read(text, pattern) == value
+
+
+def test_a_survey_counts_each_match_once_wherever_the_windows_fall(tmp_path, monkeypatch):
+    monkeypatch.setattr(output, "WINDOW", 64)
+    monkeypatch.setattr(output, "OVERLAP", 32)
+    (tmp_path / "out").write_text("U NaN\n" + "".join(f"U\n {i - 9}.5\n" for i in range(249)))
+    found = OutputReader(r"U\s+(\S+)").survey(tmp_path / "out")
+    assert (found.count, found.low, found.high) == (250, -9.5, 239.5)
 
 
 def test_memory_stays_flat_on_a_gigabyte(tmp_path):
