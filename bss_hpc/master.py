@@ -4,6 +4,7 @@ import shutil
 import tempfile
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 from bss_hpc.edge import Question
@@ -16,6 +17,8 @@ from bss_hpc.result import Result
 from bss_hpc.slurm.clock import deadline
 from bss_hpc.stopping import Stop
 from bss_hpc.store.folder import CALLS, claim
+
+PAUSE_POLL = 0.02  # seconds
 
 
 def lead(
@@ -32,7 +35,8 @@ def lead(
     try:
         question = ask()
         place = folder or Path(tempfile.mkdtemp(prefix="bss-hpc-", suffix=".run"))
-        with claim(place), stop.until(deadline()):
+        with claim(place, _patience(stop, log)), stop.until(deadline()):
+            stop.watch(place, PAUSE_POLL)
             result = Loop(question, place, pool, stop, log, fresh).run()
         if folder is None and result.status != "paused" and not (place / CALLS).exists():
             shutil.rmtree(place)
@@ -42,6 +46,16 @@ def lead(
         raise
     pool.close(result)
     return result
+
+
+def _patience(stop: Stop, log: Log) -> Callable[[str], bool]:
+    say_once = cache(log.say)
+
+    def wait(owner: str) -> bool:
+        say_once(f"Waiting up to a minute to see whether {owner} is still running in the folder.")
+        return not stop.urgent
+
+    return wait
 
 
 def _pool(stop: Stop, log: Log, send_model: bool) -> Pool:

@@ -1,6 +1,5 @@
 """Gives each rank its part in a run: rank 0 runs the loop, and the others serve it."""
 
-import signal
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,6 +11,8 @@ from bss_hpc.stopping import Stop
 if TYPE_CHECKING:
     from bss_hpc.edge import Question
     from bss_hpc.result import Result
+
+PAUSE_POLL = 1.0  # seconds; after a slow call, a worker hears of a pause from the master
 
 
 def take_part(
@@ -29,7 +30,7 @@ def take_part(
     """
     folder = folder and folder.absolute()  # a Python model may change the directory
     # While MPI starts, which can hang, Ctrl-C and SIGTERM simply end the process.
-    with stop.listening([signal.SIGUSR1]), one_thread():
+    with stop.shielding(), one_thread():
         comm = world()
         with stop.listening():
             if comm is None or comm.rank == 0:
@@ -38,6 +39,8 @@ def take_part(
                 return lead(ask, folder, stop, fresh, progress, send_model=not every_rank_asks)
             from bss_hpc.parallel.mpi import Worker
 
+            if folder is not None:
+                stop.watch(folder, PAUSE_POLL)
             verdict = Worker(
                 stop, (lambda: ask().model(folder)) if every_rank_asks else None
             ).serve()

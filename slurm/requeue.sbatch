@@ -14,9 +14,10 @@
 job=${1:?give the job file}
 folder=${2:?give the run folder}
 
-# Passed on, the warning lets the calls in flight finish and then pauses the run.
-launcher=
-trap '[ -z "$launcher" ] || kill -USR1 "$launcher"' USR1
+# This file lets the calls in flight finish and then pauses the run. It names this start of the job,
+# so it counts even if the run has not yet begun.
+trap 'mkdir -p "$folder"; echo "$SLURM_JOB_ID.${SLURM_RESTART_COUNT:-0}" >"$folder/pause"' USR1
+export SLURM_EXPORT_ENV=ALL  # or under --export=NONE, what is set up here would miss the ranks
 
 # Load modules and activate the environment that holds bss-hpc here.
 
@@ -32,6 +33,8 @@ status=$?
 # Exit 75 also follows SIGTERM. This file is left only by a run that paused for the wall time, and
 # not once three starts in a row have finished no call.
 if [ -e "$folder/requeue" ]; then
-    scontrol requeue "$SLURM_JOB_ID"
+    # In an array, the job's id may name every task.
+    task=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+    scontrol requeue "${task:-$SLURM_JOB_ID}"
 fi
 exit "$status"

@@ -1,7 +1,9 @@
 """What all tests share."""
 
 import os
+import signal
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -14,3 +16,19 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("repeatable")
+
+
+def reset_signals():
+    """A shell's background job inherits SIGINT as ignored, and so would all that a test starts."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    for number in signal.SIGTERM, signal.SIGUSR1:
+        signal.signal(number, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_SETMASK, [])
+
+
+reset_signals()  # for the fixtures that outlive a test
+
+
+@pytest.fixture(autouse=True)
+def usual_signals():
+    reset_signals()

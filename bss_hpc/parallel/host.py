@@ -162,13 +162,13 @@ class Host:
 
     def _evaluate(self, values: Array) -> Evaluation:
         model = self._model
-        with self._stop.interruptible():
+        with self._stop.call():
             try:
                 evaluation = model.simulator.evaluate(values, model.folder, model.stop_at_failure)
             except CallInterrupted:
                 time.sleep(SIGNAL_DELAY)  # our own signal, if it comes, makes this a pause
                 raise
-        if evaluation.failures and self._stop.reason:
+        if evaluation.failures and self._stop.warned:
             raise Paused(self._stop.reason)  # the signal may be what made the call fail
         return evaluation
 

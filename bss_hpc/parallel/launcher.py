@@ -1,6 +1,8 @@
 """Finds out whether a launcher started this process, and whether it fits the MPI library."""
 
 import os
+import re
+import signal
 import sys
 from functools import cache
 from pathlib import Path
@@ -58,7 +60,10 @@ def world() -> "Intracomm | None":
             and "HYDI_CONTROL_FD" in os.environ
         ):
             raise _mismatch(size, vendor)
+        # MPI's threads inherit the mask: see `Stop.shielding`.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
         MPI.Init_thread()
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     if MPI.COMM_WORLD.size > 1:
         _abort_on_uncaught_errors()
         return MPI.COMM_WORLD
@@ -80,6 +85,17 @@ def library() -> str | None:
     return MPI.get_vendor()[0]
 
 
+def srun() -> str:
+    """The form of `srun` that fits the library, by how it says that it was built."""
+    vendor = library()
+    version = sys.modules["mpi4py.MPI"].Get_library_version() if vendor else ""
+    if "CRAY MPICH" in version.upper():
+        return "srun"  # Cray's own plugin is the default on its machines
+    if vendor == "Open MPI" or re.search(r"--with-pmi(lib)?=pmix|--with-pmix(?!=no\b)", version):
+        return "srun --mpi=pmix"
+    return "srun --mpi=pmi2"
+
+
 def _launched_size() -> int | None:
     if "SLURM_PTY_PORT" in os.environ:  # the shell of `srun --pty` is one process, whatever -n was
         return _first_number(SIZES[:-1])
@@ -98,8 +114,9 @@ def _mismatch(size: int, vendor: str) -> JobError:
     else:
         launcher = own if own.exists() else f"{vendor}'s own mpiexec"
         fix = (
-            f"Start it with {launcher}, or with srun --mpi=pmi2. To use Open MPI instead, set "
-            "MPI4PY_LIBMPI=libmpi.so.40 in the environment."
+            f"Start it with {launcher}, or with {srun()}. If that is what failed, try another "
+            "of those that srun --mpi=list shows (pmi2, pmix, cray_shasta), as launcher under "
+            "[slurm]. To use Open MPI instead, set MPI4PY_LIBMPI=libmpi.so.40 in the environment."
         )
     return JobError(
         f"The launcher does not match the MPI library: it started {size} processes, but {vendor}, "

@@ -32,11 +32,12 @@ def _prctl(option: int, value: int) -> None:
 def become_guard() -> None:
     """Adopts orphans, and turns an ending signal into SystemExit."""
     _prctl(PR_SET_CHILD_SUBREAPER, 1)
-    # Slurm may send its warning to every process of a job. Children inherit the ignoring.
+    # Slurm may send its warning to every process of a job. Children inherit the ignoring; one
+    # that sets a handler, as MPI launchers do, still inherits the blocking.
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)
     for number in ENDING_SIGNALS:
         signal.signal(number, _leave)
-    signal.pthread_sigmask(signal.SIG_SETMASK, [])
+    signal.pthread_sigmask(signal.SIG_SETMASK, [signal.SIGUSR1])
 
 
 def _leave(*_: object) -> None:
@@ -51,7 +52,8 @@ def die_with_parent() -> None:
 
 def ended_by_signal(code: int) -> bool:
     """Whether an exit code, direct or through a shell, may be due to the whole job being ended."""
-    return any(code in (-number, 128 + number) for number in (*ENDING_SIGNALS, signal.SIGKILL))
+    numbers = (*ENDING_SIGNALS, signal.SIGKILL, signal.SIGUSR1)
+    return any(code in (-number, 128 + number) for number in numbers)
 
 
 def end_tree(group: int | None = None) -> None:

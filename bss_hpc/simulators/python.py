@@ -4,7 +4,9 @@ import contextlib
 import ctypes
 import io
 import os
+import subprocess
 import sys
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -16,9 +18,10 @@ import numpy as np
 from bss_hpc.arrays import Array
 from bss_hpc.errors import JobError
 from bss_hpc.simulators.base import Evaluation, Failure, Simulator, screen
+from bss_hpc.simulators.environment import for_a_solver
+from bss_hpc.simulators.guard import GRACE, ended_by_signal
 from bss_hpc.simulators.host import Host
 from bss_hpc.simulators.python_source import Source, fingerprint_callable
-from bss_hpc.simulators.shell import is_launcher_variable
 from bss_hpc.spelling import quote
 
 
@@ -47,7 +50,7 @@ class PythonModel(Simulator):
     def evaluate(self, values: Array, folder: Path | None = None, stop: bool = False) -> Evaluation:
         evaluation = Evaluation(np.full(len(values), np.nan))
         size = max(len(values), 1) if self.vectorized else 1
-        with _apart_from_the_run():
+        with _apart_from_the_run(), _wary_of_killed_children():
             for start in range(0, len(values), size):
                 self._fill(evaluation, values, range(start, start + size), stop)
         return evaluation
@@ -160,8 +163,10 @@ def _libc() -> ctypes.CDLL:
 
 
 @cache
-def _launcher_variables() -> list[str]:
-    return [name for name in os.environ if is_launcher_variable(name)]
+def _solver_changes() -> tuple[list[str], dict[str, str]]:
+    """The variables to hide from a solver, and those to give it unless they are set."""
+    wanted = for_a_solver(os.environ)
+    return [name for name in os.environ if os.environ[name] != wanted.get(name)], for_a_solver({})
 
 
 def _flush() -> None:
@@ -176,7 +181,10 @@ def _apart_from_the_run() -> Iterator[None]:
     """What the model prints goes to stderr, stdin is empty, and a solver it starts can use MPI."""
     _flush()
     descriptor, streams = os.dup(1), (sys.stdin, sys.stdout)
-    hidden = {name: os.environ.pop(name) for name in _launcher_variables() if name in os.environ}
+    names, defaults = _solver_changes()
+    hidden = {name: os.environ.pop(name) for name in names if name in os.environ}
+    added = {name: value for name, value in defaults.items() if name not in os.environ}
+    os.environ.update(added)
     try:
         os.dup2(2, 1)
         sys.stdin, sys.stdout = io.StringIO(), sys.stderr
@@ -186,4 +194,34 @@ def _apart_from_the_run() -> Iterator[None]:
         sys.stdin, sys.stdout = streams
         os.dup2(descriptor, 1)
         os.close(descriptor)
+        for name in added:
+            os.environ.pop(name, None)
         os.environ.update(hidden)
+
+
+@contextlib.contextmanager
+def _wary_of_killed_children() -> Iterator[None]:
+    """Holds the model up if a signal from outside has ended its child.
+
+    When a job is ended, the child may be hit first, and a model that does not look at the exit
+    code would return what was half written. Our own signal, if it is on its way, ends the wait.
+    """
+    popen: Any = subprocess.Popen
+    plain_wait, plain_send = popen.wait, popen.send_signal
+
+    def send_signal(child: Any, sig: int) -> None:
+        child.signalled_by_model = True
+        plain_send(child, sig)
+
+    def wait(child: Any, timeout: float | None = None) -> int:
+        unexpected = child.returncode is None and not hasattr(child, "signalled_by_model")
+        code = plain_wait(child, timeout)
+        if unexpected and ended_by_signal(code):
+            time.sleep(GRACE)
+        return code
+
+    popen.wait, popen.send_signal = wait, send_signal
+    try:
+        yield
+    finally:
+        popen.wait, popen.send_signal = plain_wait, plain_send

@@ -12,20 +12,7 @@ from bss_hpc.blas import solver_environment
 from bss_hpc.errors import BssHpcError
 from bss_hpc.simulators import guard
 from bss_hpc.simulators.base import CallInterrupted
-
-# With these a solver that uses MPI would try to join our ranks, or to spread over our nodes.
-LAUNCHER_PREFIXES = (
-    *("PMI_", "PMIX_", "OMPI_", "OPAL_", "ORTE_", "PRTE_", "HYDRA_", "HYDI_"),
-    *("MPIR_", "MPI_LOCAL", "MPICH_INTERFACE_HOSTNAME", "SLURM_", "SLURMD_"),
-)
-HARMLESS = {
-    *("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "OPAL_PREFIX"),
-    *("SLURM_CONF", "SLURM_CPUS_PER_TASK", "SLURM_JOB_ID", "SLURM_SUBMIT_DIR", "SLURM_TMPDIR"),
-}
-
-
-def is_launcher_variable(name: str) -> bool:
-    return name.startswith(LAUNCHER_PREFIXES) and name not in HARMLESS
+from bss_hpc.simulators.environment import for_a_solver
 
 
 class Shell:
@@ -41,12 +28,11 @@ class Shell:
         self, command: str, folder: Path, timeout: float | None, variables: dict[str, str]
     ) -> int | None:
         """The exit code, or None after the timeout. The output is in files in `folder`."""
-        environment = {k: v for k, v in solver_environment().items() if not is_launcher_variable(k)}
         request = {
             "command": command,
             "folder": str(folder),
             "timeout": timeout,
-            "environment": environment | variables,
+            "environment": for_a_solver(solver_environment()) | variables,
         }
         try:
             process = self._started()

@@ -1,4 +1,4 @@
-"""When Slurm will end the job that this process is part of."""
+"""The Slurm job that this process is part of: its name, and when it will end."""
 
 import os
 import subprocess
@@ -17,11 +17,23 @@ def deadline() -> float | None:
     return end - min(max(MARGIN_SHARE * (end - time.time()), LEAST_MARGIN), MOST_MARGIN)
 
 
+def this_start() -> str | None:
+    """What a batch script writes into the pause file; None outside Slurm."""
+    job = os.environ.get("SLURM_JOB_ID")
+    return job and f"{job}.{os.environ.get('SLURM_RESTART_COUNT') or 0}"
+
+
+def _job() -> str:
+    """One task of an array has the array's own id, which would name all its siblings too."""
+    array, task = (os.environ.get(f"SLURM_ARRAY_{part}_ID") for part in ("JOB", "TASK"))
+    return f"{array}_{task}" if array and task else os.environ["SLURM_JOB_ID"]
+
+
 def _end_time() -> int | None:
     """The controller is asked first: an older Slurm sets no variable, and one may be stale."""
     try:
         answer = subprocess.run(
-            ["squeue", "--noheader", "--jobs", os.environ["SLURM_JOB_ID"], "--format", "%e"],
+            ["squeue", "--noheader", "--jobs", _job(), "--format", "%e"],
             env={**os.environ, "SLURM_TIME_FORMAT": "%s"},
             stdin=subprocess.DEVNULL,
             capture_output=True,

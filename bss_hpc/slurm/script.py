@@ -9,7 +9,8 @@ from pathlib import Path
 
 from bss_hpc.errors import JobError
 from bss_hpc.job import Job
-from bss_hpc.parallel.launcher import library
+from bss_hpc.parallel.launcher import library, srun
+from bss_hpc.stopping import PAUSE
 from bss_hpc.store.folder import REQUEUE
 
 SCRIPT, LOG = "job.sbatch", "slurm.log"
@@ -25,9 +26,10 @@ TEMPLATE = """\
 job={job}
 folder={folder}
 
-# Slurm warns this shell before the wall time ends. Passed on, the warning pauses the run.
-launcher=
-trap '[ -z "$launcher" ] || kill -USR1 "$launcher"' USR1
+# Slurm warns this shell before the wall time ends. The file pauses the run, with no signal that
+# could reach a solver.
+trap 'mkdir -p "$folder"; echo "$SLURM_JOB_ID.${{SLURM_RESTART_COUNT:-0}}" >"$folder/{pause}"' USR1
+export SLURM_EXPORT_ENV=ALL  # or under --export=NONE, what is set up here would miss the ranks
 
 cd {home} || exit
 {setup}
@@ -40,7 +42,9 @@ status=$?
 
 # A run leaves this file only if it paused for the wall time, and is still getting somewhere.
 if [ -e "$folder/{requeue}" ]; then
-    scontrol requeue "$SLURM_JOB_ID"
+    # In an array, the job's id may name every task.
+    task=${{SLURM_ARRAY_JOB_ID:+${{SLURM_ARRAY_JOB_ID}}_$SLURM_ARRAY_TASK_ID}}
+    scontrol requeue "${{task:-$SLURM_JOB_ID}}"
 fi
 exit "$status"
 """
@@ -58,6 +62,7 @@ def batch_script(job: Job, source: Path, folder: Path) -> str:
         folder=shlex.quote(str(folder)),
         home=shlex.quote(str(source.parent)),
         setup="".join(f"{line}\n" for line in job.slurm.setup),
+        pause=PAUSE,
         requeue=REQUEUE,
         command=f"{job.slurm.launcher or _launcher(job)} {shlex.join(_program())}",
     )
@@ -140,7 +145,7 @@ def _launcher(job: Job) -> str:
         )
     # Some versions of srun do not take --cpus-per-task over from sbatch.
     cpus = f" --cpus-per-task={job.slurm.cpus_per_task}" if job.slurm.cpus_per_task else ""
-    return f"srun --mpi=pmi2 --kill-on-bad-exit{cpus}"
+    return f"{srun()} --kill-on-bad-exit{cpus}"
 
 
 def _open_mpi_launcher() -> str:

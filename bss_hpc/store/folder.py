@@ -1,13 +1,15 @@
 """The run folder as a whole: its files' names, claiming it, and moving an old run aside."""
 
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
 from bss_hpc.errors import JobError
 from bss_hpc.simulators.command import INPUTS
+from bss_hpc.slurm.clock import this_start
+from bss_hpc.stopping import PAUSE
 from bss_hpc.store import lock
 from bss_hpc.store.checkpoint import CHECKPOINT
 from bss_hpc.store.files import writing
@@ -17,20 +19,29 @@ RESULT, REPORT, CALLS, REQUEUE = "result.json", "report.html", "calls", "requeue
 
 
 @contextmanager
-def claim(folder: Path) -> Iterator[None]:
+def claim(folder: Path, wait: Callable[[str], bool] = lambda owner: True) -> Iterator[None]:
     """Makes the folder and locks it. One in which no run began is removed again."""
     existed = folder.exists()
     make(folder)
-    with lock.hold(folder):
+    with lock.hold(folder, wait):
         try:
             with writing(folder / REQUEUE):
                 (folder / REQUEUE).unlink(missing_ok=True)
+            _drop_stale_pause(folder / PAUSE)
             yield
         finally:
             with suppress(OSError):
+                (folder / PAUSE).unlink(missing_ok=True)
                 if not existed and not (folder / CHECKPOINT).exists():
                     (folder / lock.LOCK).unlink()
                     folder.rmdir()
+
+
+def _drop_stale_pause(path: Path) -> None:
+    """The warning may come before the run has begun, so a batch script names its start in it."""
+    with writing(path), suppress(FileNotFoundError):
+        if path.read_text(errors="replace").strip() != this_start():
+            path.unlink()
 
 
 def make(folder: Path) -> None:

@@ -2,10 +2,13 @@
 
 import re
 import subprocess
+import sys
+from types import SimpleNamespace
 
 import pytest
 
 from bss_hpc.cli.main import main
+from bss_hpc.parallel import launcher
 from bss_hpc.slurm import script
 from tests.run.study import Study
 
@@ -59,3 +62,20 @@ def test_a_changed_problem_is_refused_before_the_queue(tmp_path, capsys):
     study.edit(estimate={"threshold": 2})
     assert main(["submit", "job.toml"]) == 2
     assert "estimate.threshold" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("version", "srun"),
+    [
+        ("MPICH Version: 4.2.0\nMPICH configure: --with-pm=hydra", "srun --mpi=pmi2"),
+        ("MPICH Version: 4.2.0\nMPICH configure: --with-pmix=no", "srun --mpi=pmi2"),
+        ("MPICH Version: 4.2.0\nMPICH configure: --with-pmix=/usr/lib", "srun --mpi=pmix"),
+        ("MPICH Version: 4.1.2\nMPICH configure: --with-pmi=pmix", "srun --mpi=pmix"),
+        ("MPI VERSION    : CRAY MPICH version 8.1.28.29 (ANL base 3.4a2)", "srun"),
+    ],
+)
+def test_the_launcher_follows_the_librarys_build(tmp_path, capsys, monkeypatch, version, srun):
+    library = SimpleNamespace(Get_library_version=lambda: version)
+    monkeypatch.setitem(sys.modules, "mpi4py.MPI", library)
+    monkeypatch.setattr(launcher, "library", lambda: "MPICH")
+    assert f"\n{srun} --kill-on-bad-exit " in dry_run(tmp_path, capsys)

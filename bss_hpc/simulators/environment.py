@@ -1,0 +1,44 @@
+"""The variables that keep a solver's own MPI job apart from the run's, and on its worker's node."""
+
+import re
+from collections.abc import Mapping
+
+# With these a solver that uses MPI would try to join our ranks, or to spread over our nodes.
+# Settings (`*_MCA_*`, `MPIR_CVAR_*`, most `I_MPI_*`) are the user's, except the few named here.
+LAUNCHERS = re.compile(
+    r"""PMI_ | (PMIX|OMPI|OPAL|ORTE|PRTE)_(?!MCA_) | MPIR_(?!CVAR_) | MPI_LOCAL | HYDI_
+    | HYDRA_(BOOTSTRAP|LAUNCHER|RMK|HOST_FILE|PROXY) | \w+_INTERFACE_HOSTNAME
+    | I_MPI_(HYDRA_(BOOTSTRAP|RMK|HOST_FILE)|PMI|INFO_|PIN_(INFO|MAPPING))
+    | (OMPI|PRTE)_MCA_(ess|plm|ras) | MV2_COMM_WORLD_ | PALS_ | ALPS_APP_ | SLURMD?_""",
+    re.VERBOSE,
+)
+# Open MPI's launcher hands these to its ranks: where they are, and its own placing of them.
+OPEN_MPI_RANKS = re.compile(
+    r"""(OMPI|PRTE)_MCA_(
+        pmix$ | initial_wdir | shmem_RUNTIME | mpi_oversubscribe | num_procs | cpu_type | rmaps_
+        | hwloc_(base|default)_(binding|cpu) | orte_(?!tmpdir_base|base_help|keep_fqdn) | prte_
+    )""",
+    re.VERBOSE,
+)
+HARMLESS = {
+    *("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "OPAL_PREFIX"),
+    *("OMPI_MCA_rmaps_base_oversubscribe", "PRTE_MCA_rmaps_default_mapping_policy"),
+    *("SLURM_CONF", "SLURM_CPUS_PER_TASK", "SLURM_JOB_ID", "SLURM_SUBMIT_DIR", "SLURM_TMPDIR"),
+    *("SLURM_ARRAY_JOB_ID", "SLURM_ARRAY_TASK_ID"),
+}
+# Left to itself, each solver's launcher would bind its ranks from core 0 on.
+UNBOUND = {
+    "OMPI_MCA_hwloc_base_binding_policy": "none",  # Open MPI 4
+    "PRTE_MCA_hwloc_default_binding_policy": "none",  # Open MPI 5
+    "I_MPI_PIN": "0",
+}
+
+
+def for_a_solver(environment: Mapping[str, str]) -> dict[str, str]:
+    in_open_mpi = "OMPI_COMM_WORLD_SIZE" in environment
+
+    def is_launchers(name: str) -> bool:
+        found = LAUNCHERS.match(name) or (in_open_mpi and OPEN_MPI_RANKS.match(name))
+        return bool(found) and name not in HARMLESS
+
+    return UNBOUND | {name: value for name, value in environment.items() if not is_launchers(name)}
