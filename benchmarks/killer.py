@@ -1,10 +1,11 @@
-"""`python -m benchmarks.killer VICTIM MOMENT DELAY`: `bss-hpc run job.toml`, with a kill -9 in it.
+"""`python -m benchmarks.killer [VICTIM MOMENT DELAY]`: `bss-hpc run job.toml`, with a kill -9.
 
 A thread on rank 0 waits for the first call, then for the delay, and then until that rank's stack
 shows the moment. Nothing in the run itself is changed.
 """
 
 import os
+import re
 import signal
 import sys
 import threading
@@ -42,10 +43,13 @@ def kill(victims: list[int], moment: str, delay: float) -> None:
 
 
 if __name__ == "__main__":
-    victim, moment, delay = sys.argv[1:]
     comm = world()
     master, *workers = comm.allgather(os.getpid())
-    if comm.rank == 0:
+    # MPICH leaves a job's shared memory behind when it is killed. Every rank has mapped it by now.
+    for name in re.findall(r"/dev/shm/mpich_shm_\w+", Path("/proc/self/maps").read_text()):
+        Path(name).unlink(missing_ok=True)
+    if comm.rank == 0 and sys.argv[1:]:
+        victim, moment, delay = sys.argv[1:]
         sys.setswitchinterval(1e-4)
         victims = {"master": [master], "worker": workers[-1:], "job": [*workers, master]}
         arguments = (victims[victim], moment, float(delay))

@@ -1,12 +1,16 @@
-"""Kills runs at random moments, and checks that each ends with the bits of an unbroken run."""
+"""Warns and kills runs at random moments, and checks every output that reaches a journal.
+
+The simulators are careless: a solver that is hit leaves a wrong number, which they pass on.
+"""
 
 import os
+import signal
 import subprocess
 import sys
 import tempfile
-from collections import Counter
-from dataclasses import dataclass, field
-from itertools import count
+import time
+from collections import Counter, defaultdict
+from itertools import count, cycle
 from pathlib import Path
 
 import numpy as np
@@ -14,108 +18,148 @@ import numpy as np
 from benchmarks.common import publish, run_main, table
 from benchmarks.killer import MOMENTS, VICTIMS
 from bss_hpc.streams import stream
-from tests.run.study import METHOD_JOBS, Study, is_alive, mpich, wait_for
+from tests.run.careless import careless_study, signal_every_process, wrong_calls
+from tests.run.study import METHOD_JOBS, OPEN_MPI, Study, finish, is_alive, mpich, wait_for
 
-KILLS = 100  # of each method
-CALL_SECONDS = 0.012
-LONGEST_DELAY = {"bss": 0.08, "moving-particles": 0.5}  # from a start's first call to its kill
+CALL_SECONDS = 0.1
+LONGEST_DELAY = 0.4  # from a start's first call to its blow
+OPEN_MPI_SHARE = 0.1  # of the starts; the others are MPICH's
+SIMULATORS = {  # the name of each, and its number of moments
+    "command": ("Command", 250),
+    "python": ("Python model with a child", 250),
+    "timeout": ("The same, with a timeout", 200),
+    "command+mpich": ("Command: MPICH solver", 100),
+    "python+mpich": ("Python model: MPICH solver", 100),
+    "command+open-mpi": ("Command: Open MPI solver", 50),
+    "timeout+open-mpi": ("Python model, timeout: Open MPI solver", 50),
+}
+FILE, KILL = "Pause file", "kill -9"
+BLOWS = {  # the signal, and whether every process gets it, as under Slurm
+    FILE: (None, False),
+    "SIGUSR1 to the launcher": (signal.SIGUSR1, False),
+    "SIGUSR1 to every process": (signal.SIGUSR1, True),
+    "SIGTERM to the launcher": (signal.SIGTERM, False),
+    "SIGTERM to every process": (signal.SIGTERM, True),
+    KILL: (None, False),
+}
+SHARES = [0.15, 0.15, 0.2, 0.05, 0.15, 0.3]
+JOBS = {
+    "monte-carlo": {"method": {"particles": 100, "max_calls": 60}},
+    "bss": {"method": METHOD_JOBS["bss"]["method"], "estimate": {"threshold": 3.0}},
+}
+FAULTS = ["Wrong outputs", "Finished calls lost or made again"]
+COLUMNS = ["Moments", "Calls journalled", *FAULTS, "Calls in flight made again"]
+
+Account = defaultdict[str, Counter[str]]  # for each simulator and each blow, the columns
 
 
-@dataclass
-class Account:
-    kills: Counter[tuple[str, str]] = field(default_factory=Counter)
-    runs: int = 0
-    same_bits: int = 0
-    finished_twice: int = 0
-    in_flight_twice: int = 0
-    most_lost: float = 0.0  # calls at one kill, for each worker
-
-
-def start(study: Study, ranks: int, *arguments: object) -> int:
+def start(study: Study, blow: str | None, rng: np.random.Generator) -> tuple[bool, int]:
+    """One start: whether the blow fell before the run's end, and the number of workers."""
     (study.home / "calls.log").unlink(missing_ok=True)
-    done = subprocess.run(
-        [*mpich(ranks), sys.executable, "-m", "benchmarks.killer", *map(str, arguments)],
-        cwd=study.home,
-        env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[1]), "SLEEP": str(CALL_SECONDS)},
-        capture_output=True,
-        text=True,
-        timeout=120,
+    ranks, delay = int(rng.choice([2, 2, 3])), rng.uniform(0, LONGEST_DELAY)
+    variables = {"PYTHONPATH": str(Path(__file__).parents[1]), "SLEEP": str(CALL_SECONDS)}
+    launcher = mpich(ranks)
+    if rng.random() < OPEN_MPI_SHARE:
+        launcher, variables["MPI4PY_LIBMPI"] = [*OPEN_MPI, "-n", str(ranks)], "libmpi.so.40"
+    moments = (
+        [*MOMENTS.values()] if study.tables["method"]["name"] == "bss" else ["call", "journal"]
     )
-    if "Traceback" in done.stderr or "bss-hpc: " in done.stderr:
-        raise RuntimeError(done.stderr)
+    kill = [rng.choice(VICTIMS), rng.choice(moments), str(delay)] if blow == KILL else []
+    process = subprocess.Popen(
+        [*launcher, sys.executable, "-m", "benchmarks.killer", *kill],
+        cwd=study.home,
+        env=os.environ | variables,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    if blow not in (None, KILL):
+        wait_for(lambda: study.log or process.poll() is not None, 600)
+        time.sleep(delay)
+        strike(study, process, blow)
+    errors = finish(process, 600).stderr
+    if "bss-hpc: " in errors or 'bss_hpc/cli/main.py", line' in errors:
+        raise RuntimeError(f"{blow}:\n{errors}")
     wait_for(lambda: not any(is_alive(line[0]) for line in study.log))
-    return done.returncode
+    wait_for(lambda: study.snapshot.condition != "live")
+    return blow is not None and study.snapshot.condition != "finished", ranks - 1
 
 
-def torment(study: Study, kills: int, account: Account, rng: np.random.Generator) -> None:
-    """Kills one run again and again, until it finishes or the kills are used up."""
-    method, finished = study.tables["method"]["name"], set()
-    while not (study.folder / "result.json").exists():
-        victim, moment = rng.choice(VICTIMS), rng.choice(list(MOMENTS.values()))
-        wanted = account.kills.total() < kills
-        ranks, delay = rng.integers(2, 4), rng.uniform(0, LONGEST_DELAY[method]) if wanted else 1e6
-        killed = start(study, ranks, victim, moment, delay) not in (0, 3)
-        begun = [(float(a), float(b)) for _, a, b in study.log]
-        account.finished_twice += sum(point in finished for point in begun)
+def strike(study: Study, launcher: subprocess.Popen[str], blow: str) -> None:
+    number, everyone = BLOWS[blow]
+    if number is None:
+        (study.folder / "pause").touch()
+    elif everyone and launcher.poll() is None:
+        signal_every_process(launcher.pid, number, spare=("hydra_pmi_proxy",))
+    else:
+        launcher.send_signal(number)
+
+
+def torment(
+    study: Study, kind: str, wanted: int, account: Account, rng: np.random.Generator
+) -> None:
+    """Strikes one run again and again, until it finishes or the moments are used up."""
+    finished: set[tuple[float, float]] = set()
+    wrong = 0
+    while True:
+        blow = str(rng.choice([*BLOWS], p=SHARES)) if account[kind]["Moments"] < wanted else None
+        struck, workers = start(study, blow, rng)
+        begun = {(float(a), float(b)) for _, a, b in study.log}
+        before, wrong_before, wrong = finished, wrong, len(wrong_calls(study))
         finished = {(call.inputs["a"], call.inputs["b"]) for call in study.snapshot.journal()}
-        if killed:
-            account.kills[victim, moment] += 1
-            lost = len(set(begun) - finished)
-            account.in_flight_twice += lost
-            account.most_lost = max(account.most_lost, lost / (ranks - 1))
-    account.runs += 1
-    account.same_bits += study.result == study.unbroken()
+        again = len(begun - finished)
+        lost = len(before - finished) + len(before & begun) + max(again - workers, 0)
+        figures = [struck, len(finished - before), wrong - wrong_before, lost, again]
+        for row in kind, blow or "None":
+            account[row].update(dict(zip(COLUMNS, map(int, figures), strict=True)))
+        if not struck:
+            return
 
 
-def measure(method: str, kills: int, max_calls: int | None) -> Account:
-    account, rng, seeds = Account(), stream(1, method), count(1)
-    while account.kills.total() < kills:
-        with tempfile.TemporaryDirectory() as home:
-            study = Study(Path(home), **METHOD_JOBS[method])
-            study.edit(method={"seed": next(seeds), "max_calls": max_calls})
-            torment(study, kills, account, rng)
-    return account
+def unbroken(study: Study) -> dict[str, object]:
+    exact = Study(study.home / "exact", **study.tables)
+    exact.edit(simulator={"python": None, "command": None, "timeout": None, "formula": "a"})
+    return exact.run(progress=False)
 
 
 def main(quick: bool) -> None:
-    methods = ["moving-particles"] if quick else list(LONGEST_DELAY)
-    accounts = {
-        method: measure(method, *((1, 120) if quick else (KILLS, None))) for method in methods
-    }
-    header = [
-        "Method",
-        "Kills",
-        "Runs",
-        "With the unbroken run's bits",
-        "Finished calls made again",
-    ]
-    header += ["Calls in flight made again", "Most at one kill, for each worker"]
-    rows = [
-        [
-            method,
-            a.kills.total(),
-            a.runs,
-            a.same_bits,
-            a.finished_twice,
-            a.in_flight_twice,
-            f"{a.most_lost:g}",
-        ]
-        for method, a in accounts.items()
-    ]
-    kills = sum((account.kills for account in accounts.values()), Counter())
-    spread = [
-        [victim, *(kills[victim, moment] for moment in MOMENTS.values())] for victim in VICTIMS
-    ]
+    account: Account = defaultdict(Counter)
+    kinds = {"python": ("Python model with a child", 2)} if quick else SIMULATORS
+    runs = same = 0
+    for kind, (name, wanted) in kinds.items():
+        rng, seeds, methods = stream(1, kind), count(1), cycle(JOBS)
+        while account[kind]["Moments"] < wanted:
+            with tempfile.TemporaryDirectory() as home:
+                study = careless_study(Path(home), kind, **JOBS[next(methods)])
+                study.edit(method={"seed": next(seeds)}, simulator={"on_failure": "event"})
+                if quick:
+                    study.edit(method={"max_calls": 20})
+                torment(study, kind, wanted, account, rng)
+                exact, runs = unbroken(study), runs + 1
+                same += all(study.result[key] == exact[key] for key in ("estimate", "interval"))
+            print(name, dict(account[kind]), file=sys.stderr, flush=True)
+
+    def rows(names: dict[str, str]) -> list[list[object]]:
+        return [[name, *(account[key][each] for each in COLUMNS)] for key, name in names.items()]
+
     note = (
-        f"Each start has 2 or 3 ranks, and a call takes {CALL_SECONDS * 1000:g} ms. A call is "
-        "finished once it is in the journal. The kills fell as follows, by what rank 0 was doing: "
-        "waiting for a call, fitting or planning a round, appending to the journal, or saving the "
-        "checkpoint."
+        f"The same moments, by what happened. Runs of `monte-carlo` and `bss` take turns, on 2 or "
+        f"3 ranks, and {OPEN_MPI_SHARE:.0%} of the starts are under Open MPI, the others under "
+        f"MPICH. A solver takes {CALL_SECONDS:g} s between the halves of its output, and nothing "
+        "checks its exit code. Every journalled output is compared with the exact one; a failed "
+        "call counts as wrong. A call is finished once it is in the journal, and a worker has at "
+        'most one in flight. "Every process" is signalled one by one, children first, as Slurm '
+        "does. `kill -9` hits rank 0, a worker or all ranks, while rank 0 waits, fits, journals or "
+        f"saves. {same} of {runs} runs ended with the estimate and interval of an unbroken run, "
+        "bit for bit."
     )
-    parts = table(header, rows), note, table(["Killed", *MOMENTS.values()], spread)
-    publish("kills", "\n\n".join(parts), quick)
-    if any(a.same_bits < a.runs or a.finished_twice or a.most_lost > 1 for a in accounts.values()):
-        raise SystemExit("A kill changed a result, or cost a finished call.")
+    simulators = table(["Simulator", *COLUMNS], rows({k: name for k, (name, _) in kinds.items()}))
+    blows = table(["Blow", *COLUMNS], rows({blow: blow for blow in [*BLOWS, "None"]}))
+    publish("kills", "\n\n".join([simulators, note, blows]), quick)
+    faults = sum(account[kind][fault] for kind in kinds for fault in FAULTS)
+    if faults or same < runs or account[FILE][COLUMNS[-1]]:
+        raise SystemExit("A blow changed a result, spoiled an output or cost a finished call.")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Simulators that a signal can spoil: none of them looks at its solver's exit code.
 
 The solver logs its call, prints the start of `a`, waits, and prints the rest. So what a killed one
-leaves is a number, and a wrong one. It waits `SLEEP` seconds, and then while there is a file `hold`.
+leaves is a number, and a wrong one. It waits `SLEEP` seconds, and while there is a file `hold`.
 """
 
 import os
@@ -40,12 +40,12 @@ if MPI.COMM_WORLD.rank == 0:
     print(sys.argv[1][4:])
 """
 MODEL = """\
-import subprocess
+import re, shlex, subprocess
 
 def output(x):
     command = {command!r} + " %r %r" % (float(x[0]), float(x[1]))
-    text = subprocess.run(command, shell=True, stdout=subprocess.PIPE).stdout
-    return float(text.split()[0].partition(b"=")[0])
+    text = subprocess.run(shlex.split(command), stdout=subprocess.PIPE).stdout
+    return float(re.match(rb"[-+.e0-9]*[.0-9]|", text)[0] or 0)
 """
 MPI_PYTHON = [sys.executable, "-I"]
 STARTERS = {
@@ -74,8 +74,11 @@ def wrong_calls(study):
     return [call for call in study.snapshot.journal() if call.output != call.inputs["a"]]
 
 
-def signal_every_process(top, number):
-    """As Slurm signals a step: all that is below `top`, one by one, the children first."""
+def signal_every_process(top, number, spare=()):
+    """As Slurm signals a step: all that is below `top`, one by one, the children first.
+
+    `spare` names the launcher's own helpers, which a step does not have.
+    """
     children, family = {}, [top]
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError, IndexError):
@@ -84,5 +87,6 @@ def signal_every_process(top, number):
     for member in family:
         family += children.get(member, [])
     for member in reversed(family[1:]):
-        with suppress(ProcessLookupError):
-            os.kill(member, number)
+        with suppress(OSError):
+            if Path(f"/proc/{member}/comm").read_text().strip() not in spare:
+                os.kill(member, number)

@@ -41,6 +41,8 @@ def released(study, process):
         ("python", "mpich"),
         ("python", "open-mpi"),
         ("timeout", "mpich"),
+        ("python+mpich", "mpich"),
+        ("python+open-mpi", "mpich"),
         ("command+mpich", "open-mpi"),
         ("command+open-mpi", "mpich"),
     ],
@@ -67,7 +69,9 @@ def test_the_pause_file_touches_no_call(tmp_path, launcher):
 
 
 def test_the_pause_file_reaches_workers_whose_calls_are_not_journalled(tmp_path):
-    study = Study(tmp_path, method={"name": "moving-particles", "steps": 10**6})
+    study = Study(
+        tmp_path, method={"name": "moving-particles", "steps": 10**6, "max_calls": 10**12}
+    )
     study.edit(simulator={"python": None, "formula": "a + b"})
     process = study.start(launcher=mpich(2))
     wait_for((study.folder / "run.h5").exists)
@@ -88,11 +92,11 @@ def test_an_early_pause_file_counts_only_for_its_own_start(tmp_path, monkeypatch
     assert study.run()["status"] == status
 
 
-@pytest.mark.parametrize("kind", ["python+mpich", "timeout+mpich", "command+open-mpi"])
+@pytest.mark.parametrize("kind", ["python+open-mpi", "timeout+open-mpi", "command+mpich"])
 def test_an_output_that_sigusr1_may_have_spoiled_is_not_kept(tmp_path, kind):
     study, process = held(tmp_path, kind, "alone")
-    process.send_signal(signal.SIGUSR1)
     signal_every_process(process.pid, signal.SIGUSR1)
+    process.send_signal(signal.SIGUSR1)
     released(study, process)
 
 
