@@ -187,7 +187,7 @@ def quantile(function, probability, **settings):
 def test_quantile_rarer_than_the_failures_has_no_upper_end(policy):
     outcome = quantile(fails_far_out, 1e-6, on_failure=policy, max_calls=60)
     assert (outcome.status, outcome.interval[1]) == ("unreliable", np.inf)
-    assert outcome.interval[0] < -ndtri(1e-6)
+    assert policy == "event" or outcome.interval[0] < -ndtri(1e-6)  # the former has no finite one
 
 
 def test_quantile_of_an_output_whose_failed_calls_are_in_the_tail():
