@@ -62,7 +62,7 @@ def careless_study(home, kind, **changes):
     solver.write_text(MPI_SOLVER if library else SOLVER)
     command = shlex.join([*STARTERS[library], str(solver)])
     if caller == "command":
-        command += " {{a}} {{b}} >out; head -n 1 out"
+        command += " {{a}} {{b}} >out; grep -om 1 '^[-+.e0-9]*[0-9]' out"
         study.edit(simulator={"python": None, "command": command})
     else:
         (home / "model.py").write_text(MODEL.format(command=command))
