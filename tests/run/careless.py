@@ -14,11 +14,11 @@ from tests.run.study import OPEN_MPI, Study, mpich
 
 SOLVER = """\
 cd "$(dirname "$0")"
-printf %.4s "$1"
+printf %.3s "$1"
 echo $$ "$1" "$2" >>calls.log
 sleep "${SLEEP:-0}"
 while [ -e hold ]; do sleep 0.05; done
-echo "${1#????}"
+echo "${1#???}"
 """
 MPI_SOLVER = """\
 import os, re, sys, time
@@ -29,7 +29,7 @@ MPI.COMM_WORLD.barrier()
 if MPI.COMM_WORLD.rank == 0:
     for name in set(re.findall(r"/dev/shm/mpich_shm_\\w+$", open("/proc/self/maps").read(), re.M)):
         os.unlink(name)  # or a kill leaves it behind
-    print(sys.argv[1][:4], end="", flush=True)
+    print(sys.argv[1][:3], end="", flush=True)
     with open("calls.log", "a") as log:
         log.write(f"{os.getpid()} {sys.argv[1]} {sys.argv[2]}\\n")
 time.sleep(float(os.environ.get("SLEEP", 0)))
@@ -37,14 +37,15 @@ while os.path.exists("hold"):
     time.sleep(0.05)
 MPI.COMM_WORLD.barrier()
 if MPI.COMM_WORLD.rank == 0:
-    print(sys.argv[1][4:])
+    print(sys.argv[1][3:])
 """
 MODEL = """\
 import re, shlex, subprocess
 
 def output(x):
     command = {command!r} + " %r %r" % (float(x[0]), float(x[1]))
-    text = subprocess.run(shlex.split(command), stdout=subprocess.PIPE).stdout
+    words = command if {shell} else shlex.split(command)
+    text = subprocess.run(words, shell={shell}, stdout=subprocess.PIPE).stdout
     return float(re.match(rb"[-+.e0-9]*[.0-9]|", text)[0] or 0)
 """
 MPI_PYTHON = [sys.executable, "-I"]
@@ -65,7 +66,7 @@ def careless_study(home, kind, **changes):
         command += " {{a}} {{b}} >out; grep -om 1 '^[-+.e0-9]*[0-9]' out"
         study.edit(simulator={"python": None, "command": command})
     else:
-        (home / "model.py").write_text(MODEL.format(command=command))
+        (home / "model.py").write_text(MODEL.format(command=command, shell=not library))
         study.edit(simulator={"timeout": 600 if caller == "timeout" else None})
     return study
 

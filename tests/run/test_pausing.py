@@ -92,7 +92,7 @@ def test_an_early_pause_file_counts_only_for_its_own_start(tmp_path, monkeypatch
     assert study.run()["status"] == status
 
 
-@pytest.mark.parametrize("kind", ["python+open-mpi", "timeout+open-mpi", "command+mpich"])
+@pytest.mark.parametrize("kind", ["python+open-mpi", "timeout+open-mpi", "command+open-mpi"])
 def test_an_output_that_sigusr1_may_have_spoiled_is_not_kept(tmp_path, kind):
     study, process = held(tmp_path, kind, "alone")
     signal_every_process(process.pid, signal.SIGUSR1)
