@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -130,3 +131,9 @@ def test_a_worker_that_cannot_be_interrupted_does_not_hold_the_job(tmp_path):
     process.terminate()
     assert "the job is aborted" in finish(process).stderr
     assert study.snapshot.condition == "paused"
+
+
+def test_the_tests_do_not_depend_on_the_signals_that_they_inherit():
+    script = "import tests.conftest, os; os.execlp('sh', 'sh', '-c', 'kill -INT $$')"
+    command = ["sh", "-c", 'trap "" INT; exec "$0" -c "$1"', sys.executable, script]
+    assert subprocess.run(command, cwd=Path(__file__).parents[2]).returncode == -signal.SIGINT
