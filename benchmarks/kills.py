@@ -109,7 +109,8 @@ def torment(
         before, wrong_before, wrong = finished, wrong, len(wrong_calls(study))
         finished = {(call.inputs["a"], call.inputs["b"]) for call in study.snapshot.journal()}
         again = len(begun - finished)
-        lost = len(before - finished) + len(before & begun) + max(again - workers, 0)
+        repeated = max(len(before & begun) - 1, 0)  # one is the start's check of the simulator
+        lost = len(before - finished) + repeated + max(again - workers, 0)
         figures = [struck, len(finished - before), wrong - wrong_before, lost, again]
         for row in kind, blow or "None":
             account[row].update(dict(zip(COLUMNS, map(int, figures), strict=True)))

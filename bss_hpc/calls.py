@@ -1,7 +1,7 @@
 """What is kept of the simulator's calls: each slow one whole, and a count of all."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 FAILURES_KEPT = 20
 
@@ -21,6 +21,7 @@ class Call:
     step: int = 0
     piece: int = 0
     key: str = ""
+    state: list[Any] | None = None  # of a few calls on states of the user's own, flattened
 
     def describe(self) -> str:
         """A failed call, for a message."""

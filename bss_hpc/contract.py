@@ -6,7 +6,7 @@ turns `side = "below"` into this by changing the output's sign.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol, TypeVar
+from typing import Any, Literal, Protocol, TypeVar, runtime_checkable
 
 from bss_hpc.arrays import Array
 from bss_hpc.gp.spec import GpSpec
@@ -131,3 +131,14 @@ class Method(Protocol[State]):
 
     def outcome(self, state: State) -> Outcome:
         """The answer of a finished state. It makes no call."""
+
+
+@runtime_checkable
+class Adopter(Protocol):
+    """A method that can learn from any call, and so from those that it no longer asks for."""
+
+    def next_points(self, state: Any) -> Array:
+        """What the next step will pass to `evaluate`, (n, d)."""
+
+    def adopt(self, state: Any, points: Array, outputs: Array) -> None:
+        """Takes in calls that are counted already, between steps. Even a finished state goes on."""

@@ -86,6 +86,12 @@ class Question:
         sample = fingerprint_callable(self.states.sample)
         return digest(self.simulator.fingerprint, sample, fingerprint_callable(self.states.move))
 
+    @property
+    def event(self) -> tuple[float, float | None]:
+        """The output's sign, and the rarest threshold if there is one."""
+        estimate = self.job.estimate
+        return estimate.sign, estimate.thresholds[-1] if estimate.thresholds else None
+
     def model(self, folder: Path | None) -> Model:
         """`folder` is the run's; with None, the calls' own folders are temporary."""
         kind = self.job.simulator.kind
@@ -96,6 +102,7 @@ class Question:
             simulator=self.simulator,
             space=None if self.states else self.job.space,
             sign=self.job.estimate.sign,
+            threshold=self.event[1],
             stop_at_failure=self.job.simulator.on_failure == "stop",
             journal=journal,
             folder=folder and folder / CALLS,

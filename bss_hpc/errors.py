@@ -1,5 +1,12 @@
 """The errors that a user is meant to read: each is one whole message, shown with no traceback."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_OPTIONS = {"folder": ("folder=", "-o"), "fresh": ("fresh=True", "--fresh")}
+_in_shell = ContextVar("in_shell", default=False)
+
 
 class BssHpcError(Exception):
     """A run cannot go on. The command line exits with 1."""
@@ -11,3 +18,17 @@ class JobError(BssHpcError):
 
 class SimulatorError(BssHpcError):
     """A call failed under `on_failure = "stop"`. The command line exits with 1."""
+
+
+def option(name: str) -> str:
+    """How the reader of a message gives this argument of `run`: in Python, or in a shell."""
+    return _OPTIONS[name][_in_shell.get()]
+
+
+@contextmanager
+def in_shell() -> Iterator[None]:
+    token = _in_shell.set(True)
+    try:
+        yield
+    finally:
+        _in_shell.reset(token)

@@ -6,10 +6,11 @@ from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 
-from bss_hpc import resume
+from bss_hpc import recheck, resume, reuse
 from bss_hpc.calls import Call
+from bss_hpc.contract import Adopter
 from bss_hpc.edge import Question
-from bss_hpc.errors import BssHpcError
+from bss_hpc.errors import BssHpcError, JobError, SimulatorError
 from bss_hpc.methods import METHODS
 from bss_hpc.parallel.pool import Pool
 from bss_hpc.parallel.workers import Dispatcher, refuse_if_all_failed
@@ -19,8 +20,9 @@ from bss_hpc.stopping import URGENT, Paused, Stop
 from bss_hpc.store import checkpoint, journal
 from bss_hpc.store import folder as run_folder
 from bss_hpc.store.files import replace_file, strict_json
-from bss_hpc.store.reading import read_run
+from bss_hpc.store.reading import Snapshot, read_run
 from bss_hpc.store.record import Moment
+from bss_hpc.witnesses import Witnesses
 
 WORK_PER_SAVE = 100  # a checkpoint waits until the work since the last has taken this much longer
 LONGEST_UNSAVED = 60.0  # seconds
@@ -45,6 +47,11 @@ class Loop:
         self._next_save = 0.0
 
     def run(self) -> Result:
+        self.model = self.question.model(self.folder)
+        self.pool.open(self.model)
+        self._notes: list[str] = []  # for the result
+        sources = reuse.runs(self.question.job) if self.is_new else [read_run(self.folder)]
+        self._witnesses = [self._recheck(source) for source in sources]
         if self.record.outcome is not None:
             self.log.say(f"The run in {self.folder} has finished already.")
             return self._publish()
@@ -59,8 +66,55 @@ class Loop:
             raise
         return self._publish()
 
+    def _recheck(self, run: Snapshot) -> Witnesses | None:
+        """Refuses a run, resumed or reused, whose calls the simulator no longer repeats."""
+        job = self.question.job
+        own = not self.is_new and run.record.witnesses is not None
+        if job.simulator.kind == "formula" or not (run.calls > run.failed_calls or own):
+            return None
+        witnesses = recheck.witnesses_of(run, self.question)
+        # A wall time that holds a single call must not be spent on this one at every start.
+        found = recheck.recheck(self.pool, witnesses, 1.0 if self.record.idle_starts else None)
+        if found.changed and self.is_new:
+            cause = reuse.other_simulator(run.folder, f"what it reads has changed: {found.changed}")
+            raise JobError(f"{job.source or 'The job'}: method.evaluations: {cause}")
+        if found.changed:
+            how = f"what it reads has changed: {found.changed}"
+            raise resume.refusal(self.question, self.folder, f"simulator.{job.simulator.kind}", how)
+        if found.failing and self.record.outcome is None:
+            raise SimulatorError(
+                f"The simulator does not work as it did for the run in {run.folder}: "
+                f"{found.failing}. Nothing is lost: see why with bss-hpc check, and mend it."
+            )
+        if found.noisy:
+            self.log.say(f"A small change in the simulator would not be seen: {found.noisy}.")
+        if reason := found.unchecked or found.failing:
+            what = "its code or the data" if run.record.upgraded else "the data"
+            note = f"It was not checked whether the simulator has changed, in {what} that it reads"
+            # A command names its files, and a dear one is resumed all the time.
+            lasting = job.simulator.kind == "python" and not found.paused
+            self._note(f"{note}: {reason}.", lasting or self.is_new or bool(found.failing))
+        return witnesses
+
+    def _note(self, text: str, in_result: bool = True) -> None:
+        self.log.say(text)
+        if in_result and text not in self.record.notes:
+            self._notes.append(text)
+
+    def _has_work(self) -> bool:
+        """Journalled calls that the method will not ask for are first given to it, if it can."""
+        method, workers = self.method, self.workers
+        if workers.replaying and isinstance(method, Adopter):
+            over = self.method.finished(self.state)
+            if over or workers.strays_from(method.next_points(self.state)):
+                points, outputs = workers.take_rest()
+                method.adopt(self.state, points, outputs)
+                self._save()
+                self.log.say(f"{len(points):,} journalled calls of other points join the design.")
+        return not self.method.finished(self.state)
+
     def _work(self) -> None:
-        while not self.method.finished(self.state):
+        while self._has_work():
             if self.stop.due():
                 self._save()
                 raise Paused(self.stop.reason)
@@ -69,6 +123,7 @@ class Loop:
             self._count_step()
             if time.perf_counter() >= self._next_save:
                 self._save()
+        self.workers.drop_rest()
         refuse_if_all_failed(self.workers.tally, 1)
         self.log.progress(self.record, self.workers.calls, always=True)
         with self.stop.interruptible():
@@ -78,10 +133,13 @@ class Loop:
     def _begin(self) -> None:
         record, folder = self.record, self.folder
         replay = [] if self.is_new else resume.calls_to_replay(self.question, folder, record)
-        model = self.question.model(folder)
         tally = deepcopy(record.tally)
-        self.workers = Dispatcher(self.pool, model, record.batch, tally, self._keep, replay)
-        self.workers.step = record.steps
+        self.workers = Dispatcher(self.pool, self.model, record.batch, tally, self._keep, replay)
+        self.workers.step, self.workers.unused = record.steps, record.unused_calls
+        self.workers.witnesses = self._witnesses
+        if not self.is_new and (damage := journal.damage(folder, record.journal_start)):
+            self._note(damage)
+        record.notes, self._notes = record.notes + self._notes, []
         self._calls = tally.calls + len(replay)
         self._failures_shown = len(tally.failures)
         make_method = METHODS[self.question.job.method.name].load()
@@ -122,7 +180,7 @@ class Loop:
             self.log.say(f"The simulator does not read {', '.join(unused)}.")
 
     def _count_step(self) -> None:
-        self.workers.step += 1
+        self.workers.end_step()
         self._calls = self.workers.calls
         self._book_time()
         progress = self.method.progress(self.state)
@@ -156,6 +214,7 @@ class Loop:
         """Between steps only: in the middle of one the state is not whole."""
         self._book_time()
         record = replace(self.record, steps=self.workers.step, tally=deepcopy(self.workers.tally))
+        record.witnesses, record.unused_calls = self.workers.choose_witnesses(), self.workers.unused
         vars(record).update(changes, saved=time.time())
         if not self.workers.replaying:
             record.journal_start = journal.size(self.folder)
@@ -191,6 +250,7 @@ class Loop:
     def _publish(self) -> Result:
         run_folder.clear_abandoned_calls(self.folder)
         run = read_run(self.folder)
+        run.record.notes += self._notes
         result = result_of(run.record, run.calls, run.failed_calls, self.folder)
         text = strict_json(result.to_dict(), indent=2) + "\n"
         replace_file(self.folder / run_folder.RESULT, text.encode())

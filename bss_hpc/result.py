@@ -87,6 +87,13 @@ def reliability_index(probability: float | None) -> float | None:
 def result_of(record: Record, calls: int, failed_calls: int, folder: Path | None) -> Result:
     """`calls` and `failed_calls` include those that were journalled after the checkpoint."""
     answer = _unfinished(record) if record.outcome is None else _finished(record, record.outcome)
+    answer["warnings"] += record.notes
+    if record.unused_calls:
+        answer["warnings"].append(
+            f"Of the calls, {record.unused_calls:,} could not be used: the resumed run chose other "
+            "points, as it may after an upgrade or a change of accuracy or max_calls. They are in "
+            "the journal."
+        )
     if record.reused is not None:
         answer["warnings"] += record.reused.notes
         answer["reused_calls"] = len(record.reused.outputs)

@@ -12,7 +12,8 @@ import bss_hpc
 from bss_hpc import reuse
 from bss_hpc.calls import Call, Tally
 from bss_hpc.edge import Question
-from bss_hpc.errors import JobError
+from bss_hpc.errors import JobError, option
+from bss_hpc.job import Job
 from bss_hpc.methods import METHODS
 from bss_hpc.spelling import quote
 from bss_hpc.store.checkpoint import CHECKPOINT, load_record
@@ -35,12 +36,6 @@ def new_record(question: Question, workers: int) -> Record:
     return Record(
         **_description(question),
         names=question.names,
-        fingerprint=question.fingerprint,
-        versions={
-            "bss-hpc": bss_hpc.__version__,
-            "python": platform.python_version(),
-            **{name: version(name) for name in LIBRARIES},
-        },
         seed=secrets.randbelow(2**31) if method.seed is None else method.seed,
         batch=method.batch or workers,
         reused=reuse.gather(question.job, question.fingerprint),
@@ -65,12 +60,12 @@ def old_record(question: Question, folder: Path) -> Record | None:
     if refused and not new_policy:
         if broken:
             return None
-        raise _refusal(question, folder, refused[0], changes[refused[0]])
+        raise refusal(question, folder, refused[0], changes[refused[0]])
     if "method.max_calls" in changes and question.job.method.max_calls < tally.calls:
-        raise _refusal(question, folder, "method.max_calls", f"{tally.calls} calls are made")
+        raise refusal(question, folder, "method.max_calls", f"{tally.calls} calls are made")
     # Walks have the policy built into their state.
     if broken or (new_policy and not METHODS[question.job.method.name].surrogate):
-        record = replace(record, steps=0, tally=Tally(), history=[], outcome=None)
+        record = replace(record, steps=0, tally=Tally(), history=[], outcome=None, unused_calls=0)
         record.journal_start = 0  # the steps are made again, from the journal
     if changes.keys() & {"method.accuracy", "method.max_calls"}:
         record.outcome = None
@@ -96,18 +91,25 @@ def _description(question: Question) -> dict[str, Any]:
         "job": question.job.to_data(),
         "job_text": question.text,
         "job_path": source and str(source.absolute()),
+        "fingerprint": question.fingerprint,
+        "versions": {
+            "bss-hpc": bss_hpc.__version__,
+            "python": platform.python_version(),
+            **{name: version(name) for name in LIBRARIES},
+        },
     }
 
 
 def _changes(record: Record, question: Question) -> dict[str, str]:
     """How each key differs from the run's."""
     settled = {"method.seed": record.seed, "method.batch": record.batch}
-    old = _flatten(record.job) | settled
+    # Read anew, so that a key which came after the run has its default on both sides.
+    old = _flatten(Job.from_data(record.job).to_data()) | settled
     new = settled | _flatten(question.job.to_data())
     changes = {}
     if record.names != question.names:
         changes["inputs"] = f"the run has {', '.join(record.names)}, in this order"
-    same_simulator = record.fingerprint == question.fingerprint
+    same_simulator = record.has_simulator(question.fingerprint, new.get("simulator.python"))
     for key in new | old:
         if old.get(key) != new.get(key) and not (same_simulator and key.startswith(FINGERPRINTED)):
             changes[key] = f"it was {quote(old[key])}" if key in old else "it was not given"
@@ -127,9 +129,9 @@ def _flatten(tables: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _refusal(question: Question, folder: Path, key: str, how: str) -> JobError:
+def refusal(question: Question, folder: Path, key: str, how: str) -> JobError:
     return JobError(
         f"{question.job.source or 'The job'}: {key}: this differs from the run in {folder} "
         f"({how}). To go on with that run, put it back. To start a new one, give another folder "
-        "with -o, or add --fresh, which moves the old run aside."
+        f"with {option('folder')}, or add {option('fresh')}, which moves the old run aside."
     )

@@ -16,8 +16,8 @@ from bss_hpc.job import Job
 from bss_hpc.spelling import closest, quote
 from bss_hpc.spreadsheet import read_sheet
 from bss_hpc.store.checkpoint import CHECKPOINT
-from bss_hpc.store.journal import JOURNAL
-from bss_hpc.store.reading import read_run
+from bss_hpc.store.journal import JOURNAL, damage
+from bss_hpc.store.reading import Snapshot, read_run
 from bss_hpc.store.record import Reused
 
 MOST = 500  # points; a surrogate's fit costs their cube
@@ -34,9 +34,11 @@ def gather(job: Job, fingerprint: str) -> Reused | None:
     tables, notes = [], []
     for name in dict.fromkeys(job.method.evaluations):
         try:
-            table = _read(job.folder / Path(name).expanduser(), job, fingerprint)
+            table = _read(path := _place(name, job), job, fingerprint)
         except BssHpcError as error:
             raise JobError(f"{job.source or 'the job'}: method.evaluations: {error}") from None
+        if path.is_dir() and (damaged := damage(path)):
+            notes.append(f"In {name}, {damaged}")
         if len(table) == 0:
             notes.append(f"{name} holds no evaluation to reuse.")
         usable = np.ones(len(table), dtype=bool)
@@ -54,11 +56,29 @@ def gather(job: Job, fingerprint: str) -> Reused | None:
     return Reused(table[~spare, :-1], table[~spare, -1], tuple(notes))
 
 
+def runs(job: Job) -> list[Snapshot]:
+    """The run folders among the sources that `gather` has accepted."""
+    places = dict.fromkeys(_place(name, job) for name in job.method.evaluations)
+    return [read_run(place) for place in places if place.is_dir()]
+
+
+def other_simulator(folder: Path, how: str) -> str:
+    return (
+        f"the run in {folder} used another simulator, or {how}; remove it from evaluations, or if "
+        "its outputs still hold, give the CSV of bss-hpc export"
+    )
+
+
 def known(reused: Reused | None, job: Job) -> tuple[Array, Array] | None:
     """As `Problem.known`: standard normal points, and outputs whose event is "above"."""
     if reused is None or len(reused.outputs) == 0:
         return None
     return job.space.to_standard(reused.values), job.estimate.sign * reused.outputs
+
+
+def _place(name: str, job: Job) -> Path:
+    path = job.folder / Path(name).expanduser()
+    return path.parent if path.name in (CHECKPOINT, JOURNAL) and path.exists() else path
 
 
 def _read(path: Path, job: Job, fingerprint: str) -> Array:
@@ -67,8 +87,6 @@ def _read(path: Path, job: Job, fingerprint: str) -> Array:
         guess = closest(path.name, (each.name for each in path.parent.glob("*")))
         fix = f"did you mean {guess!r}?" if guess else "paths are relative to the job file"
         raise JobError(f"there is no {path}; {fix}")
-    if path.name in (CHECKPOINT, JOURNAL):
-        path = path.parent
     return _read_run(path, job, fingerprint) if path.is_dir() else _read_csv(path, job)
 
 
@@ -80,11 +98,8 @@ def _read_run(folder: Path, job: Job, fingerprint: str) -> Array:
             f"the run in {folder} has other inputs: {quote(differing[0])} is in only one of the "
             "two jobs; remove it from evaluations"
         )
-    if record.fingerprint != fingerprint:
-        raise JobError(
-            f"the run in {folder} used another simulator, or its files have changed since; remove "
-            "it from evaluations, or if its outputs still hold, give the CSV of bss-hpc export"
-        )
+    if not record.has_simulator(fingerprint, job.to_data()["simulator"].get("python")):
+        raise JobError(other_simulator(folder, "its files have changed since"))
     if job.simulator.kind == "python" and record.names != names:
         raise JobError(
             f"the run in {folder} gave the Python model its inputs in another order; "

@@ -146,20 +146,21 @@ class Importance:
     def _survey(self, state: Attempts) -> None:
         attempt = state.attempts[-1]
         attempt.survey(self._walker(attempt), stream(self.problem.seed, "fit", attempt.walks.key))
+        attempt.proposal = attempt.anchor
 
     def _draw(self, state: Attempts) -> None:
         problem, attempt = self.problem, state.attempts[-1]
         number = sum(len(each.rounds) for each in state.attempts)
-        rng = stream(problem.seed, "refit", number)
         sums, samples = weigh_round(
             self.walker.workers,
-            attempt.mixture(rng),
+            attempt.proposal or attempt.mixture(stream(problem.seed, "refit", number)),
             (self.threshold, failed_output(problem)),
             (problem.seed, "draws", number),
             cut(self._next_draws(attempt), problem.batch),
         )
         attempt.extra_rounds += self._accurate(attempt)
-        attempt.record(sums, samples, rng)
+        attempt.record(sums, samples, stream(problem.seed, "thin", number))
+        attempt.proposal = attempt.mixture(stream(problem.seed, "refit", number + 1))
 
     def _walker(self, attempt: Attempt) -> Walker:
         return replace(self.walker, steps=STEPS * 2**attempt.walks.key)

@@ -4,12 +4,11 @@ A round of work is made again after a kill. It asks for the same points, so thei
 up among the journalled calls instead of being paid for twice.
 """
 
-import hashlib
 import statistics
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -20,8 +19,10 @@ from bss_hpc.calls import FAILURES_KEPT, Call, Tally
 from bss_hpc.contract import Score
 from bss_hpc.errors import SimulatorError
 from bss_hpc.inputs import InputSpace
+from bss_hpc.parallel.replay import Replay, key_of
 from bss_hpc.simulators import CallInterrupted, Evaluation, Failure, Simulator
 from bss_hpc.stopping import Paused, Stop
+from bss_hpc.witnesses import KEPT, Witnesses, most_telling
 
 Keep = Callable[[list[Call]], None]
 
@@ -41,6 +42,7 @@ class Model:
     stop_at_failure: bool
     journal: Literal["all", "slow", "none"]
     folder: Path | None  # of the calls' own folders
+    threshold: float | None = None  # in the user's units; calls near it are kept as witnesses
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Order:
     step: int
     index: int
     replay: Mapping[str, Call]
+    aside: bool = False  # its score is in the user's units, and neither counted nor journalled
 
 
 @dataclass(frozen=True)
@@ -60,14 +63,12 @@ class Reply:
     tally: Tally
     rank: int
     seconds: float  # at work, without the waits for the journal
+    replayed: set[str] = field(default_factory=set)  # the keys that were used
+    witnesses: Witnesses | None = None
 
 
 def score_piece(points: Array, score: Score) -> Array:
     return score(points)
-
-
-def key_of(point: Array) -> str:
-    return hashlib.blake2b(point.tobytes(), digest_size=12).hexdigest()
 
 
 class Host:
@@ -83,23 +84,45 @@ class Host:
 
     def execute(self, order: Order, keep: Keep) -> Reply:
         self._order, self._keep, self._tally, self._waited = order, keep, Tally(), 0.0
+        self._replay = Replay(order.replay, self._model.space)
+        self._latest: tuple[Array, Array] | None = None  # values and outputs
+        self._highest = -np.inf
         start = time.perf_counter()
         try:
-            answer = order.task(order.piece, self._score)
+            answer = order.task(order.piece, self._score_aside if order.aside else self._score)
         finally:
             self._flush()
-        return Reply(answer, self._tally, self._rank, time.perf_counter() - start - self._waited)
+        witnesses = self._witnesses()
+        seconds = time.perf_counter() - start - self._waited
+        return Reply(answer, self._tally, self._rank, seconds, self._replay.used, witnesses)
 
     def close(self) -> None:
         self._model.simulator.close()
+
+    def _witnesses(self) -> Witnesses | None:
+        if self._latest is None:
+            return None
+        values, outputs = self._latest
+        found = Witnesses(values, outputs, np.full(len(outputs), self._pace))
+        if len(outputs) <= KEPT:  # choosing would cost more than such a piece's work
+            return found
+        return most_telling([found], self._model.sign, self._model.threshold, 3)
+
+    def _score_aside(self, values: Array) -> Array:
+        model, self._model = self._model, replace(self._model, stop_at_failure=False)
+        try:
+            self._stop.check()
+            return self._evaluate(values).outputs
+        finally:
+            self._model = model
+            self.close()  # a helper process does not carry these calls into the run
 
     def _score(self, points: Array) -> Array:
         self._tally.calls += len(points)
         if not self._order.replay:
             return self._model.sign * self._make(points)
         outputs, missing = np.full(len(points), np.nan), []
-        for row, point in enumerate(points):
-            call = self._order.replay.get(key_of(point))
+        for row, call in enumerate(self._replay.find(points)):
             if call is None:
                 missing.append(row)
             elif call.output is None:
@@ -117,6 +140,8 @@ class Host:
             rows = slice(start, start + self._chunk_size(len(points)))
             outputs[rows] = self._make_chunk(points[rows], values[rows])
             start = rows.stop
+        if len(points) and self._model.journal != "none":
+            self._latest = values if space else values.copy(), outputs
         return outputs
 
     def _chunk_size(self, count: int) -> int:
@@ -175,7 +200,9 @@ class Host:
     def _describe(
         self, point: Array, values: Array, output: float, failure: Failure | None, seconds: float
     ) -> Call:
-        space = self._model.space
+        space, state = self._model.space, None
+        if space is None and self._model.sign * output > self._highest:
+            self._highest, state = self._model.sign * output, point.ravel().tolist()
         return Call(
             inputs=dict(zip(space.names, values.tolist(), strict=True)) if space else {},
             output=None if failure else float(output),
@@ -187,6 +214,7 @@ class Host:
             step=self._order.step,
             piece=self._order.index,
             key=key_of(point),
+            state=state,
         )
 
     def _flush(self) -> None:

@@ -11,11 +11,14 @@ from bss_hpc.contract import Answer, Piece, Score
 from bss_hpc.errors import SimulatorError
 from bss_hpc.parallel.host import Keep, Model, Order, score_piece
 from bss_hpc.parallel.pool import Pool
+from bss_hpc.parallel.replay import key_of, points_of
+from bss_hpc.witnesses import Witnesses, most_telling
 
 LARGEST_PIECE = 2**18  # numbers: small enough to stay in a core's cache
 PIECES_PER_WORKER = 16  # for a model that takes one point at a time, whose calls may be uneven
 HOPELESS = 10  # failed calls with no success, at the end of a round
 HOPELESS_IN_A_ROUND = 100
+WITNESSES_HELD = 256  # replies, before the most telling of their calls are chosen
 
 
 class Dispatcher:
@@ -26,6 +29,8 @@ class Dispatcher:
     ) -> None:
         self.tally = tally
         self.step = 0  # the run loop counts it
+        self.unused = 0  # journalled calls that were not asked for again
+        self.witnesses: list[Witnesses | None] = []
         self.busy = [0.0] * pool.size  # seconds, since the run loop last took them
         self._pool = pool
         self._model = model
@@ -35,8 +40,7 @@ class Dispatcher:
         self._replay: dict[tuple[int, int], dict[str, Call]] = {}
         for call in replay:
             self._replay.setdefault((call.step, call.piece), {})[call.key] = call
-        self._last_replayed = max((step for step, _ in self._replay), default=-1)
-        pool.open(model)
+        self._replayed: set[tuple[int, str]] = set()  # pieces and keys, in this step
 
     @property
     def calls(self) -> int:
@@ -45,7 +49,7 @@ class Dispatcher:
     @property
     def replaying(self) -> bool:
         """Whether the journal holds calls of this step or a later one from an earlier start."""
-        return self.step <= self._last_replayed
+        return bool(self._replay)
 
     def evaluate(self, points: Array) -> Array:
         if len(points) == 0:
@@ -54,18 +58,55 @@ class Dispatcher:
         return np.concatenate(self.map(score_piece, pieces))
 
     def map(self, task: Callable[[Piece, Score], Answer], pieces: Sequence[Piece]) -> list[Answer]:
-        if not self.replaying:
-            self._replay.clear()
         orders = [
             Order(task, piece, self.step, index, self._replay.get((self.step, index), {}))
             for index, piece in enumerate(pieces)
         ]
         replies = self._pool.run(orders, self._keep_watching)
-        for reply in replies:
+        for index, reply in enumerate(replies):
+            self._replayed.update((index, key) for key in reply.replayed)
+            self.witnesses.append(reply.witnesses)
             self.tally.add(reply.tally)
             self.busy[max(reply.rank - 1, 0)] += reply.seconds
+        if len(self.witnesses) > WITNESSES_HELD:
+            self.choose_witnesses()
         refuse_if_all_failed(self.tally, HOPELESS)
         return [reply.answer for reply in replies]
+
+    def choose_witnesses(self) -> Witnesses | None:
+        self.witnesses = [most_telling(self.witnesses, self._model.sign, self._model.threshold)]
+        return self.witnesses[0]
+
+    def end_step(self) -> None:
+        for step, piece in [place for place in self._replay if place[0] <= self.step]:
+            calls = self._replay.pop((step, piece))
+            self.unused += sum((piece, key) not in self._replayed for key in calls)
+        self._replayed.clear()
+        self.step += 1
+
+    def strays_from(self, points: Array) -> bool:
+        """Whether a step that evaluates these points leaves the way that the journal has gone."""
+        asked = {(self.step, piece, key_of(point)) for piece, point in enumerate(points)}
+        made = {(*place, key) for place, calls in self._replay.items() for key in calls}
+        now = {each for each in made if each[0] == self.step}
+        return not now <= asked or (now != made and now != asked)
+
+    def take_rest(self) -> tuple[Array, Array]:
+        """Counts every journalled call that is left, and gives the points and their scores."""
+        calls = [call for some in self._replay.values() for call in some.values()]
+        assert self._model.space is not None
+        points = points_of(calls, self._model.space)
+        usable = np.flatnonzero(np.isfinite(points).all(axis=1))
+        calls = [calls[row] for row in usable]
+        failures = [call for call in calls if call.output is None]
+        self.tally.add(Tally(len(calls), len(failures), failures))
+        self.unused += len(points) - len(calls)
+        self._replay.clear()
+        return points[usable], self._model.sign * np.array([c.output for c in calls], dtype=float)
+
+    def drop_rest(self) -> None:
+        self.unused += sum(map(len, self._replay.values()))
+        self._replay.clear()
 
     def _count_pieces(self, points: Array) -> int:
         if self._model.journal == "all":

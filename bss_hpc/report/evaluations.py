@@ -8,6 +8,7 @@ from typing import TextIO
 from bss_hpc.job import Job
 from bss_hpc.report.words import counted
 from bss_hpc.result import sign_of
+from bss_hpc.store.journal import damage
 from bss_hpc.store.reading import Snapshot
 from bss_hpc.store.record import Record
 
@@ -24,8 +25,8 @@ def write_csv(run: Snapshot, file: TextIO) -> str | None:
         *_reused(record),
         *(([call.inputs[n] for n in record.names], call.output, call.status) for call in journal),
     ]
-    note = None
-    if len(journal) < run.calls:
+    note = damage(run.folder)
+    if not note and len(journal) < run.calls:
         made = {tuple(values) for values, _, _ in rows}
         particles = [row for row in _particles(record) if tuple(row[0]) not in made]
         rows = [*rows, *particles]

@@ -29,6 +29,7 @@ class Attempt:
     rounds: list[Sums] = field(default_factory=list)
     counted: Sums = field(default_factory=Sums)  # the rounds that make the estimate
     extra_rounds: int = 0  # made only because a few weights stood out
+    proposal: Mixture | None = None  # of the next round; saved, so that its points outlast a refit
 
     @property
     def arrived(self) -> bool:

@@ -11,13 +11,13 @@ import h5py
 import numpy as np
 
 from bss_hpc.arrays import Array
-from bss_hpc.errors import BssHpcError, JobError
+from bss_hpc.errors import BssHpcError, JobError, option
 from bss_hpc.store.codec import decode, encode
 from bss_hpc.store.files import replace_file
+from bss_hpc.store.migrations import FORMAT_VERSION, migrate
 from bss_hpc.store.record import Record
 
 CHECKPOINT = "run.h5"
-FORMAT_VERSION = 1
 
 
 def save(folder: Path, record: Record, state: Any) -> None:
@@ -31,7 +31,7 @@ def save(folder: Path, record: Record, state: Any) -> None:
 
 
 def amend(folder: Path, record: Record) -> None:
-    """Replaces the record and keeps the saved state."""
+    """Replaces the record and keeps the state, which this version must have saved."""
     image = io.BytesIO((folder / CHECKPOINT).read_bytes())
     with h5py.File(image, "r+") as file:
         del file["record"]
@@ -64,10 +64,10 @@ def _open(folder: Path) -> Iterator[h5py.File]:
             yield file
     except PermissionError as error:
         raise BssHpcError(f"Cannot read {path}: {error.strerror}.") from error
-    except (OSError, KeyError, ValueError, TypeError) as error:
+    except (OSError, KeyError, ValueError, TypeError, AttributeError) as error:
         raise BssHpcError(
             f"{path} is damaged, or is not a run of bss-hpc ({error}). Restore it from a backup, "
-            "or start again with --fresh, which keeps the journal of its calls."
+            f"or start again with {option('fresh')}, which keeps the journal of its calls."
         ) from error
 
 
@@ -82,4 +82,8 @@ def _write(file: h5py.File, name: str, value: Any) -> None:
 
 def _read(file: h5py.File, name: str, kind: type) -> Any:
     group = file[name]
-    return decode(json.loads(group["tree"][...].tobytes()), kind, group)
+    tree = json.loads(group["tree"][...].tobytes())
+    value = decode(migrate(tree, int(file.attrs["format_version"])), group)
+    if not isinstance(value, kind):
+        raise ValueError(f"its {name} is of another kind than this run needs")
+    return value

@@ -3,35 +3,56 @@
 import json
 import os
 from collections.abc import Iterator
-from dataclasses import fields
 from pathlib import Path
+from types import NoneType
 
 from bss_hpc.calls import Call
+from bss_hpc.store import schema
 from bss_hpc.store.files import strict_json, sync_folder, writing
 
 JOURNAL = "calls.jsonl"
-FIELDS = {field.name for field in fields(Call)}
 BLOCK = 2**16
+# What every line holds. The others are left out where they are null.
+REQUIRED: dict[str, type | tuple[type, ...]] = {
+    "inputs": dict,
+    "output": (int, float, NoneType),
+    "status": str,
+    "seconds": (int, float),
+    "rank": int,
+    "step": int,
+    "piece": int,
+    "key": str,
+}
 
 
 def read_calls(folder: Path, start: int = 0) -> Iterator[Call]:
-    """The calls from byte `start` on. A torn or damaged line is passed over."""
+    """The calls from byte `start` on, without the lines that `damage` tells of."""
+    return filter(None, map(_parse, _lines(folder, start)))
+
+
+def damage(folder: Path, start: int = 0) -> str | None:
+    """A warning, if lines from byte `start` on cannot be read. A torn last one is no damage."""
+    lines = (line for line in _lines(folder, start) if line.endswith(b"\n") and line.strip())
+    count = sum(_parse(line) is None for line in lines)
+    if not count:
+        return None
+    subject = f"{count:,} lines of {JOURNAL} are" if count > 1 else f"1 line of {JOURNAL} is"
+    return f"{subject} damaged or incomplete, and could not be used."
+
+
+def _lines(folder: Path, start: int) -> Iterator[bytes]:
     path = Path(folder) / JOURNAL
-    if not path.exists():
-        return
-    with path.open("rb") as file:
-        file.seek(start)
-        for line in file:
-            call = _parse(line)
-            if call is not None:
-                yield call
+    if path.exists():
+        with path.open("rb") as file:
+            file.seek(start)
+            yield from file
 
 
 def append(folder: Path, calls: list[Call]) -> None:
     path = folder / JOURNAL
     entries = (
-        {name: value for name, value in vars(call).items() if value is not None or name == "output"}
-        for call in calls
+        {name: value for name, value in fields.items() if value is not None or name in REQUIRED}
+        for fields in map(schema.of_tag("Call").take_apart, calls)
     )
     text = "".join(strict_json(entry) + "\n" for entry in entries)
     with writing(path), path.open("ab") as file:
@@ -61,7 +82,13 @@ def prepare(folder: Path) -> None:
 
 
 def _parse(line: bytes) -> Call | None:
+    entry = schema.of_tag("Call")
     try:
-        return Call(**{name: value for name, value in json.loads(line).items() if name in FIELDS})
-    except (ValueError, TypeError, AttributeError):
-        return None
+        fields = json.loads(line)
+        whole = all(isinstance(fields[name], kinds) for name, kinds in REQUIRED.items())
+        status = "failed" if fields["output"] is None else "ok"
+        if whole and fields["status"] == status:
+            return entry.build({name: fields.get(name) for name in entry.attributes})
+    except (ValueError, TypeError, KeyError):
+        pass
+    return None

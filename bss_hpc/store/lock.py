@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from bss_hpc.errors import JobError
+from bss_hpc.errors import JobError, option
 from bss_hpc.store.files import writing
 
 LOCK = "lock"
@@ -157,5 +157,5 @@ def _this_process() -> str:
 def _refusal(folder: Path, owner: str) -> JobError:
     return JobError(
         f"The run in {folder} is already running ({owner or 'it has just started'}). Follow it "
-        "with bss-hpc status, or give this run another folder with -o."
+        f"with bss-hpc status, or give this run another folder with {option('folder')}."
     )

@@ -12,13 +12,15 @@ from bss_hpc.store.checkpoint import CHECKPOINT, load_record
 from bss_hpc.store.journal import read_calls
 from bss_hpc.store.record import Record
 
+Condition = Literal["live", "paused", "dead", "failed", "finished"]
+
 
 @dataclass(frozen=True)
 class Snapshot:
     """A run at one instant. A `dead` one was killed; a `failed` one ended with an error."""
 
     folder: Path
-    condition: Literal["live", "paused", "dead", "failed", "finished"]
+    condition: Condition
     record: Record
     calls: int  # with those that the journal holds and the checkpoint does not
     failed_calls: int
@@ -40,11 +42,13 @@ def read_run(folder: str | Path) -> Snapshot:
     record = load_record(folder)
     pending = pending_calls(folder, record)
     live = was_held or lock.is_held(folder)
+    idle: Condition = "dead" if record.phase == "running" else record.phase
     return Snapshot(
         folder,
-        record.phase if record.phase != "running" else "live" if live else "dead",
+        # A start checks the simulator before it saves anything.
+        "live" if live and idle != "finished" else idle,
         record,
-        record.tally.calls + len(pending),
+        record.tally.calls + record.unused_calls + len(pending),
         record.tally.failed + sum(call.status == "failed" for call in pending),
     )
 

@@ -1,11 +1,15 @@
 """All that `run.h5` holds beside the method's state: enough for a report, without the job."""
 
+import platform
 from dataclasses import dataclass, field
 from typing import Any, Literal
+
+import numpy as np
 
 from bss_hpc.arrays import Array
 from bss_hpc.calls import Tally
 from bss_hpc.contract import Outcome, Progress
+from bss_hpc.witnesses import Witnesses
 
 HISTORY_LENGTH = 200
 
@@ -50,6 +54,9 @@ class Record:
     journal_start: int = 0  # no line before this byte is of a step that is still to make
     history: list[Moment] = field(default_factory=list)
     outcome: Outcome | None = None
+    witnesses: Witnesses | None = None
+    unused_calls: int = 0  # journalled, but not asked for again; they are not in `tally`
+    notes: list[str] = field(default_factory=list)  # warnings about the folder, for the result
 
     started: float = 0.0  # as `time.time`
     saved: float = 0.0
@@ -59,6 +66,23 @@ class Record:
     saving_seconds: float = 0.0  # of which on checkpoints and the journal
     busy: list[float] = field(default_factory=list)  # each worker's seconds at work
     present: list[float] = field(default_factory=list)  # and its seconds in the run
+
+    @property
+    def upgraded(self) -> bool:
+        """Whether a Python model's fingerprint may differ though the model is the same.
+
+        A file's is of its syntax. A function's is of its bytecode, and of NumPy's text for numbers.
+        """
+        model, python = self.job["simulator"].get("python"), self.versions.get("python", "")
+        if model and model.startswith("script:"):
+            then = python, self.versions.get("numpy")
+            return then != (platform.python_version(), np.__version__)
+        return bool(model) and python.split(".")[:2] != platform.python_version().split(".")[:2]
+
+    def has_simulator(self, fingerprint: str, python: object) -> bool:
+        """`python` is the job's key. After an upgrade only a repeated call can show a change."""
+        same_name = python is not None and python == self.job["simulator"].get("python")
+        return fingerprint == self.fingerprint or (self.upgraded and same_name)
 
     def remember(self, moment: Moment) -> None:
         """Keeps the last moment, and evenly spaced earlier ones."""

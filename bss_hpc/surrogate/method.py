@@ -5,7 +5,9 @@ from dataclasses import replace
 from typing import Generic, TypeVar
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
+from bss_hpc.arrays import Array
 from bss_hpc.contract import Outcome, Problem, Progress, Workers
 from bss_hpc.errors import JobError
 from bss_hpc.methods import METHODS
@@ -78,6 +80,18 @@ class SurrogateMethod(ABC, Generic[OwnState]):
             state.pending, state.progress = request.points, request.progress
             state.near_event = request.near_event
 
+    def next_points(self, state: OwnState) -> Array:
+        return state.pending[: self._calls_left]
+
+    def adopt(self, state: OwnState, points: Array, outputs: Array) -> None:
+        """They stand in for as many pending points, and every answer is sought afresh."""
+        if state.evidence.twins_at == len(state.evidence.outputs):
+            state.evidence.twins_at = None  # the twins were pending
+        state.evidence.add(points, outputs, score=False)
+        new = cdist(state.pending, points).min(axis=1, initial=np.inf) > 1e-6
+        state.pending = state.pending[new][: max(len(new) - len(points), 0)]
+        state.answers, state.pursuit, state.ended_with = [], Pursuit(), None
+
     def finished(self, state: OwnState) -> bool:
         if state.ended_with is None:
             return False
@@ -102,7 +116,7 @@ class SurrogateMethod(ABC, Generic[OwnState]):
         return any(one.ending == "converged" and one.cov > self.accuracy for one in state.answers)
 
     def _evaluate(self, state: OwnState) -> None:
-        points = state.pending[: self._calls_left]
+        points = self.next_points(state)
         if not len(points):
             return
         outputs = self.workers.evaluate(points)

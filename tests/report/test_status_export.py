@@ -29,8 +29,8 @@ WAITING_JOB = """
 a = { distribution = "normal", mean = 0, std = 1 }
 [simulator]
 command = '''
-cd "$BSS_HPC_JOB_FOLDER"; echo >> calls
-if [ $(wc -l < calls) -lt 7 ]; then echo {{a}}; exit; fi
+cd "$BSS_HPC_JOB_FOLDER"; grep -qsxe {{a}} calls || echo {{a}} >> calls
+if head -n 6 calls | grep -qxe {{a}}; then echo {{a}}; exit; fi
 touch waiting; until [ -e go ]; do sleep 0.1; done; printf '<b>\\033[31mdiverged'; exit 3'''
 [estimate]
 side = "above"

@@ -27,11 +27,21 @@ def from_csv(folder, text, **tables):
 def old_run(folder, rows, names="abc", fingerprint="same", reused=None):
     folder.mkdir()
     record = Record(
-        job={}, names=tuple(names), fingerprint=fingerprint, seed=1, batch=1, reused=reused
+        job={"simulator": {}},
+        names=tuple(names),
+        fingerprint=fingerprint,
+        seed=1,
+        batch=1,
+        reused=reused,
     )
     checkpoint.save(folder, record, None)
     calls = [
-        Call(inputs=dict(zip(names, row[:-1], strict=True)), output=row[-1], piece=piece)
+        Call(
+            inputs=dict(zip(names, row[:-1], strict=True)),
+            output=row[-1],
+            status="failed" if row[-1] is None else "ok",
+            piece=piece,
+        )
         for piece, row in enumerate(rows)
     ]
     journal.append(folder, calls)

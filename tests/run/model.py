@@ -2,6 +2,7 @@
 
 `SLEEP` in the environment is the seconds that a call takes. `FAULT="N:statement"` runs the
 statement in the call that is the log's Nth, which makes a kill or a signal land at a known place.
+A stored call that is made again as a check goes to a log of its own.
 """
 
 import os
@@ -19,7 +20,23 @@ for name in re.findall(r"/dev/shm/mpich_shm_\w+", Path("/proc/self/maps").read_t
     Path(name).unlink(missing_ok=True)
 
 
+def is_recheck():
+    frame = sys._getframe()
+    while frame and frame.f_code.co_name != "_score_aside":
+        frame = frame.f_back
+    return frame is not None
+
+
 def output(x):
+    if is_recheck():
+        with LOG.with_name("rechecks.log").open("a") as log:
+            print(*x, file=log)
+    else:
+        note(x)
+    return x[0] + x[1] + 0.1 * x[0] ** 2
+
+
+def note(x):
     line = f"{os.getpid()} {float(x[0])!r} {float(x[1])!r}".ljust(WIDTH - 1) + "\n"
     with LOG.open("ab", buffering=0) as log:
         log.write(line.encode())
@@ -30,4 +47,3 @@ def output(x):
         when, _, statement = fault.partition(":")
         if number == int(when):
             exec(statement, {"os": os, "signal": signal, "sys": sys, "time": time})
-    return x[0] + x[1] + 0.1 * x[0] ** 2

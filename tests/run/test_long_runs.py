@@ -124,7 +124,7 @@ def test_a_full_disk_stops_the_run_and_loses_nothing(paused, full):
 def test_a_changed_problem_is_refused_by_its_key(paused, changes, key):
     before = (paused.folder / "run.h5").read_bytes()
     paused.edit(**changes)
-    with pytest.raises(bss_hpc.JobError, match=rf"job.toml: {key}: .*--fresh"):
+    with pytest.raises(bss_hpc.JobError, match=rf"job.toml: {key}: .*folder=.*fresh=True"):
         paused.run()
     assert (paused.folder / "run.h5").read_bytes() == before
 
@@ -207,7 +207,7 @@ def test_a_live_run_can_be_read_but_not_started_again(tmp_path):
         wait_for(lambda: len(study.log) == 6)
         assert (study.snapshot.condition, study.snapshot.calls) == ("live", 5)
         for fresh in False, True:
-            with pytest.raises(bss_hpc.JobError, match=f"already running .process {first.pid}"):
+            with pytest.raises(bss_hpc.JobError, match=f"running .process {first.pid}.*folder="):
                 study.run(fresh=fresh)
     finally:
         (tmp_path / "go").touch()

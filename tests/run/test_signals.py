@@ -49,7 +49,7 @@ def test_sigusr1_lets_the_calls_in_flight_finish(tmp_path, launcher):
     assert (study.result["status"], study.result["calls"]) == ("paused", len(study.log))
     assert (study.folder / "requeue").exists()
     assert study.run() == study.unbroken()
-    assert study.repeats == 0
+    assert study.repeats == 1  # the check of the simulator
     assert not (study.folder / "requeue").exists()
 
 

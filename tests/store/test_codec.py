@@ -1,7 +1,11 @@
 """A state comes back from a checkpoint as it went in."""
 
+import json
 import math
-from dataclasses import dataclass, field
+import pkgutil
+from dataclasses import fields, is_dataclass, replace
+from importlib import import_module
+from typing import get_args, get_type_hints
 
 import h5py
 import numpy as np
@@ -9,33 +13,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import bss_hpc.methods
+from bss_hpc.contract import Progress, Sample
 from bss_hpc.errors import BssHpcError, JobError
-from bss_hpc.store import checkpoint
+from bss_hpc.store import checkpoint, schema
+from bss_hpc.store.codec import decode, encode
 from bss_hpc.store.record import Record
 
 
-@dataclass(frozen=True)
-class Part:
-    values: np.ndarray
-    level: tuple[float, float]
-
-
-@dataclass
-class State:
-    parts: list[Part] = field(default_factory=list)
-    spare: Part | None = None
-    anything: object = None
-
-
-@dataclass
-class Grown:
-    spare: Part | None = None
-    added: int = 7
-
-
-def round_trip(folder, state, kind=State):
+def round_trip(folder, state):
     checkpoint.save(folder, Record(job={}, seed=1, batch=1), state)
-    return checkpoint.load_state(folder, kind)
+    return checkpoint.load_state(folder, type(state))
 
 
 plain_data = st.recursive(
@@ -47,8 +35,8 @@ plain_data = st.recursive(
 
 @given(plain_data)
 def test_plain_data_keeps_its_values_and_types(tmp_path_factory, data):
-    back = round_trip(tmp_path_factory.getbasetemp(), State(anything=data))
-    assert repr(back.anything) == repr(data)
+    back = round_trip(tmp_path_factory.getbasetemp(), data)
+    assert repr(back) == repr(data)
 
 
 @pytest.mark.parametrize(
@@ -61,27 +49,74 @@ def test_plain_data_keeps_its_values_and_types(tmp_path_factory, data):
     ],
 )
 def test_arrays_keep_their_bits_and_their_order_in_memory(tmp_path, values):
-    part = round_trip(tmp_path, State([Part(values, (-math.inf, 0.1))])).parts[0]
-    assert part.level == (-math.inf, 0.1)
-    assert (part.values.dtype, part.values.shape) == (values.dtype, values.shape)
-    assert part.values.tobytes("A") == values.tobytes("A")
-    assert part.values.flags.f_contiguous == values.flags.f_contiguous
+    back = round_trip(tmp_path, Sample(values, values, values)).points
+    assert (back.dtype, back.shape) == (values.dtype, values.shape)
+    assert back.tobytes("A") == values.tobytes("A")
+    assert back.flags.f_contiguous == values.flags.f_contiguous
 
 
-def test_a_class_may_gain_and_lose_fields(tmp_path):
-    grown = round_trip(tmp_path, State(spare=Part(np.ones(2), (1.0, 2.0))), Grown)
-    assert (grown.spare.level, grown.added) == ((1.0, 2.0), 7)
+def classes_in(hint, found):
+    if is_dataclass(hint) and hint not in found:
+        found.add(hint)
+        for inner in get_type_hints(hint).values():
+            classes_in(inner, found)
+    for inner in get_args(hint):
+        classes_in(inner, found)
+
+
+def test_the_schema_has_every_stored_class_with_its_very_fields():
+    stored = set()
+    classes_in(Record, stored)
+    for module in pkgutil.iter_modules(bss_hpc.methods.__path__, "bss_hpc.methods."):
+        for thing in vars(import_module(module.name)).values():
+            classes_in(getattr(thing, "state_type", None), stored)
+    assert stored == {entry.kind for entry in schema.entries().values()}
+    assert len(stored) == len(schema.entries())
+    for kind in stored:
+        attributes = schema.of_class(kind).attributes.values()
+        assert sorted(attributes) == sorted(field.name for field in fields(kind))
+
+
+def test_a_class_that_differs_from_the_schema_is_not_stored():
+    entry = replace(schema.of_tag("Progress"), attributes={"stage": "stage"})
+    with pytest.raises(NotImplementedError, match="level_probability"):
+        entry.take_apart(Progress("done"))
+
+
+def test_stored_names_need_not_be_those_of_the_code(monkeypatch):
+    names = {"x": "points", "w": "weights", "y": "outputs"}
+    monkeypatch.setitem(schema.entries(), "Cloud", schema.Entry("Cloud", "contract:Sample", names))
+    assert decode({"class": "Cloud", "fields": {"y": 3, "x": 1, "w": 2}}, {}) == Sample(1, 2, 3)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"cov": 0.5', '"cov": 0.5, "bias": 1', "unknown field 'bias'"),
+        ('"cov": 0.5, ', "", "lacks the field 'cov'"),
+        ("Progress", "Popen", "unknown class 'Popen'"),
+        ("0.5", '{"set": []}', "unknown tags set"),
+    ],
+)
+def test_what_is_unknown_or_missing_is_named(tmp_path, old, new, message):
+    round_trip(tmp_path, state := Progress("done", cov=0.5))
+    tree = json.dumps(encode(state, [])).replace(old, new)
+    with h5py.File(tmp_path / "run.h5", "r+") as file:
+        del file["state/tree"]
+        file["state/tree"] = np.frombuffer(tree.encode(), dtype=np.uint8)
+    with pytest.raises(BssHpcError, match=f"{message}.*fresh=True"):
+        checkpoint.load_state(tmp_path, Progress)
 
 
 def test_nothing_is_pickled(tmp_path):
     with pytest.raises(TypeError, match="cannot hold"):
-        round_trip(tmp_path, State(anything=np.array([print], dtype=object)))
+        round_trip(tmp_path, np.array([print], dtype=object))
 
 
 def test_a_later_format_is_refused(tmp_path):
-    round_trip(tmp_path, State())
+    round_trip(tmp_path, None)
     with h5py.File(tmp_path / "run.h5", "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = checkpoint.FORMAT_VERSION + 1
     with pytest.raises(JobError, match="Upgrade"):
         checkpoint.load_record(tmp_path)
 

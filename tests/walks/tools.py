@@ -50,7 +50,7 @@ def assert_calibrated(outcomes, truth):
 def restored(state):
     arrays = []
     tree = json.loads(json.dumps(encode(state, arrays)))
-    return decode(tree, type(state), {str(i): each.copy() for i, each in enumerate(arrays)})
+    return decode(tree, {str(i): each.copy() for i, each in enumerate(arrays)})
 
 
 def solve_in_stages(name, function, stages, **settings):

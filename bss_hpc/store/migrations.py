@@ -1,0 +1,53 @@
+"""Where the tree of an older format becomes that of the present one.
+
+A released format never changes. Whatever changes `schema.toml`'s stored names, or the meaning of a
+stored value, is undone here for the formats before it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+Fields = dict[str, Any]  # as trees
+Change = Callable[[str, Fields], tuple[str, Fields]]
+
+FORMAT_VERSION = 2
+
+# What a run of format 1 has in the fields that came after it.
+ADDED_IN_2: dict[str, Fields] = {
+    "Record": {"witnesses": None, "unused_calls": 0, "notes": []},
+    "Call": {"state": None},
+    "Attempt": {"proposal": None},
+}
+
+
+def _to_2(tag: str, fields: Fields) -> tuple[str, Fields]:
+    # Format 1 has two classes under each of these tags.
+    if tag == "Population" and "log_excursion" in fields:
+        tag = "Particles"
+    if tag == "Tally" and "hits" in fields:
+        tag = "MonteCarlo"
+    return tag, ADDED_IN_2.get(tag, {}) | fields
+
+
+CHANGES: dict[int, Change] = {1: _to_2}  # from each format to the next
+
+
+def migrate(tree: Any, version: int) -> Any:
+    for older in range(version, FORMAT_VERSION):
+        tree = _apply(CHANGES[older], tree)
+    return tree
+
+
+def _apply(change: Change, tree: Any) -> Any:
+    """To each stored object, the innermost first."""
+    match tree:
+        case list():
+            return [_apply(change, item) for item in tree]
+        case {"tuple": items}:
+            return {"tuple": _apply(change, items)}
+        case {"dict": items}:
+            return {"dict": {key: _apply(change, item) for key, item in items.items()}}
+        case {"class": tag, "fields": fields}:
+            tag, fields = change(tag, {key: _apply(change, item) for key, item in fields.items()})
+            return {"class": tag, "fields": fields}
+    return tree
