@@ -27,8 +27,8 @@ demo: $(VENV)/has-demo
 test: $(VENV)/has-test
 	@scripts/install-packages $(TEST_TOOLS) || echo "The tests that need these will be skipped."
 	pytest -m "not mpi" --numprocesses 3 --dist worksteal -ra --durations 10
-	mpiexec -n 3 pytest --only-mpi -q -p no:cacheprovider tests/mpi
-	mpiexec -n 5 pytest --only-mpi -q -p no:cacheprovider tests/mpi -k bits
+	mpiexec -n 3 pytest --only-mpi -q -p no:cacheprovider tests/parallel/test_ranks.py
+	mpiexec -n 5 pytest --only-mpi -q -p no:cacheprovider tests/parallel/test_ranks.py -k bits
 
 lint: $(VENV)/has-test
 	ruff check .

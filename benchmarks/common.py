@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 from tests.direct import solve
 
 FIGURES = Path(__file__).parent.parent / "docs" / "figures"

@@ -4,10 +4,11 @@ import numpy as np
 
 from benchmarks import problems
 from benchmarks.common import in_parallel, publish, run_main, table
-from bss_hpc.contract import Problem
-from bss_hpc.methods.sequential import Sequential, sample
-from bss_hpc.streams import stream
-from bss_hpc.surrogate.first_design import maximin_hypercube
+from bss_hpc.core.problem import Problem
+from bss_hpc.core.streams import stream
+from bss_hpc.learning.first_design import maximin_hypercube
+from bss_hpc.methods.rounds import Rounds
+from bss_hpc.methods.sequential import Sequential, fixed_sample
 from tests.direct import DirectWorkers
 
 SAMPLE = 30_000
@@ -35,7 +36,7 @@ class Unstopped(Sequential):
 def settling_calls(criterion: str, seed: int, horizon: int) -> list[int]:
     """For each tolerance, the further calls from which the estimate stays within it."""
     branches = problems.standard("four-branch-0")
-    outputs = np.concatenate([branches.function(chunk) for chunk in sample(seed, SAMPLE, 2)])
+    outputs = np.concatenate([branches.function(chunk) for chunk in fixed_sample(seed, SAMPLE, 2)])
     truth = np.mean(outputs > branches.threshold)
     first = 6 * maximin_hypercube(10, 2, stream(seed, "table 4"))
     problem = Problem(
@@ -47,7 +48,7 @@ def settling_calls(criterion: str, seed: int, horizon: int) -> list[int]:
         known=(first, branches.function(first)),
     )
     workers = DirectWorkers(branches.function)
-    method = Unstopped(problem, workers)
+    method = Rounds(Unstopped, problem, workers)
     state, errors = method.start(), []
     while workers.calls < horizon:
         method.step(state)

@@ -7,10 +7,12 @@ from time import process_time
 import numpy as np
 
 from benchmarks.common import in_parallel, publish, run_main, table
-from bss_hpc.arrays import Array
-from bss_hpc.contract import Problem
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.problem import Problem
+from bss_hpc.learning.first_design import first_design
+from bss_hpc.learning.state import NEAR_EVENT
 from bss_hpc.methods.bss import BayesianSubsetSimulation
-from bss_hpc.surrogate.first_design import first_design
+from bss_hpc.methods.rounds import Rounds
 from tests.direct import DirectWorkers
 
 
@@ -30,14 +32,14 @@ def measure(size: int, dimension: int, rounds: int) -> tuple[float, float, float
         known=(points, wavy(points)),
         options={"correction": False},
     )
-    method = BayesianSubsetSimulation(problem, DirectWorkers(wavy))
+    method = Rounds(BayesianSubsetSimulation, problem, DirectWorkers(wavy))
     state, times, chosen = method.start(), [], 0
-    state.learnt = True  # a design this large is being refined
+    state.search = None  # a design this large is being refined
     while len(times) < rounds and not method.finished(state):
         start = process_time()
         method.step(state)
         times.append(process_time() - start)
-        chosen += len(state.pending) if state.near_event else 0
+        chosen += len(state.pending) if state.phase in NEAR_EVENT else 0
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return float(np.mean(times)), max(times), sum(times) / max(chosen, 1), peak
 

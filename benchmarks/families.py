@@ -12,8 +12,8 @@ from scipy.integrate import quad
 from scipy.special import ndtr
 from scipy.stats import ncx2, norm, special_ortho_group
 
-from bss_hpc.arrays import Array
-from bss_hpc.streams import stream
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.streams import stream
 
 Function = Callable[[Array], Array]
 # Given the dimension and a reliability index: a function, and the probability that it is above 0.

@@ -17,9 +17,9 @@ import numpy as np
 
 from benchmarks.common import publish, run_main, table
 from benchmarks.killer import MOMENTS, VICTIMS
-from bss_hpc.streams import stream
-from tests.run.careless import careless_study, signal_every_process, wrong_calls
-from tests.run.study import METHOD_JOBS, OPEN_MPI, Study, finish, is_alive, mpich, wait_for
+from bss_hpc.core.streams import stream
+from tests.runner.careless import careless_study, signal_every_process, wrong_calls
+from tests.runner.study import METHOD_JOBS, OPEN_MPI, Study, finish, is_alive, mpich, wait_for
 
 CALL_SECONDS = 0.1
 LONGEST_DELAY = 0.4  # from a start's first call to its blow

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special, stats
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 
 PARETO_INDEX = 1.5
 PARETO_MEAN = PARETO_INDEX / (PARETO_INDEX - 1)

@@ -9,13 +9,13 @@ from time import process_time
 import numpy as np
 
 from benchmarks.problems import load
-from bss_hpc.arrays import Array
-from bss_hpc.contract import Score
-from bss_hpc.edge import Question
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.problem import Score
+from bss_hpc.core.stopping import Stop
 from bss_hpc.parallel.host import Order
 from bss_hpc.parallel.launcher import is_master
 from bss_hpc.parallel.mpi import Master, Worker
-from bss_hpc.stopping import Stop
+from bss_hpc.runner.setup import RunSetup
 from bss_hpc.store import journal
 
 
@@ -35,7 +35,7 @@ def cpu_seconds(master: Master, pieces: int, calls: int) -> float:
 if __name__ == "__main__":
     if is_master():
         count, master = int(sys.argv[1]), Master(Stop(), print, send_model=True)
-        master.open(Question.of_job(load("four-branch")).model(None))
+        master.open(RunSetup.of_job(load("four-branch")).model(None))
         cpu_seconds(master, master.size, 1)  # the workers' imports
         piece = cpu_seconds(master, count, 0) / count
         print(piece, cpu_seconds(master, master.size, count) / (master.size * count))

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.common import percent, publish, run_main, table
 from benchmarks.problems import FOLDER
-from tests.run.study import METHOD_JOBS, Study, finish, mpich, wait_for
+from tests.runner.study import METHOD_JOBS, Study, finish, mpich, wait_for
 
 
 def master_of(study: Study) -> str:

@@ -4,7 +4,7 @@ import csv
 from dataclasses import dataclass
 from pathlib import Path
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 from bss_hpc.inputs import InputSpace
 from bss_hpc.job import Job, load_job
 from bss_hpc.simulators import Simulator

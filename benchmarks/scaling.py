@@ -14,7 +14,7 @@ from benchmarks.common import mean, percent, publish, run_main, table
 from benchmarks.problems import FOLDER, load
 from benchmarks.wall_clock import Costs, Design, thesis_efficiency, walks_efficiency
 from bss_hpc.store.reading import Snapshot, read_run
-from tests.run.study import Study, finish, mpich
+from tests.runner.study import Study, finish, mpich
 
 # Four-branch, from a simulator that takes its time.
 SLEEPER = """

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import bss_hpc
 from benchmarks.common import Trial, mean, percent, publish, rmse, run_main, table
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 from bss_hpc.simulators.template import Template
 
 JOBS = Path(__file__).parent.parent / "jobs"

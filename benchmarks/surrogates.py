@@ -21,7 +21,7 @@ from benchmarks.common import (
     table,
     trial,
 )
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 
 TAIL = 1e-7
 FIRST_THREE = ("four-branch", "cantilever", "oscillator")

@@ -9,7 +9,7 @@ import numpy as np
 import bss_hpc
 from benchmarks.common import publish, run_main, table
 from benchmarks.problems import load
-from bss_hpc.streams import stream
+from bss_hpc.core.streams import stream
 
 BLOCK = 4096  # points at a time, for the bare loop
 

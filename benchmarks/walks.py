@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks import known
 from benchmarks.common import Trial, mean, percent, publish, rmse, run_main, table, trial
 from benchmarks.problems import standard
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 
 PROBLEMS = ("four-branch", "watermark", "cantilever", "oscillator")
 HEADER = ["Bias", "Bias / its error", "RMSE", "RMSE / ideal", "Covered", "Converged", "Calls"]

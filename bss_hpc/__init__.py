@@ -3,13 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from bss_hpc.errors import BssHpcError, JobError, SimulatorError
+from bss_hpc.core.errors import BssHpcError, JobError, SimulatorError
 
 if TYPE_CHECKING:
     from bss_hpc.api import load_result, run, run_states
     from bss_hpc.job import Job, load_job
     from bss_hpc.parallel.launcher import is_master
-    from bss_hpc.result import Result
+    from bss_hpc.results.result import Result
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,7 +28,7 @@ __all__ = [
 # Each name is imported when first used, since thousands of ranks may start from one file system.
 _HOMES = {
     "Job": "job",
-    "Result": "result",
+    "Result": "results.result",
     "is_master": "parallel.launcher",
     "load_job": "job",
     "load_result": "api",

@@ -6,13 +6,13 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bss_hpc.ranks import take_part
-from bss_hpc.stopping import URGENT, Stop
+from bss_hpc.core.stopping import URGENT, Stop
+from bss_hpc.runner.ranks import take_part
 
 if TYPE_CHECKING:
-    from bss_hpc.edge import Question
     from bss_hpc.job import Job
-    from bss_hpc.result import Result
+    from bss_hpc.results.result import Result
+    from bss_hpc.runner.setup import RunSetup
 
 Place = str | os.PathLike[str]
 
@@ -30,10 +30,10 @@ def run(
     With no folder, nothing is kept of a run that finishes. `fresh` moves an old run aside.
     """
 
-    def ask() -> "Question":
-        from bss_hpc.edge import Question
+    def ask() -> "RunSetup":
+        from bss_hpc.runner.setup import RunSetup
 
-        return Question.of_job(job, seed)
+        return RunSetup.of_job(job, seed)
 
     return _run(ask, folder, fresh, progress, not isinstance(job, str | os.PathLike))
 
@@ -56,17 +56,17 @@ def run_states(
     each one's output. `estimate` and `method` are the tables of a job.
     """
 
-    def ask() -> "Question":
-        from bss_hpc.edge import Question
+    def ask() -> "RunSetup":
+        from bss_hpc.runner.setup import RunSetup
 
-        return Question.of_states(sample, move, score, estimate, method or {})
+        return RunSetup.of_states(sample, move, score, estimate, method or {})
 
     return _run(ask, folder, fresh, progress, True)
 
 
 def load_result(folder: Place) -> "Result":
     """The result of the run in a folder. One that has not finished has the status "paused"."""
-    from bss_hpc.result import result_of
+    from bss_hpc.results.result import result_of
     from bss_hpc.store.reading import read_run
 
     found = read_run(Path(folder))
@@ -74,7 +74,7 @@ def load_result(folder: Place) -> "Result":
 
 
 def _run(
-    ask: Callable[[], "Question"], folder: Place | None, fresh: bool, progress: bool, everyone: bool
+    ask: Callable[[], "RunSetup"], folder: Place | None, fresh: bool, progress: bool, everyone: bool
 ) -> "Result":
     stop, place = Stop(), None if folder is None else Path(folder)
     result = take_part(ask, place, stop, fresh=fresh, progress=progress, every_rank_asks=everyone)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bss_hpc.contract import Problem
+from bss_hpc.core.problem import Problem
 from bss_hpc.methods import METHODS
 
 

@@ -10,7 +10,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     from bss_hpc.report.checkup import checkup
-    from bss_hpc.report.words import printable
+    from bss_hpc.results.words import printable
 
     for paragraph in checkup(arguments.job):
         print(printable(paragraph), end="\n\n", flush=True)

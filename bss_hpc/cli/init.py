@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from bss_hpc.errors import BssHpcError, JobError
+from bss_hpc.core.errors import BssHpcError, JobError
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 NAMES = ("formula", "python", "calculix", "ngspice", "cantilever", "four-branch", "oscillator")
@@ -24,8 +24,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from bss_hpc.report.terminal import command
-    from bss_hpc.report.words import printable
+    from bss_hpc.results.summary import command
+    from bss_hpc.results.words import printable
 
     folder = arguments.output
     files = {folder / name: content for name, content in _files(arguments.example).items()}
@@ -48,7 +48,7 @@ def execute(arguments: argparse.Namespace) -> int:
 
 def _files(example: str) -> dict[str, bytes]:
     """The job, which ends with the optional tables as comments, and what it needs."""
-    from bss_hpc.spelling import quote, suggest
+    from bss_hpc.core.spelling import quote, suggest
 
     if example.lower() not in NAMES:
         raise JobError(f"There is no example {quote(example)}; {suggest(example, NAMES)}")

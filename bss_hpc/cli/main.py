@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from bss_hpc import __version__
-from bss_hpc.errors import BssHpcError, JobError, in_shell
+from bss_hpc.core.errors import BssHpcError, JobError, in_shell
 
 # Each is a module here. Its docstring is its help, `configure(parser)` adds its arguments, and
 # `execute(arguments)` returns the exit code. It imports what is slow inside `execute`.

@@ -15,7 +15,7 @@ def execute(arguments: argparse.Namespace) -> int:
     run = read_run(arguments.folder)
 
     from bss_hpc.report.page import write_report
-    from bss_hpc.report.words import printable
+    from bss_hpc.results.words import printable
 
     print(f"Wrote {printable(write_report(run))}. Open it in a browser.")
     return 0

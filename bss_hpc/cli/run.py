@@ -5,11 +5,11 @@ import signal
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bss_hpc.errors import BssHpcError
+from bss_hpc.core.errors import BssHpcError
 
 if TYPE_CHECKING:
-    from bss_hpc.edge import Question
-    from bss_hpc.result import Result
+    from bss_hpc.results.result import Result
+    from bss_hpc.runner.setup import RunSetup
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,14 +32,14 @@ def folder_of(arguments: argparse.Namespace) -> Path:
 
 def execute(arguments: argparse.Namespace) -> int:
     """Only rank 0 speaks, and the others exit with 0: some launchers merge the ranks' codes."""
+    from bss_hpc.core.stopping import Stop
     from bss_hpc.parallel.launcher import is_master, launched_rank
-    from bss_hpc.ranks import take_part
-    from bss_hpc.stopping import Stop
+    from bss_hpc.runner.ranks import take_part
 
-    def ask() -> "Question":
-        from bss_hpc.edge import Question
+    def ask() -> "RunSetup":
+        from bss_hpc.runner.setup import RunSetup
 
-        return Question.of_job(arguments.job, arguments.seed)
+        return RunSetup.of_job(arguments.job, arguments.seed)
 
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # a late warning must not kill a run that is done
     folder, fresh = folder_of(arguments), arguments.fresh
@@ -53,8 +53,8 @@ def execute(arguments: argparse.Namespace) -> int:
 
 
 def _show(result: "Result", as_json: bool, folder: Path) -> int:
-    from bss_hpc.report.terminal import report_hint
-    from bss_hpc.result import EXIT_CODES
+    from bss_hpc.results.result import EXIT_CODES
+    from bss_hpc.results.summary import report_hint
     from bss_hpc.store.files import strict_json
 
     if as_json:

@@ -8,7 +8,7 @@ import subprocess
 from pathlib import Path
 
 from bss_hpc.cli.run import add_job_and_folder, folder_of
-from bss_hpc.errors import BssHpcError, JobError
+from bss_hpc.core.errors import BssHpcError, JobError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -17,21 +17,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from bss_hpc.edge import Question
-    from bss_hpc.resume import new_record, old_record
+    from bss_hpc.runner.resume import new_record, old_record
+    from bss_hpc.runner.setup import RunSetup
     from bss_hpc.slurm.script import LOG, SCRIPT, batch_script
     from bss_hpc.store import lock
     from bss_hpc.store.files import replace_file
     from bss_hpc.store.folder import make
 
-    folder, question = folder_of(arguments), Question.of_job(arguments.job)
-    script = batch_script(question.job, arguments.job, folder)
+    folder, setup = folder_of(arguments), RunSetup.of_job(arguments.job)
+    script = batch_script(setup.job, arguments.job, folder)
     if arguments.dry_run:
         print(script, end="")
         return 0
     # What would refuse the run after hours in the queue refuses it now.
-    if old_record(question, folder) is None:
-        new_record(question, workers=1)
+    if old_record(setup, folder) is None:
+        new_record(setup, workers=1)
     if lock.is_held(folder):
         raise JobError(f"The run in {folder} is already running. Follow it with bss-hpc status.")
     if shutil.which("sbatch") is None:

@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 from bss_hpc.gp.kernels import SMOOTHNESSES
 from bss_hpc.gp.likelihood import Coordinates, restricted_loss
 from bss_hpc.gp.posterior import Posterior
 from bss_hpc.gp.spec import GpSpec, Kernel, Warp
 
-RANGE_SPREAD = 1.0  # prior deviation of a log range: a few points cannot rule an input out
-RIDGE_PRICE = 1.5  # log likelihood that each coefficient of a ridge must earn
-POINTS_PER_COEFFICIENT = 4  # a ridge is not tried on fewer
-MOST_RIDGES = 4
+SCALE_SPREAD = 1.0  # prior deviation of a log length scale: a few points cannot rule an input out
+DIRECTION_PRICE = 1.5  # log likelihood that each coefficient of an active direction must earn
+POINTS_PER_COEFFICIENT = 4  # an active direction is not tried on fewer
+MOST_DIRECTIONS = 4  # each costs d coefficients, which tens of calls cannot fit
 
 
 def fit(
@@ -23,7 +23,7 @@ def fit(
 ) -> GpSpec:
     """Fits outputs (n,) that are not all equal. `anchor` is the level that matters most.
 
-    With `search`, other warps, smoothnesses and numbers of ridges compete with `previous`.
+    With `search`, other warps, smoothnesses and numbers of directions compete with `previous`.
     """
     fresh = [
         GpSpec(points=points, outputs=outputs, kernel=_plain_kernel(points.shape[1]), warp=warp)
@@ -37,20 +37,20 @@ def fit(
             return _optimise(warm, iterations=12)[1]
         starts = [warm, *fresh]
     best = min(map(_optimise, starts), key=lambda fitted: fitted[0])
-    for rivals in (_other_ridges, _other_smoothnesses):
+    for rivals in (_other_directions, _other_smoothnesses):
         best = min([best, *map(_optimise, rivals(best[1]))], key=lambda fitted: fitted[0])
     return best[1]
 
 
-def _usual_range(dimension: int) -> float:
+def _usual_scale(dimension: int) -> float:
     return 5 * float(np.sqrt(dimension))
 
 
 def _plain_kernel(dimension: int) -> Kernel:
     return Kernel(
         smoothness=2.5,
-        ranges=np.full(dimension, _usual_range(dimension)),
-        ridges=np.zeros((dimension, 0)),
+        length_scales=np.full(dimension, _usual_scale(dimension)),
+        active_directions=np.zeros((dimension, 0)),
         linear=0.3,
         quadratic=0.1,
         noise=1e-6,
@@ -72,50 +72,59 @@ def _other_smoothnesses(spec: GpSpec) -> Iterator[GpSpec]:
             yield replace(spec, kernel=replace(spec.kernel, smoothness=smoothness))
 
 
-def _other_ridges(spec: GpSpec) -> Iterator[GpSpec]:
-    """One ridge fewer, and more of them along the directions in which the slope varies most."""
+def _other_directions(spec: GpSpec) -> Iterator[GpSpec]:
+    """One active direction fewer, and one more: those along which the slope varies most."""
     kernel = spec.kernel
     count, dimension = spec.points.shape
-    rank = kernel.ridges.shape[1]
+    rank = kernel.active_directions.shape[1]
     if rank:
-        axes, lengths, _ = np.linalg.svd(kernel.ridges, full_matrices=False)
-        yield replace(spec, kernel=replace(kernel, ridges=(axes * lengths)[:, :-1]))
-    room = min(MOST_RIDGES, dimension - 1, count // (POINTS_PER_COEFFICIENT * dimension))
+        axes, lengths, _ = np.linalg.svd(kernel.active_directions, full_matrices=False)
+        yield replace(spec, kernel=replace(kernel, active_directions=(axes * lengths)[:, :-1]))
+    room = min(MOST_DIRECTIONS, dimension - 1, count // (POINTS_PER_COEFFICIENT * dimension))
     if rank < room:
         posterior = Posterior(spec)
         here = posterior.mean(spec.points)
         slopes = np.array([posterior.mean(spec.points + h) - here for h in 0.1 * np.eye(dimension)])
         axes, lengths, _ = np.linalg.svd(slopes - slopes.mean(axis=1)[:, None], full_matrices=False)
-        size = max(1 / kernel.ranges.min(), np.linalg.norm(kernel.ridges)) / (lengths[0] or 1)
-        ridges = (axes * lengths * size)[:, : rank + 1]
-        yield replace(spec, kernel=replace(kernel, ranges=2 * kernel.ranges, ridges=ridges))
+        size = max(1 / kernel.length_scales.min(), np.linalg.norm(kernel.active_directions)) / (
+            lengths[0] or 1
+        )
+        active_directions = (axes * lengths * size)[:, : rank + 1]
+        yield replace(
+            spec,
+            kernel=replace(
+                kernel, length_scales=2 * kernel.length_scales, active_directions=active_directions
+            ),
+        )
 
 
 def _bounds(spec: GpSpec) -> Array:
     gaps = np.abs(spec.outputs - spec.warp.anchor)
     # A scale far below the gaps would let the Jacobian at a few points outbid the fit.
     scales = np.log([0.02 * np.quantile(gaps[gaps > 0], 0.25), 100 * gaps.max()])
-    ranges = [np.log([0.05, 3000])] * len(spec.kernel.ranges)
-    ridges = [(-20, 20)] * spec.kernel.ridges.size
-    return np.array([*ranges, *ridges, (-12, 9), (-12, 9), (-28, 0), scales, (-5, 5)])
+    length_scales = [np.log([0.05, 3000])] * len(spec.kernel.length_scales)
+    active_directions = [(-20, 20)] * spec.kernel.active_directions.size
+    return np.array(
+        [*length_scales, *active_directions, (-12, 9), (-12, 9), (-28, 0), scales, (-5, 5)]
+    )
 
 
 def _optimise(start: GpSpec, iterations: int = 40) -> tuple[float, GpSpec]:
     """The least penalised loss near `start`, and the process that has it."""
     dimension = start.points.shape[1]
     coordinates = Coordinates(dimension, start.kernel.smoothness, start.warp.anchor)
-    usual = np.log(_usual_range(dimension))
+    usual = np.log(_usual_scale(dimension))
     bounds = _bounds(start)
     origin = np.clip(coordinates.pack(start.kernel, start.warp), *bounds.T)
-    # The optimiser's steps are alike in every coordinate, and ridges are far smaller than logs.
+    # The optimiser's steps are alike in every coordinate, and directions are far smaller than logs.
     units = np.ones(len(origin))
-    units[dimension:-5] = 0.3 * np.linalg.norm(start.kernel.ridges) + 1e-4
+    units[dimension:-5] = 0.3 * np.linalg.norm(start.kernel.active_directions) + 1e-4
 
     def objective(move: Array) -> tuple[float, Array]:
         vector = origin + units * move
         loss, gradient = restricted_loss(*coordinates.unpack(vector), start.points, start.outputs)
-        excess = (vector[:dimension] - usual) / RANGE_SPREAD
-        gradient[:dimension] += excess / RANGE_SPREAD
+        excess = (vector[:dimension] - usual) / SCALE_SPREAD
+        gradient[:dimension] += excess / SCALE_SPREAD
         # Less the outputs' units, which would otherwise move the optimiser's stopping test.
         loss -= (len(start.points) - 1) * bounds[-2, 1]
         return loss + float(excess @ excess) / 2, gradient * units
@@ -129,4 +138,6 @@ def _optimise(start: GpSpec, iterations: int = 40) -> tuple[float, GpSpec]:
         options={"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 2e-6, "gtol": 0.03},
     )
     kernel, warp = coordinates.unpack(origin + units * found.x)
-    return found.fun + RIDGE_PRICE * kernel.ridges.size, replace(start, kernel=kernel, warp=warp)
+    return found.fun + DIRECTION_PRICE * kernel.active_directions.size, replace(
+        start, kernel=kernel, warp=warp
+    )

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cholesky
 from scipy.spatial.distance import cdist
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 from bss_hpc.gp.spec import Kernel
 
 # Matérn(r) = P(s) exp(−s) with s = sqrt(2ν) r, and −2 dMatérn / d(s²) = Q(s) exp(−s).
@@ -18,7 +18,9 @@ JITTER = 1e-11  # share of the diagonal added to it, so that coinciding points f
 
 def distances(kernel: Kernel, left: Array, right: Array) -> Array:
     """s = sqrt(2ν) r between points (n, d) and (m, d), as (n, m)."""
-    metric = np.hstack([np.diag(1 / kernel.ranges), kernel.ridges]) * np.sqrt(2 * kernel.smoothness)
+    metric = np.hstack([np.diag(1 / kernel.length_scales), kernel.active_directions]) * np.sqrt(
+        2 * kernel.smoothness
+    )
     left, right = left @ metric, right @ metric
     if metric.shape[1] < 8:
         return cdist(left, right)

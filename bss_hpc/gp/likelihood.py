@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpotri, dpotrs
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 from bss_hpc.gp import kernels
 from bss_hpc.gp.spec import Kernel, Warp
 
@@ -14,8 +14,8 @@ from bss_hpc.gp.spec import Kernel, Warp
 class Coordinates:
     """Hyperparameters as the vector that the optimiser moves.
 
-    It holds log ranges (d), ridges (d r), log linear, log quadratic, log noise, log scale and
-    asinh shift.
+    It holds log length scales (d), active directions (d r), log linear, log quadratic, log noise,
+    log scale and asinh shift.
     """
 
     dimension: int
@@ -25,16 +25,18 @@ class Coordinates:
     @staticmethod
     def pack(kernel: Kernel, warp: Warp) -> Array:
         positive = np.maximum([kernel.linear, kernel.quadratic, kernel.noise, warp.scale], 1e-300)
-        parts = np.log(kernel.ranges), kernel.ridges.ravel(), np.log(positive)
+        parts = np.log(kernel.length_scales), kernel.active_directions.ravel(), np.log(positive)
         return np.concatenate([*parts, [np.arcsinh(warp.shift)]])
 
     def unpack(self, vector: Array) -> tuple[Kernel, Warp]:
         linear, quadratic, noise, scale = np.exp(vector[-5:-1]).tolist()
-        ridges = vector[self.dimension : -5]
+        active_directions = vector[self.dimension : -5]
         kernel = Kernel(
             smoothness=self.smoothness,
-            ranges=np.exp(vector[: self.dimension]),
-            ridges=ridges.reshape(self.dimension, len(ridges) // self.dimension).copy(),
+            length_scales=np.exp(vector[: self.dimension]),
+            active_directions=active_directions.reshape(
+                self.dimension, len(active_directions) // self.dimension
+            ).copy(),
             linear=linear,
             quadratic=quadratic,
             noise=noise,
@@ -89,5 +91,9 @@ def restricted_loss(
         count - 1 - by_argument @ (argument - warp.shift),
         by_argument.sum() * np.hypot(1, warp.shift),
     ]
-    parts = spread.diagonal() / kernel.ranges**2, -(spread @ kernel.ridges).ravel(), scalars
+    parts = (
+        spread.diagonal() / kernel.length_scales**2,
+        -(spread @ kernel.active_directions).ravel(),
+        scalars,
+    )
     return float(loss), np.concatenate(parts)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,13 +37,13 @@ class Warp:
 class Kernel:
     """k(x, y) = Matérn(r) + linear · t + quadratic · t², up to the process's variance.
 
-    Here r² = |(x − y) / ranges|² + |(x − y) ridges|², and t = x·y / (9 d). The ridges let the
-    output vary fast along directions that are no input's own. `noise` adds to k(x, x).
+    Here r² = |(x − y) / length scales|² + |(x − y) active directions|², and t = x·y / (9 d). The
+    output may vary fast along directions that are no input's own. `noise` adds to k(x, x).
     """
 
     smoothness: float  # 1.5, 2.5 or 3.5
-    ranges: Array  # (d,)
-    ridges: Array  # (d, r), where r may be 0
+    length_scales: Array  # (d,)
+    active_directions: Array  # (d, r), where r may be 0
     linear: float = 0.0
     quadratic: float = 0.0
     noise: float = 0.0

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 from bss_hpc.inputs.marginals import Discrete, Marginal
 
 GRID = np.linspace(-12.0, 12.0, 4801)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 
 JOIN = 4.0  # the |u| from which the table is used; up to here, 1 - Φ(u) keeps eleven digits
 DEEPEST = 15.0  # the |u| at which the table ends; its tail is 4e-51

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 from bss_hpc.inputs.density_tail import JOIN, DensityTail
 from bss_hpc.inputs.marginals import Discrete, Marginal, normal_from_tails
 

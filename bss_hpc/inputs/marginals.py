@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 
 
 @cache

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 from bss_hpc.inputs.marginals import Constant, Discrete, Marginal
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 from bss_hpc.inputs.marginals import Marginal, Normal, normal_from_tails, special
 
 LEAST_MASS = 1e-250

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection
 
+from bss_hpc.core.spelling import correct
 from bss_hpc.inputs.families import SCIPY, family_of
 from bss_hpc.job.mistakes import fold
-from bss_hpc.spelling import correct
 
 DISTRIBUTIONS = {
     "gev": "genextreme",

@@ -5,6 +5,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from bss_hpc.core.spelling import closest, offer, quote, slip, suggest
+from bss_hpc.core.text import composed
 from bss_hpc.inputs import InputSpace
 from bss_hpc.inputs.correlation import CorrelationError, copula_matrix
 from bss_hpc.inputs.families import FAMILIES, SCIPY, Family, build_marginal, family_of
@@ -13,8 +15,6 @@ from bss_hpc.job import values
 from bss_hpc.job.hints import DISTRIBUTIONS, convention, parameter_hint
 from bss_hpc.job.mistakes import Mistakes, fold
 from bss_hpc.job.tables import Correlation, known_keys, read_table
-from bss_hpc.spelling import closest, offer, quote, slip, suggest
-from bss_hpc.text import composed
 
 MAX_INPUTS = 2000
 NAME = re.compile(r"[^\W\d]\w{0,63}")

@@ -8,6 +8,7 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
+from bss_hpc.core.text import read_text
 from bss_hpc.inputs import InputSpace
 from bss_hpc.job.inputs import build_space, marginal_of, read_correlation, read_inputs
 from bss_hpc.job.mistakes import Mistakes, fold
@@ -25,7 +26,6 @@ from bss_hpc.job.tables import (
     read_table,
 )
 from bss_hpc.simulators import Simulator
-from bss_hpc.text import read_text
 
 MAX_FILE = 1_000_000  # bytes
 TABLES = ("inputs", "correlation", "simulator", "estimate", "method", "slurm")

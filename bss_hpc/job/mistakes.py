@@ -4,7 +4,7 @@ import re
 import tomllib
 from pathlib import Path
 
-from bss_hpc.errors import JobError
+from bss_hpc.core.errors import JobError
 
 SHOWN = 50
 CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from bss_hpc.core.spelling import closest
 from bss_hpc.job.mistakes import Mistakes
 from bss_hpc.job.tables import KINDS, Output, SimulatorTable, known_keys, read_table, validate
 from bss_hpc.simulators import Simulator
@@ -14,7 +15,6 @@ from bss_hpc.simulators.output import OutputReader
 from bss_hpc.simulators.python import PythonModel
 from bss_hpc.simulators.python_source import Source
 from bss_hpc.simulators.template import Template, TemplateError
-from bss_hpc.spelling import closest
 
 MAX_TEMPLATE = 200_000_000  # bytes; every worker holds the templates in memory
 KEYS = {

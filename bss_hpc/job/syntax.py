@@ -8,8 +8,8 @@ import re
 import tomllib
 from typing import Any
 
+from bss_hpc.core.spelling import quote
 from bss_hpc.job.mistakes import Mistakes
-from bss_hpc.spelling import quote
 
 MAX_BAD_LINES = 20
 MAX_REREAD = 500_000  # characters; the file is read again for each line that is set aside

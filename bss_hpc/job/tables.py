@@ -7,12 +7,12 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BaseModel, ConfigDict, ValidationError
 from pydantic import PlainValidator as Read
 
+from bss_hpc.core.spelling import correct, quote
+from bss_hpc.core.text import composed
 from bss_hpc.job import values
 from bss_hpc.job.mistakes import Mistakes, fold
 from bss_hpc.job.values import choice, several, whole
 from bss_hpc.methods import METHODS
-from bss_hpc.spelling import correct, quote
-from bss_hpc.text import composed
 
 KINDS = ("formula", "python", "command")
 Paths = Annotated[tuple[str, ...], Read(several(values.path))]
@@ -155,7 +155,7 @@ class Slurm(Table):
         return values.slurm_seconds(self.time) if self.time else None
 
 
-Model = TypeVar("Model", bound=Table)
+SomeTable = TypeVar("SomeTable", bound=Table)
 MODELS: dict[str, type[Table]] = {
     "slurm": Slurm,
     "correlation": Correlation,
@@ -198,7 +198,9 @@ def known_keys(
     return entries, len(mistakes) == before and len(mistakes) < 200
 
 
-def validate(model: type[Model], entries: dict[str, Any], where: str, mistakes: Mistakes) -> Model:
+def validate(
+    model: type[SomeTable], entries: dict[str, Any], where: str, mistakes: Mistakes
+) -> SomeTable:
     """The table without its bad values, so that the checks between keys can go on."""
     try:
         return model.model_validate(entries)
@@ -212,6 +214,6 @@ def validate(model: type[Model], entries: dict[str, Any], where: str, mistakes: 
         return model.model_validate(good)
 
 
-def read_table(model: type[Model], table: Any, where: str, mistakes: Mistakes) -> Model:
+def read_table(model: type[SomeTable], table: Any, where: str, mistakes: Mistakes) -> SomeTable:
     entries, _ = known_keys(table, model.model_fields, where, mistakes)
     return validate(model, entries, where, mistakes)

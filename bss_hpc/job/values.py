@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from bss_hpc.core.spelling import correct, quote
 from bss_hpc.job.mistakes import CONTROL, fold
 from bss_hpc.job.syntax import BACKSLASH
-from bss_hpc.spelling import correct, quote
 
 Item = TypeVar("Item")
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -13,13 +14,20 @@ CRITERIA = ("J1", "J2", "J3", "J4", "timse", "U", "ranjan", "bichon")
 SURROGATE_OPTIONS: dict[str, Option] = {"initial_design": range(3, 5001), "correction": bool}
 
 
+def useful_batch(batch: int, max_calls: int) -> int:
+    """A larger round would spend the budget before a surrogate could learn from it."""
+    return min(batch, max(max_calls // 12, 32))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Entry:
     """What a job may ask of a method."""
 
     source: str  # "module:name", under this package
     quantities: tuple[str, ...] = ("probability",)
-    surrogate: bool = False  # journals every call, and takes `evaluations`
+    surrogate: bool = (
+        False  # the source is then a `Search`; it journals every call, and takes `evaluations`
+    )
     curves: bool = True  # takes a list of thresholds
     least_particles: int = 100
     options: Mapping[str, Option] = field(default_factory=dict)
@@ -30,13 +38,13 @@ class Entry:
         return 500 if self.surrogate else 10**8
 
     def useful_batch(self, batch: int, max_calls: int) -> int:
-        """A larger round would spend the budget before a surrogate could learn from it."""
-        return min(batch, max(max_calls // 12, 32)) if self.surrogate else batch
+        return useful_batch(batch, max_calls) if self.surrogate else batch
 
     def load(self) -> Any:
         """What makes a `contract.Method` from a problem and workers."""
         module, name = self.source.split(":")
-        return getattr(import_module(f"{__name__}.{module}"), name)
+        made = getattr(import_module(f"{__name__}.{module}"), name)
+        return partial(import_module(f"{__name__}.rounds").Rounds, made) if self.surrogate else made
 
 
 METHODS = {

@@ -10,20 +10,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bss_hpc.contract import Outcome, Problem, Progress, Sample, Tail, Workers
+from bss_hpc.core.estimates import Progress, Sample, Tail
+from bss_hpc.core.problem import Problem, Workers
+from bss_hpc.core.streams import stream
 from bss_hpc.methods import verdicts
-from bss_hpc.methods.failures import FailedRegion, Prober, failed_output
+from bss_hpc.methods.contract import Outcome
 from bss_hpc.methods.splitting import make_walker
 from bss_hpc.sampling.attempt import Attempt
+from bss_hpc.sampling.error_region import ErrorRegion, Prober, error_output
 from bss_hpc.sampling.pool import cut
 from bss_hpc.sampling.population import Population
 from bss_hpc.sampling.replicas import EVENT_POINTS, Replicas, lognormal_interval
 from bss_hpc.sampling.schemes import LEAST_SIZE
+from bss_hpc.sampling.splitting import DEEPEST
 from bss_hpc.sampling.survey import survey_cost
-from bss_hpc.sampling.swarm import DEEPEST
 from bss_hpc.sampling.walker import Target, Walker
 from bss_hpc.sampling.weighing import Sums, thin, weigh_round
-from bss_hpc.streams import stream
 
 STEPS = 2
 PROBE_STEPS = 10
@@ -132,8 +134,8 @@ class Importance:
         problem, key = self.problem, len(state.attempts)
         usual = max(200, 20 * problem.dimension, 4 * problem.batch)
         size = problem.particles or min(usual, max(problem.max_calls // 100, LEAST_SIZE))
-        failed = failed_output(problem)
-        walks = self.walker.launch(size * GROWTH**key, "walks", key, failed_output=failed)
+        failed = error_output(problem)
+        walks = self.walker.launch(size * GROWTH**key, "walks", key, error_output=failed)
         state.attempts.append(Attempt(walks, self.threshold))
 
     def _probe(self, state: Attempts) -> None:
@@ -154,7 +156,7 @@ class Importance:
         sums, samples = weigh_round(
             self.walker.workers,
             attempt.proposal or attempt.mixture(stream(problem.seed, "refit", number)),
-            (self.threshold, failed_output(problem)),
+            (self.threshold, error_output(problem)),
             (problem.seed, "draws", number),
             cut(self._next_draws(attempt), problem.batch),
         )
@@ -187,17 +189,17 @@ class Importance:
             wanted = max(wanted, min(1.05 * self._missing_draws(sums), most))
         return int(min(wanted, MOST_DRAWS, self.walker.calls_left))
 
-    def _failed_region(self, state: Attempts, attempt: Attempt) -> FailedRegion:
+    def _failed_region(self, state: Attempts, attempt: Attempt) -> ErrorRegion:
         policy, sums = self.problem.on_failure, attempt.best
         if not _failures(state):
-            return FailedRegion(policy)
+            return ErrorRegion(policy)
         if policy == "skip":
-            return FailedRegion.skipped(state.probe, [each.walks for each in state.attempts])
+            return ErrorRegion.skipped(state.probe, [each.walks for each in state.attempts])
         if not sums.total:
-            return FailedRegion.measured_by(policy, [attempt.walks])
+            return ErrorRegion.measured_by(policy, [attempt.walks])
         # The mixture covers the failed region, which is a part of the event.
         bound = sums.failed_total + 2 * math.sqrt(sums.failed_squares) + 3 * sums.estimate
-        return FailedRegion(policy, sums.failed_total / sums.draws, bound / sums.draws)
+        return ErrorRegion(policy, sums.failed_total / sums.draws, bound / sums.draws)
 
     def _event(self, attempt: Attempt) -> Sample:
         assert attempt.hits is not None

@@ -10,18 +10,20 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bss_hpc.contract import Outcome, Problem, Progress, Tail, Workers
-from bss_hpc.errors import JobError
+from bss_hpc.core.errors import JobError
+from bss_hpc.core.estimates import Progress, Tail
+from bss_hpc.core.problem import Problem, Workers
+from bss_hpc.core.streams import stream
 from bss_hpc.methods import verdicts
-from bss_hpc.methods.failures import FailedRegion, Prober, refuse_event_for_mean
+from bss_hpc.methods.contract import Outcome
 from bss_hpc.methods.moving_particles import STEPS
 from bss_hpc.methods.splitting import PILOT_SIZE, further_size, make_walker
+from bss_hpc.sampling.error_region import ErrorRegion, Prober, refuse_event_for_mean
 from bss_hpc.sampling.replicas import Replicas
 from bss_hpc.sampling.schemes import LEAST_SIZE, Scheme
 from bss_hpc.sampling.side import Leg, Side, shares_of_mean
-from bss_hpc.sampling.swarm import DEEPEST
+from bss_hpc.sampling.splitting import DEEPEST
 from bss_hpc.sampling.walker import Target
-from bss_hpc.streams import stream
 
 SCOUTS = 100
 SCOUTING_DEPTH = 100.0
@@ -199,13 +201,13 @@ class Mean:
         waiting = (side for side in sides if side.failures and self._prober(side).busy(side.probe))
         return next(waiting, None)
 
-    def _failed_region(self, sides: list[Side]) -> FailedRegion:
+    def _failed_region(self, sides: list[Side]) -> ErrorRegion:
         regions = [
-            FailedRegion.skipped(side.probe, [side.scout, *side.members])
+            ErrorRegion.skipped(side.probe, [side.scout, *side.members])
             for side in sides
             if side.failures
         ]
-        return FailedRegion(
+        return ErrorRegion(
             "skip",
             max((region.probability for region in regions), default=0.0),
             min(sum(region.bound for region in regions), 1.0),

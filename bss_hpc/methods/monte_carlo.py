@@ -6,13 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from bss_hpc.arrays import Array
-from bss_hpc.contract import Outcome, Problem, Progress, Sample, Tail, Workers
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.estimates import Progress, Sample, Tail
+from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.methods import verdicts
-from bss_hpc.methods.failures import FailedRegion, failed_output, refuse_event_for_mean
+from bss_hpc.methods.contract import Outcome
+from bss_hpc.sampling.draws import Draws, DrawSummary, sample
+from bss_hpc.sampling.error_region import ErrorRegion, error_output, refuse_event_for_mean
 from bss_hpc.sampling.pool import cut
 from bss_hpc.sampling.replicas import EVENT_POINTS, TAIL_POINTS, Z95
-from bss_hpc.sampling.tally import Draws, Tally, sample
 
 FIRST_DRAWS = 1000
 MOST_DRAWS = 2**21  # in a step
@@ -31,42 +33,42 @@ def binomial_tail(levels: Array, hits: Array, draws: int) -> Tail:
 
 
 @dataclass(frozen=True)
-class Answer:
+class SampleEstimate:
     estimate: float
     interval: tuple[float, float]
     cov: float
 
 
 class MonteCarlo:
-    state_type = Tally
+    state_type = DrawSummary
 
     def __init__(self, problem: Problem, workers: Workers) -> None:
         refuse_event_for_mean(problem)
         self.problem = problem
         self.workers = workers
 
-    def start(self) -> Tally:
-        return Tally.empty(self.problem.dimension, len(self.problem.thresholds))
+    def start(self) -> DrawSummary:
+        return DrawSummary.empty(self.problem.dimension, len(self.problem.thresholds))
 
-    def step(self, state: Tally) -> None:
+    def step(self, state: DrawSummary) -> None:
         problem = self.problem
         pieces = [
             Draws(problem.seed, state.steps, index, count, problem.dimension, self._cutoff(state))
             for index, count in enumerate(cut(self._next_draws(state), problem.batch))
         ]
         answers = self.workers.map(sample, pieces)
-        state.add(answers, problem.thresholds, problem.probability or 0.0, failed_output(problem))
+        state.add(answers, problem.thresholds, problem.probability or 0.0, error_output(problem))
 
-    def finished(self, state: Tally) -> bool:
+    def finished(self, state: DrawSummary) -> bool:
         return self._next_draws(state) <= 0
 
-    def progress(self, state: Tally) -> Progress:
+    def progress(self, state: DrawSummary) -> Progress:
         if state.draws == state.failures:
             return Progress("drawing")
         answer = self._answer(state)
         return Progress(f"{state.draws} draws", answer.estimate, answer.cov)
 
-    def outcome(self, state: Tally) -> Outcome:
+    def outcome(self, state: DrawSummary) -> Outcome:
         problem, failed = self.problem, self._failed_region(state)
         answer = self._answer(state)
         status, warnings = self._verdict(state, answer)
@@ -83,7 +85,7 @@ class MonteCarlo:
             failed_probability=failed.probability,
         )
 
-    def _cutoff(self, state: Tally) -> float:
+    def _cutoff(self, state: DrawSummary) -> float:
         """The workers send back the points whose output is above this."""
         if self.problem.quantity == "quantile":
             return float(state.top[0]) if len(state.top) else -math.inf
@@ -91,7 +93,7 @@ class MonteCarlo:
             return math.inf
         return self.problem.thresholds[-1] if self.problem.thresholds else -math.inf
 
-    def _next_draws(self, state: Tally) -> int:
+    def _next_draws(self, state: DrawSummary) -> int:
         problem, draws = self.problem, state.draws
         wanted: float = (problem.particles or FIRST_DRAWS) - draws
         if wanted <= 0 and problem.accuracy is not None and not self._hopeless(state):
@@ -103,7 +105,7 @@ class MonteCarlo:
         most = min(max(draws, FIRST_DRAWS), MOST_DRAWS, problem.max_calls - self.workers.calls)
         return int(min(wanted, most))
 
-    def _hopeless(self, state: Tally) -> bool:
+    def _hopeless(self, state: DrawSummary) -> bool:
         """Whether the draws so far show that the rest of the budget would not give an answer."""
         problem = self.problem
         if state.draws == state.failures:
@@ -118,24 +120,24 @@ class MonteCarlo:
             return 3 / state.draws * problem.max_calls < problem.accuracy**-2
         return False
 
-    def _unsettled(self, state: Tally) -> bool:
+    def _unsettled(self, state: DrawSummary) -> bool:
         """Whether a mean's variance still rests on a few extreme draws."""
         least = min(VARIANCE_DRAWS, state.draws / 10)
         return self.problem.quantity == "mean" and state.variance_draws < least
 
-    def _failed_region(self, state: Tally) -> FailedRegion:
+    def _failed_region(self, state: DrawSummary) -> ErrorRegion:
         if not state.failures:
-            return FailedRegion(self.problem.on_failure)
+            return ErrorRegion(self.problem.on_failure)
         share = binomial_tail(np.zeros(1), np.array([state.failures]), state.draws)
-        return FailedRegion(
+        return ErrorRegion(
             self.problem.on_failure, float(share.estimates[0]), float(share.upper[0])
         )
 
-    def _curve(self, state: Tally, failed: FailedRegion) -> Tail:
+    def _curve(self, state: DrawSummary, failed: ErrorRegion) -> Tail:
         levels = np.array(self.problem.thresholds)
         return failed.widen(binomial_tail(levels, state.hits, state.draws))
 
-    def _answer(self, state: Tally) -> Answer:
+    def _answer(self, state: DrawSummary) -> SampleEstimate:
         failed = self._failed_region(state)
         if self.problem.quantity == "mean":
             return _mean(state, failed)
@@ -143,11 +145,11 @@ class MonteCarlo:
             return _quantile(state, failed, self.problem.probability)
         curve, hits = self._curve(state, failed), int(state.hits[-1])
         cov = math.sqrt(max(state.draws - hits, 1) / state.draws / hits) if hits else math.inf
-        return Answer(
+        return SampleEstimate(
             float(curve.estimates[-1]), (float(curve.lower[-1]), float(curve.upper[-1])), cov
         )
 
-    def _tail(self, state: Tally) -> Tail:
+    def _tail(self, state: DrawSummary) -> Tail:
         """The first draws give the body of the law, and the highest of all draws its tail."""
         parts = []
         for outputs, draws, ceiling in (
@@ -161,7 +163,7 @@ class MonteCarlo:
             parts.append(vars(binomial_tail(levels, hits, draws)).values())
         return Tail(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _event(self, state: Tally, answer: Answer) -> Sample | None:
+    def _event(self, state: DrawSummary, answer: SampleEstimate) -> Sample | None:
         outputs = state.outputs
         if self.problem.quantity == "mean":
             weights = np.where(np.isfinite(outputs), np.abs(outputs), 0.0)
@@ -174,7 +176,7 @@ class MonteCarlo:
         seen = np.where(np.isinf(outputs[rows]), np.nan, outputs[rows])
         return Sample(state.points[rows], weights[rows] / weights[rows].sum(), seen)
 
-    def _verdict(self, state: Tally, answer: Answer) -> verdicts.Verdict:
+    def _verdict(self, state: DrawSummary, answer: SampleEstimate) -> verdicts.Verdict:
         problem = self.problem
         if state.draws == state.failures:
             return verdicts.ALL_FAILED
@@ -203,7 +205,7 @@ class MonteCarlo:
             return verdicts.OPEN_QUANTILE
         return ("unreliable" if self._swamped(state, answer) else "converged"), []
 
-    def _swamped(self, state: Tally, answer: Answer) -> bool:
+    def _swamped(self, state: DrawSummary, answer: SampleEstimate) -> bool:
         """Whether skipped calls leave more doubt than the sampling does."""
         failed = self._failed_region(state)
         if self.problem.quantity == "mean":
@@ -213,17 +215,17 @@ class MonteCarlo:
         return failed.outweighs(0.0, 2 * Z95 * answer.cov * tail)
 
 
-def _mean(state: Tally, failed: FailedRegion) -> Answer:
+def _mean(state: DrawSummary, failed: ErrorRegion) -> SampleEstimate:
     """Skipped points are taken to lie within the range of the outputs seen."""
     if state.draws == state.failures:
-        return Answer(0.0, (-math.inf, math.inf), math.inf)
+        return SampleEstimate(0.0, (-math.inf, math.inf), math.inf)
     mean, error = state.mean, state.standard_error
     lower = mean - Z95 * error - failed.bound * (mean - state.lowest)
     upper = mean + Z95 * error + failed.bound * (state.highest - mean)
-    return Answer(mean, (lower, upper), error / abs(mean) if mean else math.inf)
+    return SampleEstimate(mean, (lower, upper), error / abs(mean) if mean else math.inf)
 
 
-def _quantile(state: Tally, failed: FailedRegion, probability: float) -> Answer:
+def _quantile(state: DrawSummary, failed: ErrorRegion, probability: float) -> SampleEstimate:
     """Order statistics, at the ranks where the tail's interval meets the probability."""
     draws = state.draws
     hits = np.arange(min(len(state.top) + 1, draws + 1))
@@ -237,4 +239,4 @@ def _quantile(state: Tally, failed: FailedRegion, probability: float) -> Answer:
     expected = draws * probability
     cov = math.sqrt((1 - probability) / expected) if expected >= 1 else math.inf
     interval = lowest_level(tail.lower), lowest_level(tail.upper)
-    return Answer(lowest_level(tail.estimates), interval, cov)
+    return SampleEstimate(lowest_level(tail.estimates), interval, cov)

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from bss_hpc.contract import Problem, Workers
-from bss_hpc.methods.failures import failed_output
+from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.methods.splitting import Splitting, make_walker
+from bss_hpc.sampling.error_region import error_output
 from bss_hpc.sampling.population import Population
 from bss_hpc.sampling.schemes import Scheme
 from bss_hpc.sampling.walker import Target
@@ -37,7 +37,7 @@ class MovingParticles(Splitting[Population, Walks]):
         for size in sizes:
             key = max((population.key for population in state.populations), default=-1) + 1
             state.populations.append(
-                self.walker.launch(size, purpose, key, failed_output=failed_output(self.problem))
+                self.walker.launch(size, purpose, key, error_output=error_output(self.problem))
             )
 
     def affords(self, state: Walks) -> bool:

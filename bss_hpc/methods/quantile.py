@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bss_hpc.arrays import Array
-from bss_hpc.contract import Outcome, Problem, Workers
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.methods import verdicts
-from bss_hpc.methods.failures import FailedRegion, Prober
+from bss_hpc.methods.contract import Outcome
 from bss_hpc.methods.moving_particles import MovingParticles, Walks
+from bss_hpc.sampling.error_region import ErrorRegion, Prober
 from bss_hpc.sampling.pool import cut
 from bss_hpc.sampling.population import Population
 from bss_hpc.sampling.replicas import Z95, Replicas, first_at_most
@@ -94,7 +95,7 @@ class Quantile(MovingParticles):
         # Just short of the estimate, which may be the highest value of a discrete output.
         return math.nextafter(self._estimate(replicas), -math.inf)
 
-    def answer(self, replicas: Replicas, failed: FailedRegion) -> dict[str, Any]:
+    def answer(self, replicas: Replicas, failed: ErrorRegion) -> dict[str, Any]:
         def crossing(curve: str) -> float:
             return self._crossing(
                 replicas, lambda at: getattr(failed.widen(replicas.tail(at)), curve)

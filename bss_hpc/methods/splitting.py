@@ -11,16 +11,18 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from bss_hpc.contract import Outcome, Problem, Progress, Workers
-from bss_hpc.errors import JobError
+from bss_hpc.core.errors import JobError
+from bss_hpc.core.estimates import Progress
+from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.methods import verdicts
-from bss_hpc.methods.failures import FailedRegion, Prober
+from bss_hpc.methods.contract import Outcome
 from bss_hpc.methods.verdicts import Verdict
+from bss_hpc.sampling.error_region import ErrorRegion, Prober
 from bss_hpc.sampling.moves import Gaussian
 from bss_hpc.sampling.population import Population
 from bss_hpc.sampling.replicas import Replicas
 from bss_hpc.sampling.schemes import LEAST_SIZE
-from bss_hpc.sampling.swarm import DEEPEST, Swarm
+from bss_hpc.sampling.splitting import DEEPEST, SplittingPopulation
 from bss_hpc.sampling.walker import Walker
 
 PILOT_SIZE = 1000
@@ -37,7 +39,7 @@ class Populations(Protocol):
     probe: Population | None
 
 
-Member = TypeVar("Member", bound=Swarm)
+Member = TypeVar("Member", bound=SplittingPopulation)
 Run = TypeVar("Run", bound=Populations)
 
 
@@ -63,7 +65,9 @@ def make_walker(problem: Problem, workers: Workers, steps: int) -> Walker:
     )
 
 
-def further_size(walker: Walker, dimension: int, done: Sequence[Swarm], shortfall: float) -> int:
+def further_size(
+    walker: Walker, dimension: int, done: Sequence[SplittingPopulation], shortfall: float
+) -> int:
     """The size of a population that divides the variance by `shortfall`; 0 if out of budget."""
     size = sum(member.size for member in done)
     cost = sum(member.calls for member in done) / size
@@ -140,7 +144,7 @@ class Splitting(ABC, Generic[Member, Run]):
         """The output whose tail probability has to be accurate."""
         return self.threshold
 
-    def answer(self, replicas: Replicas, failed: FailedRegion) -> dict[str, Any]:
+    def answer(self, replicas: Replicas, failed: ErrorRegion) -> dict[str, Any]:
         """The outcome's estimate, interval and curve."""
         curve = failed.widen(replicas.tail(np.array(self.problem.thresholds)))
         return {
@@ -226,13 +230,13 @@ class Splitting(ABC, Generic[Member, Run]):
         level = self.deciding_level(replicas)
         return replicas.ancestors(level) > 0 and replicas.collapsed(level)
 
-    def _failed_region(self, state: Run, replicas: Replicas) -> FailedRegion:
+    def _failed_region(self, state: Run, replicas: Replicas) -> ErrorRegion:
         policy = self.problem.on_failure
         if not any(member.failures for member in state.populations):
-            return FailedRegion(policy)
+            return ErrorRegion(policy)
         if policy == "skip":
-            return FailedRegion.skipped(state.probe, state.populations)
-        return FailedRegion.measured_by(policy, replicas.members)
+            return ErrorRegion.skipped(state.probe, state.populations)
+        return ErrorRegion.measured_by(policy, replicas.members)
 
     def _verdict(self, state: Run, replicas: Replicas, level: float, cov: float) -> Verdict:
         problem = self.problem

@@ -3,50 +3,50 @@
 import math
 from dataclasses import dataclass, field
 
-from bss_hpc.contract import Problem, Workers
-from bss_hpc.methods.failures import failed_output
+from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.methods.splitting import Splitting, make_walker
-from bss_hpc.sampling.ladder import CHAIN, Ladder
+from bss_hpc.sampling.error_region import error_output
 from bss_hpc.sampling.population import Population
+from bss_hpc.sampling.subset_run import CHAIN, SubsetRun
 
 STEPS = 3  # between two states of a chain
 
 
 @dataclass
-class Ladders:
-    populations: list[Ladder] = field(default_factory=list)
+class SubsetRuns:
+    populations: list[SubsetRun] = field(default_factory=list)
     probe: Population | None = None
 
 
-class SubsetSimulation(Splitting[Ladder, Ladders]):
-    state_type = Ladders
+class SubsetSimulation(Splitting[SubsetRun, SubsetRuns]):
+    state_type = SubsetRuns
 
     def __init__(self, problem: Problem, workers: Workers) -> None:
         super().__init__(problem, make_walker(problem, workers, STEPS))
         self.calls_per_depth = self.walker.steps / math.log(CHAIN)
 
-    def start(self) -> Ladders:
-        return Ladders()
+    def start(self) -> SubsetRuns:
+        return SubsetRuns()
 
-    def launch(self, state: Ladders, size: int) -> None:
-        key, failed = len(state.populations), failed_output(self.problem)
-        first = self.walker.launch(size, "subset", key, failed_output=failed)
-        ladder = Ladder(
+    def launch(self, state: SubsetRuns, size: int) -> None:
+        key, failed = len(state.populations), error_output(self.problem)
+        first = self.walker.launch(size, "subset", key, error_output=failed)
+        run = SubsetRun(
             purpose=first.purpose,
             key=key,
             pool=first.pool,
-            failed_output=failed,
+            error_output=failed,
             constant=first.constant,
         )
-        ladder.note(1.0, 0.0, self.threshold)
-        ladder.count(first.calls, first.failures)
-        state.populations.append(ladder)
+        run.note(1.0, 0.0, self.threshold)
+        run.count(first.calls, first.failures)
+        state.populations.append(run)
 
-    def affords(self, state: Ladders) -> bool:
+    def affords(self, state: SubsetRuns) -> bool:
         return state.populations[-1].cost(self.walker) <= self.walker.calls_left
 
-    def advance(self, state: Ladders) -> None:
+    def advance(self, state: SubsetRuns) -> None:
         state.populations[-1].climb(self.walker, self.threshold)
 
-    def arrived(self, member: Ladder) -> bool:
+    def arrived(self, member: SubsetRun) -> bool:
         return int((member.pool.outputs > self.threshold).sum()) >= member.seeds

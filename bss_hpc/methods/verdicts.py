@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from bss_hpc.contract import Problem, Status
+from bss_hpc.core.estimates import Status
+from bss_hpc.core.problem import Problem
 from bss_hpc.sampling.replicas import Replicas
-from bss_hpc.sampling.swarm import DEEPEST, Swarm
+from bss_hpc.sampling.splitting import DEEPEST, SplittingPopulation
 
 Verdict = tuple[Status, list[str]]
 
@@ -67,7 +68,7 @@ def short_of_mean(problem: Problem, cov: float) -> Verdict:
     return status, warnings
 
 
-def endless_tail(problem: Problem, scout: Swarm) -> Verdict:
+def endless_tail(problem: Problem, scout: SplittingPopulation) -> Verdict:
     where = (
         f"Outputs near {problem.sign * scout.sign * float(np.median(scout.pool.outputs)):.3g}, "
         f"with a tail probability of {np.exp(-scout.depth):.0e}, still add to the mean"

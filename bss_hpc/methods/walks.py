@@ -1,6 +1,6 @@
 """`moving-particles` is one walk that is read in three ways."""
 
-from bss_hpc.contract import Problem, Workers
+from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.methods.mean import Mean
 from bss_hpc.methods.moving_particles import MovingParticles
 from bss_hpc.methods.quantile import Quantile

@@ -14,15 +14,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bss_hpc.arrays import Array
-from bss_hpc.calls import FAILURES_KEPT, Call, Tally
-from bss_hpc.contract import Score
-from bss_hpc.errors import SimulatorError
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.calls import ERRORS_KEPT, Call, CallCount
+from bss_hpc.core.errors import SimulatorError
+from bss_hpc.core.problem import Score
+from bss_hpc.core.stopping import Paused, Stop
+from bss_hpc.core.witnesses import KEPT, Witnesses, most_telling
 from bss_hpc.inputs import InputSpace
 from bss_hpc.parallel.replay import Replay, key_of
-from bss_hpc.simulators import CallInterrupted, Evaluation, Failure, Simulator
-from bss_hpc.stopping import Paused, Stop
-from bss_hpc.witnesses import KEPT, Witnesses, most_telling
+from bss_hpc.simulators import CallError, CallInterrupted, Evaluation, Simulator
 
 Keep = Callable[[list[Call]], None]
 
@@ -33,13 +33,13 @@ SIGNAL_DELAY = 2.0  # seconds that a scheduler may take to signal all of a job's
 
 
 @dataclass(frozen=True, kw_only=True)
-class Model:
+class HostedSimulator:
     """All that a rank needs to give the `Score` of points."""
 
     simulator: Simulator
     space: InputSpace | None  # None for states of the user's own, which go to the simulator as is
     sign: float
-    stop_at_failure: bool
+    stop_at_error: bool
     journal: Literal["all", "slow", "none"]
     folder: Path | None  # of the calls' own folders
     threshold: float | None = None  # in the user's units; calls near it are kept as witnesses
@@ -60,7 +60,7 @@ class Order:
 @dataclass(frozen=True)
 class Reply:
     answer: Any
-    tally: Tally
+    tally: CallCount
     rank: int
     seconds: float  # at work, without the waits for the journal
     replayed: set[str] = field(default_factory=set)  # the keys that were used
@@ -74,7 +74,7 @@ def score_piece(points: Array, score: Score) -> Array:
 class Host:
     """`keep` returns once its calls are on disk."""
 
-    def __init__(self, model: Model, stop: Stop, rank: int) -> None:
+    def __init__(self, model: HostedSimulator, stop: Stop, rank: int) -> None:
         self._model = model
         self._stop = stop
         self._rank = rank
@@ -83,7 +83,7 @@ class Host:
         self._bunch_seconds = 0.0
 
     def execute(self, order: Order, keep: Keep) -> Reply:
-        self._order, self._keep, self._tally, self._waited = order, keep, Tally(), 0.0
+        self._order, self._keep, self._tally, self._waited = order, keep, CallCount(), 0.0
         self._replay = Replay(order.replay, self._model.space)
         self._latest: tuple[Array, Array] | None = None  # values and outputs
         self._highest = -np.inf
@@ -109,7 +109,7 @@ class Host:
         return most_telling([found], self._model.sign, self._model.threshold, 3)
 
     def _score_aside(self, values: Array) -> Array:
-        model, self._model = self._model, replace(self._model, stop_at_failure=False)
+        model, self._model = self._model, replace(self._model, stop_at_error=False)
         try:
             self._stop.check()
             return self._evaluate(values).outputs
@@ -126,7 +126,7 @@ class Host:
             if call is None:
                 missing.append(row)
             elif call.output is None:
-                self._tally.add(Tally(0, 1, [call]))
+                self._tally.add(CallCount(0, 1, [call]))
             else:
                 outputs[row] = call.output
         outputs[missing] = self._make(points[missing])
@@ -168,8 +168,8 @@ class Host:
             failure = evaluation.failures.get(row)
             return self._describe(points[row], values[row], evaluation.outputs[row], failure, pace)
 
-        failures = [call(row) for row in list(evaluation.failures)[:FAILURES_KEPT]]
-        self._tally.add(Tally(0, len(evaluation.failures), failures))
+        failures = [call(row) for row in list(evaluation.failures)[:ERRORS_KEPT]]
+        self._tally.add(CallCount(0, len(evaluation.failures), failures))
         journal = self._model.journal
         if journal == "all" or (journal == "slow" and (self._pace >= QUICK or pace >= STRAGGLER)):
             # After a failure that stops the run, the other rows may have had no call.
@@ -178,7 +178,7 @@ class Host:
             self._bunch_seconds += pace * len(points)
             if journal == "all" or self._pace >= SLOW or self._bunch_seconds >= BUNCH_SECONDS:
                 self._flush()
-        if failures and self._model.stop_at_failure:
+        if failures and self._model.stop_at_error:
             raise SimulatorError(
                 f"{failures[0].describe()}\nThe finished calls are kept. To go on past failed "
                 'ones, set on_failure = "event" or "skip" under [simulator].'
@@ -189,7 +189,7 @@ class Host:
         model = self._model
         with self._stop.call():
             try:
-                evaluation = model.simulator.evaluate(values, model.folder, model.stop_at_failure)
+                evaluation = model.simulator.evaluate(values, model.folder, model.stop_at_error)
             except CallInterrupted:
                 time.sleep(SIGNAL_DELAY)  # our own signal, if it comes, makes this a pause
                 raise
@@ -198,7 +198,7 @@ class Host:
         return evaluation
 
     def _describe(
-        self, point: Array, values: Array, output: float, failure: Failure | None, seconds: float
+        self, point: Array, values: Array, output: float, failure: CallError | None, seconds: float
     ) -> Call:
         space, state = self._model.space, None
         if space is None and self._model.sign * output > self._highest:

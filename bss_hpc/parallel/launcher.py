@@ -9,7 +9,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING
 
-from bss_hpc.errors import JobError
+from bss_hpc.core.errors import JobError
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

@@ -20,10 +20,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from bss_hpc.calls import Call
-from bss_hpc.errors import BssHpcError
-from bss_hpc.parallel.host import Host, Keep, Model, Order, Reply
-from bss_hpc.stopping import WALL_TIME, Paused, Stop
+from bss_hpc.core.calls import Call
+from bss_hpc.core.errors import BssHpcError
+from bss_hpc.core.stopping import WALL_TIME, Paused, Stop
+from bss_hpc.parallel.host import Host, HostedSimulator, Keep, Order, Reply
 
 SHORTEST_NAP, LONGEST_NAP = 5e-5, 0.01
 NAP_SHARE = 1 / 16  # of the wait so far, which bounds the time lost by sleeping
@@ -82,7 +82,7 @@ class Master:
         self._free = deque(self._workers)
         self._busy: dict[int, int] = {}  # the index of the order that each rank has
 
-    def open(self, model: Model) -> None:
+    def open(self, model: HostedSimulator) -> None:
         if self._send_model:
             self._send(Tag.MODEL, dict.fromkeys(self._workers, model))
 
@@ -179,7 +179,7 @@ class Master:
 class Worker:
     """The other half, on every rank but 0."""
 
-    def __init__(self, stop: Stop, make_model: Callable[[], Model] | None) -> None:
+    def __init__(self, stop: Stop, make_model: Callable[[], HostedSimulator] | None) -> None:
         self._comm = _communicator()
         self._stop = stop
         self._host: Host | BaseException = BssHpcError("Every rank must be given the same job.")
@@ -203,9 +203,13 @@ class Worker:
                 elif tag == Tag.ORDER:
                     self._reply(content)
 
-    def _open(self, model: Model | BaseException) -> None:
+    def _open(self, model: HostedSimulator | BaseException) -> None:
         """An error is kept, to be the reply to the first order."""
-        self._host = Host(model, self._stop, self._comm.rank) if isinstance(model, Model) else model
+        self._host = (
+            Host(model, self._stop, self._comm.rank)
+            if isinstance(model, HostedSimulator)
+            else model
+        )
 
     def _reply(self, order: Order | BaseException) -> None:
         try:

@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from bss_hpc.parallel.host import Host, Keep, Model, Order, Reply
-from bss_hpc.stopping import Stop
+from bss_hpc.core.stopping import Stop
+from bss_hpc.parallel.host import Host, HostedSimulator, Keep, Order, Reply
 
 
-class Pool(Protocol):
+class WorkerPool(Protocol):
     """Hosts of one simulator."""
 
     size: int
 
-    def open(self, model: Model) -> None:
+    def open(self, model: HostedSimulator) -> None:
         """Gives each host its simulator."""
 
     def run(self, orders: Sequence[Order], keep: Keep) -> list[Reply]:
@@ -31,7 +31,7 @@ class LocalPool:
         self._stop = stop
         self._host: Host | None = None
 
-    def open(self, model: Model) -> None:
+    def open(self, model: HostedSimulator) -> None:
         self._host = Host(model, self._stop, rank=0)
 
     def run(self, orders: Sequence[Order], keep: Keep) -> list[Reply]:

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from bss_hpc.arrays import Array
-from bss_hpc.calls import Call
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.calls import Call
 from bss_hpc.inputs import InputSpace
 
 ROUNDING = 1e-8  # standard deviations

@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from bss_hpc.arrays import Array
-from bss_hpc.calls import Call, Tally
-from bss_hpc.contract import Answer, Piece, Score
-from bss_hpc.errors import SimulatorError
-from bss_hpc.parallel.host import Keep, Model, Order, score_piece
-from bss_hpc.parallel.pool import Pool
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.calls import Call, CallCount
+from bss_hpc.core.errors import SimulatorError
+from bss_hpc.core.problem import Piece, Returned, Score
+from bss_hpc.core.witnesses import Witnesses, most_telling
+from bss_hpc.parallel.host import HostedSimulator, Keep, Order, score_piece
+from bss_hpc.parallel.pool import WorkerPool
 from bss_hpc.parallel.replay import key_of, points_of
-from bss_hpc.witnesses import Witnesses, most_telling
 
 LARGEST_PIECE = 2**18  # numbers: small enough to stay in a core's cache
 PIECES_PER_WORKER = 16  # for a model that takes one point at a time, whose calls may be uneven
@@ -25,7 +25,13 @@ class Dispatcher:
     """Follows `contract.Workers`. How work is cut depends on `batch`, never on the ranks."""
 
     def __init__(
-        self, pool: Pool, model: Model, batch: int, tally: Tally, keep: Keep, replay: Iterable[Call]
+        self,
+        pool: WorkerPool,
+        model: HostedSimulator,
+        batch: int,
+        tally: CallCount,
+        keep: Keep,
+        replay: Iterable[Call],
     ) -> None:
         self.tally = tally
         self.step = 0  # the run loop counts it
@@ -36,7 +42,9 @@ class Dispatcher:
         self._model = model
         self._batch = batch
         self._keep = keep
-        self._fruitless: Tally | None = Tally()  # journalled calls, until one of them succeeds
+        self._fruitless: CallCount | None = (
+            CallCount()
+        )  # journalled calls, until one of them succeeds
         self._replay: dict[tuple[int, int], dict[str, Call]] = {}
         for call in replay:
             self._replay.setdefault((call.step, call.piece), {})[call.key] = call
@@ -57,7 +65,9 @@ class Dispatcher:
         pieces = np.array_split(np.ascontiguousarray(points), self._count_pieces(points))
         return np.concatenate(self.map(score_piece, pieces))
 
-    def map(self, task: Callable[[Piece, Score], Answer], pieces: Sequence[Piece]) -> list[Answer]:
+    def map(
+        self, task: Callable[[Piece, Score], Returned], pieces: Sequence[Piece]
+    ) -> list[Returned]:
         orders = [
             Order(task, piece, self.step, index, self._replay.get((self.step, index), {}))
             for index, piece in enumerate(pieces)
@@ -99,7 +109,7 @@ class Dispatcher:
         usable = np.flatnonzero(np.isfinite(points).all(axis=1))
         calls = [calls[row] for row in usable]
         failures = [call for call in calls if call.output is None]
-        self.tally.add(Tally(len(calls), len(failures), failures))
+        self.tally.add(CallCount(len(calls), len(failures), failures))
         self.unused += len(points) - len(calls)
         self._replay.clear()
         return points[usable], self._model.sign * np.array([c.output for c in calls], dtype=float)
@@ -121,11 +131,11 @@ class Dispatcher:
         if self.tally.calls > self.tally.failed or any(call.status == "ok" for call in calls):
             self._fruitless = None
         if self._fruitless is not None:
-            self._fruitless.add(Tally(len(calls), len(calls), calls))
+            self._fruitless.add(CallCount(len(calls), len(calls), calls))
             refuse_if_all_failed(self._fruitless, HOPELESS_IN_A_ROUND)
 
 
-def refuse_if_all_failed(tally: Tally, least: int) -> None:
+def refuse_if_all_failed(tally: CallCount, least: int) -> None:
     """A simulator that never answers is broken, whatever `on_failure` says."""
     if tally.failed == tally.calls >= least:
         raise SimulatorError(

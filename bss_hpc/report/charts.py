@@ -15,8 +15,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from bss_hpc.arrays import Array
-from bss_hpc.report.words import number
+from bss_hpc.core.arrays import Array
+from bss_hpc.results.words import number
 
 # These differ in lightness too, so that they can be told apart in grey print.
 INK, GREY, BLUE, ORANGE, PALE = "#1c2733", "#8793a0", "#1f5fa8", "#e07b1a", "#fbe9d5"

@@ -8,17 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
-from bss_hpc.arrays import Array
-from bss_hpc.edge import Question
-from bss_hpc.errors import SimulatorError
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.errors import SimulatorError
 from bss_hpc.job import Job
 from bss_hpc.methods import METHODS
-from bss_hpc.report import ranges, words
+from bss_hpc.report import ranges
 from bss_hpc.report.forecast import USUAL_PROBABILITIES, forecast
-from bss_hpc.report.terminal import command, section, wrapped
-from bss_hpc.report.words import duration, number
-from bss_hpc.resume import new_record
-from bss_hpc.simulators.base import Failure, Trial
+from bss_hpc.results import words
+from bss_hpc.results.summary import command, section, wrapped
+from bss_hpc.results.words import duration, number
+from bss_hpc.runner.resume import new_record
+from bss_hpc.runner.setup import RunSetup
+from bss_hpc.simulators.base import CallError, Trial
 from bss_hpc.simulators.command import whole_number_hint
 
 USUAL_WORKERS = (1, 4, 16)
@@ -27,7 +28,7 @@ TIMED_POINTS = 2000  # of a formula, whose calls are free and come many at once
 
 def checkup(path: Path) -> Iterator[str]:
     """Paragraphs, as they become known. Raises what would refuse or stop a run at its start."""
-    question = Question.of_job(path)
+    question = RunSetup.of_job(path)
     job, record = question.job, new_record(question, workers=1)
     METHODS[job.method.name].load()(question.problem(record), None)  # it only checks its settings
     yield f"{path} is a valid job.\n{words.question(record.job['estimate'])}"
@@ -65,7 +66,7 @@ def checkup(path: Path) -> Iterator[str]:
     yield f"Run it with: {command('run', path)}"
 
 
-def _try(question: Question) -> tuple[Trial, float, Failure | None]:
+def _try(question: RunSetup) -> tuple[Trial, float, CallError | None]:
     """A good call, the seconds that one takes, and why the call at the medians failed, if it did.
 
     The medians may be a singular point, such as 0/0. Two opposite points near them are then tried:
@@ -93,7 +94,7 @@ def _try(question: Question) -> tuple[Trial, float, Failure | None]:
     return trial, seconds, at_medians
 
 
-def _call(question: Question, point: Array) -> tuple[Trial, float]:
+def _call(question: RunSetup, point: Array) -> tuple[Trial, float]:
     values, simulator = question.job.space.to_physical(point[None]), question.simulator
     start = time.perf_counter()
     trial = simulator.trial(values[0])
@@ -104,7 +105,7 @@ def _call(question: Question, point: Array) -> tuple[Trial, float]:
     return trial, (time.perf_counter() - start) / TIMED_POINTS
 
 
-def _cause(failure: Failure) -> str:
+def _cause(failure: CallError) -> str:
     kept = f"\nIts files are kept in {failure.folder}" if failure.folder else ""
     return words.printable(failure.message + kept)
 
@@ -135,7 +136,7 @@ def _workers(job: Job) -> list[int]:
     return sorted({1, job.method.batch}) if job.method.batch else list(USUAL_WORKERS)
 
 
-def _doubts(question: Question, trial: Trial, seconds: float) -> Iterator[str]:
+def _doubts(question: RunSetup, trial: Trial, seconds: float) -> Iterator[str]:
     job, estimate = question.job, question.job.estimate
     if unused := question.simulator.unused:
         yield f"The simulator does not read {', '.join(unused)}."

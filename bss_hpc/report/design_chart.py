@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from bss_hpc.arrays import Array
-from bss_hpc.calls import Call
-from bss_hpc.contract import Outcome
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.calls import Call
 from bss_hpc.gp.posterior import Posterior
 from bss_hpc.inputs import InputSpace
 from bss_hpc.job import Job
-from bss_hpc.reliability.fields import event_level
+from bss_hpc.methods.contract import Outcome
 from bss_hpc.report.charts import BLUE, GREY, INK, ORANGE, PALE, Chart, chart, new_axes, scale
-from bss_hpc.report.words import Data
+from bss_hpc.results.explanation import event_level
+from bss_hpc.results.words import Data
 from bss_hpc.store.record import Record
 
 GRID = 90

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from typing import TextIO
 
 from bss_hpc.job import Job
-from bss_hpc.report.words import counted
-from bss_hpc.result import sign_of
+from bss_hpc.results.result import sign_of
+from bss_hpc.results.words import counted
 from bss_hpc.store.journal import damage
 from bss_hpc.store.reading import Snapshot
 from bss_hpc.store.record import Record

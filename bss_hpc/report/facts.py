@@ -5,10 +5,10 @@ import statistics
 from datetime import UTC, datetime
 from typing import Any
 
-from bss_hpc.calls import Call
+from bss_hpc.core.calls import Call
 from bss_hpc.methods import METHODS
-from bss_hpc.report import words
-from bss_hpc.report.words import Data, counted, duration, number, percent
+from bss_hpc.results import words
+from bss_hpc.results.words import Data, counted, duration, number, percent
 from bss_hpc.store.record import Record
 
 Rows = list[tuple[str, str]]

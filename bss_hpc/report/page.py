@@ -7,16 +7,17 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from bss_hpc.blas import one_thread
-from bss_hpc.calls import FAILURES_KEPT, Call
+from bss_hpc.core.blas import one_thread
+from bss_hpc.core.calls import ERRORS_KEPT, Call
 from bss_hpc.gp.posterior import Posterior
 from bss_hpc.job import Job
-from bss_hpc.reliability.fields import event_level
-from bss_hpc.report import facts, progress_charts, ranges, standing, words
+from bss_hpc.report import facts, progress_charts, ranges, standing
 from bss_hpc.report.charts import styled
 from bss_hpc.report.design_chart import design
 from bss_hpc.report.validation_chart import predicted_well, validation
-from bss_hpc.result import result_of
+from bss_hpc.results import words
+from bss_hpc.results.explanation import event_level
+from bss_hpc.results.result import result_of
 from bss_hpc.store.files import replace_file
 from bss_hpc.store.folder import REPORT
 from bss_hpc.store.reading import Snapshot
@@ -84,5 +85,5 @@ def _context(run: Snapshot) -> dict[str, Any]:
 
 
 def _failures(run: Snapshot, journal: list[Call]) -> list[Call]:
-    journalled = [call for call in journal if call.status == "failed"][:FAILURES_KEPT]
+    journalled = [call for call in journal if call.status == "failed"][:ERRORS_KEPT]
     return max(journalled, run.record.tally.failures, key=len)

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, PercentFormatter
 
-from bss_hpc.arrays import Array
-from bss_hpc.report import words
+from bss_hpc.core.arrays import Array
 from bss_hpc.report.charts import BLUE, GREY, INK, ORANGE, Chart, chart, new_axes, scale
-from bss_hpc.report.words import Data
-from bss_hpc.result import sign_of
+from bss_hpc.results import words
+from bss_hpc.results.result import sign_of
+from bss_hpc.results.words import Data
 from bss_hpc.store.record import Record
 
 Z95 = 1.96

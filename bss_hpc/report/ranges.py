@@ -5,7 +5,7 @@ from statistics import NormalDist
 import numpy as np
 
 from bss_hpc.job import Job
-from bss_hpc.report.words import digits_for, number, statement
+from bss_hpc.results.words import digits_for, number, statement
 
 HEADER = ["input", "low", "median", "high", "distribution"]
 REACH = -NormalDist().inv_cdf(1e-6)

@@ -5,10 +5,10 @@ import time
 from contextlib import suppress
 from typing import Any
 
-from bss_hpc.progress import describe
-from bss_hpc.report import words
-from bss_hpc.report.terminal import command, quoted, report_hint, section, summary
-from bss_hpc.result import result_of
+from bss_hpc.results import words
+from bss_hpc.results.result import result_of
+from bss_hpc.results.summary import command, quoted, report_hint, section, summary
+from bss_hpc.runner.progress import describe
 from bss_hpc.store.folder import RESULT
 from bss_hpc.store.reading import Snapshot
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 from bss_hpc.sampling.population import Population
 from bss_hpc.sampling.replicas import lognormal_interval
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bss_hpc.contract import Sample
+from bss_hpc.core.estimates import Sample
 from bss_hpc.sampling.mixture import Mixture, blend, fit_mixture, tempered
 from bss_hpc.sampling.population import Population
 from bss_hpc.sampling.replicas import Replicas

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 
 WIDE_SHARE = 0.2
 

@@ -9,8 +9,8 @@ from typing import Protocol
 
 import numpy as np
 
-from bss_hpc.arrays import Array
-from bss_hpc.contract import Score
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.problem import Score
 
 FIRST_STEP_SIZE = 0.9
 TARGET_ACCEPTANCE = 0.4
@@ -88,21 +88,21 @@ def order_keys(outputs: Array, ties: Array) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Kernel:
+class MarkovKernel:
     """Everything that defines a move, but for the simulator and the random stream."""
 
     space: Space
     steps: int
     step_size: float = FIRST_STEP_SIZE
     sign: float = 1.0  # −1 walks towards low outputs
-    failed_output: float = -np.inf  # what a failed call counts as
+    error_output: float = -np.inf  # what a failed call counts as
     score: Score | None = None  # used in the simulator's place
 
 
 class Chains:
     """Runs a kernel on a worker, and counts what happens."""
 
-    def __init__(self, kernel: Kernel, simulator: Score, rng: np.random.Generator) -> None:
+    def __init__(self, kernel: MarkovKernel, simulator: Score, rng: np.random.Generator) -> None:
         self.kernel = kernel
         self.rng = rng
         self.function = simulator if kernel.score is None else kernel.score
@@ -117,7 +117,7 @@ class Chains:
         self.calls += len(points)
         if failed.any():
             self.failures += int(failed.sum())
-            outputs[failed] = self.kernel.failed_output
+            outputs[failed] = self.kernel.error_output
         return outputs
 
     def move(

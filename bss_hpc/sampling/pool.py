@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 
 # An output and a tie. Tuples compare in the order that the walks use.
 Level = tuple[float, float]

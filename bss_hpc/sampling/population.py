@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 from bss_hpc.sampling.pool import Level, Pool, join
-from bss_hpc.sampling.swarm import Survival, Swarm, counting_variance
+from bss_hpc.sampling.splitting import SplittingPopulation, Survival, counting_variance
 
 
 def kinship(depth: float) -> float:
@@ -27,7 +27,7 @@ def kinship(depth: float) -> float:
 
 
 @dataclass(kw_only=True)
-class Population(Swarm):
+class Population(SplittingPopulation):
     records: Array = field(default_factory=lambda: np.empty(0))  # ascending
     # At each tuning: the moves so far, and the ratio of the ancestry's variance to Poisson's.
     marks: list[int] = field(default_factory=list)
@@ -108,7 +108,7 @@ class Population(Swarm):
         self.key, self.rounds = max(self.key, other.key), max(self.rounds, other.rounds)
         self.calls += other.calls
         self.failures += other.failures
-        self.failed_seen = max(self.failed_seen, other.failed_seen)
+        self.error_probability = max(self.error_probability, other.error_probability)
         outputs = self.pool.outputs
         self.constant = self.constant and other.constant and bool(outputs.min() == outputs.max())
         self.marks, self.excesses = [self.moves], [self.excess()]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bss_hpc.arrays import Array
-from bss_hpc.contract import Sample, Tail
-from bss_hpc.sampling.swarm import Survival, Swarm
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.estimates import Sample, Tail
+from bss_hpc.sampling.splitting import SplittingPopulation, Survival
 
 Z95 = float(special.ndtri(0.975))
 EVENT_POINTS = 2000
@@ -42,7 +42,7 @@ class Replicas:
     The average stays unbiased when one of them has lost a mode, unlike their merged counts.
     """
 
-    members: Sequence[Swarm]
+    members: Sequence[SplittingPopulation]
 
     @property
     def size(self) -> int:

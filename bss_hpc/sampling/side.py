@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bss_hpc.arrays import Array
-from bss_hpc.contract import Sample
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.estimates import Sample
 from bss_hpc.sampling.area import Area, Strips, Truncation
 from bss_hpc.sampling.pool import Level
 from bss_hpc.sampling.population import Population

@@ -10,15 +10,15 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import log_ndtr
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 
 LEVEL_RATIO = 0.1  # p₀: the share of the probability that passes each level
-ACCEPTANCE = 0.3
+ACCEPTANCE = 0.3  # that the step is tuned to, as in the preprint's appendix B
 
 
 @dataclass(frozen=True)
-class Forecast:
-    """A Gaussian belief about a function at n points, with limits on its margins."""
+class Predictive:
+    """The predictive distribution of a function at n points, with limits on its margins."""
 
     mean: Array
     std: Array
@@ -47,11 +47,11 @@ class Forecast:
         return float(brentq(excess, low, high, xtol=1e-3 * self.std.min(), disp=False))
 
 
-Field = Callable[[Array], Forecast]
+Predictor = Callable[[Array], Predictive]
 
 
 @dataclass(frozen=True)
-class Population:
+class Particles:
     """Equally weighted particles from q, and the product of ratios that led to them."""
 
     points: Array  # (m, d)
@@ -61,16 +61,16 @@ class Population:
     relative_variance: float = 0.0  # δ² of that estimate
 
     @classmethod
-    def draw(cls, count: int, dimension: int, rng: np.random.Generator) -> "Population":
+    def draw(cls, count: int, dimension: int, rng: np.random.Generator) -> "Particles":
         return cls(rng.standard_normal((count, dimension)), np.zeros(count), 2 / dimension**0.5)
 
-    def ratios(self, forecast: Forecast, level: float) -> Array:
+    def ratios(self, predictive: Predictive, level: float) -> Array:
         """g_t / g_(t−1) at each particle."""
-        return np.exp(np.clip(forecast.log_excursion(level) - self.log_excursion, -300, 300))
+        return np.exp(np.clip(predictive.log_excursion(level) - self.log_excursion, -300, 300))
 
-    def next_level(self, forecast: Forecast, ratio: float = LEVEL_RATIO) -> float:
+    def next_level(self, predictive: Predictive, ratio: float = LEVEL_RATIO) -> float:
         """The level at which the mean of the ratios is `ratio` (equation 20)."""
-        return forecast.solve_level(-self.log_excursion, np.log(ratio * len(self.points)))
+        return predictive.solve_level(-self.log_excursion, np.log(ratio * len(self.points)))
 
     @property
     def weights(self) -> Array:
@@ -86,12 +86,17 @@ class Population:
         return self.log_probability + float(np.log(mean)), variance
 
     def advance(
-        self, field: Field, level: float, ratios: Array, rng: np.random.Generator, moves: int = 10
-    ) -> "Population":
+        self,
+        field: Predictor,
+        level: float,
+        ratios: Array,
+        rng: np.random.Generator,
+        moves: int = 10,
+    ) -> "Particles":
         """Reweight, resample, move."""
         survivors = self.points[residual_resample(ratios, len(ratios), rng)]
         moved = move(survivors, field, level, self.step, moves, rng)
-        return Population(*moved, *self.extended(ratios))
+        return Particles(*moved, *self.extended(ratios))
 
 
 def residual_resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
@@ -105,7 +110,7 @@ def residual_resample(weights: Array, count: int, rng: np.random.Generator) -> A
 
 
 def move(
-    points: Array, field: Field, level: float, step: float, moves: int, rng: np.random.Generator
+    points: Array, field: Predictor, level: float, step: float, moves: int, rng: np.random.Generator
 ) -> tuple[Array, Array, float]:
     """Random-walk Metropolis on q with an adaptive step: the points, their log g, and the step."""
     current = field(points).log_excursion(level)

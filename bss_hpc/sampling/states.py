@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bss_hpc.arrays import Array
-from bss_hpc.errors import JobError
-from bss_hpc.streams import stream
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.errors import JobError
+from bss_hpc.core.streams import stream
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ import math
 import numpy as np
 from scipy import special
 
-from bss_hpc.arrays import Array
-from bss_hpc.sampling.ladder import CHAIN, Growth, grow
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.streams import stream
 from bss_hpc.sampling.mixture import Mixture
 from bss_hpc.sampling.pool import Pool, cut, join
 from bss_hpc.sampling.population import Population
+from bss_hpc.sampling.subset_run import CHAIN, Growth, grow
 from bss_hpc.sampling.walker import Walker
-from bss_hpc.streams import stream
 
 MIRRORED = 50
 FOLLOWED = 40
@@ -51,8 +51,8 @@ def find_strays(
     walks.failures += int(failed.sum())
     walks.calls += int(wanted.sum())
     if failed.any():
-        walks.failed_seen = max(walks.failed_seen, _failing(points, failed))
-    outputs = np.where(failed, walks.failed_output, outputs)
+        walks.error_probability = max(walks.error_probability, _failing(points, failed))
+    outputs = np.where(failed, walks.error_output, outputs)
     rows = rng.permutation((outputs > threshold).nonzero()[0])[:FOLLOWED]
     if not len(rows):
         return points[rows]

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bss_hpc.arrays import Array
-from bss_hpc.contract import Score
-from bss_hpc.sampling.moves import Chains, Kernel, order_keys
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.problem import Score
+from bss_hpc.core.streams import stream
+from bss_hpc.sampling.moves import Chains, MarkovKernel, order_keys
 from bss_hpc.sampling.pool import Level, Pool, not_past
-from bss_hpc.streams import stream
 
 # The arguments of `stream`: the seed, a purpose and counters.
 StreamName = tuple[int, str, int, int, int]
@@ -18,7 +18,7 @@ StreamName = tuple[int, str, int, int, int]
 class Draw:
     """A piece of a first population."""
 
-    kernel: Kernel
+    kernel: MarkovKernel
     stream: StreamName
     count: int
 
@@ -36,7 +36,7 @@ def draw(piece: Draw, simulator: Score) -> tuple[Pool, int]:
 class Climb:
     """A piece of a round: the walks at (`outputs`, `ties`) have to pass `level`."""
 
-    kernel: Kernel
+    kernel: MarkovKernel
     stream: StreamName
     level: Level
     outputs: Array

@@ -7,14 +7,14 @@ from itertools import accumulate
 
 import numpy as np
 
-from bss_hpc.arrays import Array
-from bss_hpc.contract import Score, Workers
-from bss_hpc.sampling.moves import Kernel, Space
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.problem import Score, Workers
+from bss_hpc.core.streams import stream
+from bss_hpc.sampling.moves import MarkovKernel, Space
 from bss_hpc.sampling.pool import Level, Pool, cut, join
 from bss_hpc.sampling.population import Population
-from bss_hpc.sampling.swarm import Swarm
+from bss_hpc.sampling.splitting import SplittingPopulation
 from bss_hpc.sampling.walk import Climb, Climbed, Draw, climb, draw
-from bss_hpc.streams import stream
 
 # A piece gets at least this many of the pool's states to start its moves from.
 LEAST_SEEDS = 200
@@ -39,11 +39,11 @@ class Walker:
         return self.max_calls - self.workers.calls
 
     def launch(
-        self, size: int, purpose: str, key: int, sign: float = 1.0, failed_output: float = -math.inf
+        self, size: int, purpose: str, key: int, sign: float = 1.0, error_output: float = -math.inf
     ) -> Population:
         """A population of independent states. No two may share a purpose and a key."""
-        kernel = Kernel(
-            space=self.space, steps=0, sign=sign, failed_output=failed_output, score=self.score
+        kernel = MarkovKernel(
+            space=self.space, steps=0, sign=sign, error_output=error_output, score=self.score
         )
         pieces = [
             Draw(kernel, (self.seed, purpose, key, 0, index), count)
@@ -57,19 +57,19 @@ class Walker:
             key=key,
             pool=pool,
             sign=sign,
-            failed_output=failed_output,
+            error_output=error_output,
             constant=bool(pool.outputs.min() == pool.outputs.max()),
         )
         population.count(size, sum(failures for _, failures in answers))
         return population
 
-    def kernel(self, swarm: Swarm) -> Kernel:
-        return Kernel(
+    def kernel(self, population: SplittingPopulation) -> MarkovKernel:
+        return MarkovKernel(
             space=self.space,
-            steps=swarm.steps(self.steps),
-            step_size=swarm.step_size,
-            sign=swarm.sign,
-            failed_output=swarm.failed_output,
+            steps=population.steps(self.steps),
+            step_size=population.step_size,
+            sign=population.sign,
+            error_output=population.error_output,
             score=self.score,
         )
 

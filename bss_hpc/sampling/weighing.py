@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bss_hpc.contract import Sample, Score, Workers
+from bss_hpc.core.estimates import Sample
+from bss_hpc.core.problem import Score, Workers
+from bss_hpc.core.streams import stream
 from bss_hpc.sampling.mixture import Mixture
 from bss_hpc.sampling.moves import BLOCK
 from bss_hpc.sampling.pool import cut
-from bss_hpc.streams import stream
 
 KEPT = 4000
 
@@ -60,7 +61,7 @@ class Weighing:
 
     mixture: Mixture
     threshold: float
-    failed_output: float
+    error_output: float
     stream: tuple[int, str, int, int]
     count: int
     kept: int
@@ -76,7 +77,7 @@ def weigh(piece: Weighing, simulator: Score) -> tuple[Sums, Sample]:
         points = piece.mixture.sample(count, rng)
         outputs = simulator(points)
         failed = np.isnan(outputs)
-        hit = np.where(failed, piece.failed_output, outputs) > piece.threshold
+        hit = np.where(failed, piece.error_output, outputs) > piece.threshold
         weights = np.exp(piece.mixture.log_weights(points))
         hits, lost = weights[hit], weights[failed]
         sums += Sums(

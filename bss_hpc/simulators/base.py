@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bss_hpc.arrays import Array
-from bss_hpc.errors import BssHpcError
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.errors import BssHpcError
 
 
 class CallInterrupted(BssHpcError):
@@ -17,7 +17,7 @@ class CallInterrupted(BssHpcError):
 
 
 @dataclass(frozen=True)
-class Failure:
+class CallError:
     """Why a call failed, and the folder that was kept of it."""
 
     message: str
@@ -39,7 +39,7 @@ class Trial:
 
     output: float
     text: str = ""
-    failure: Failure | None = None
+    failure: CallError | None = None
     matches: Matches | None = None
 
 
@@ -48,7 +48,7 @@ class Evaluation:
     """Outputs (n,), and the failure of each row whose call failed. Its output is NaN."""
 
     outputs: Array
-    failures: dict[int, Failure] = field(default_factory=dict)
+    failures: dict[int, CallError] = field(default_factory=dict)
 
 
 class Simulator(ABC):
@@ -84,11 +84,11 @@ def digest(*parts: str | bytes) -> str:
     return total.hexdigest()
 
 
-def one_by_one(call: Callable[[Array], float | Failure], values: Array, stop: bool) -> Evaluation:
+def one_by_one(call: Callable[[Array], float | CallError], values: Array, stop: bool) -> Evaluation:
     evaluation = Evaluation(np.full(len(values), np.nan))
     for row, point in enumerate(values):
         answer = call(point)
-        if isinstance(answer, Failure):
+        if isinstance(answer, CallError):
             evaluation.failures[row] = answer
             if stop:
                 break
@@ -99,10 +99,10 @@ def one_by_one(call: Callable[[Array], float | Failure], values: Array, stop: bo
 
 def screen(outputs: Array, source: str) -> Evaluation:
     """Turns the outputs that are not finite into failed calls, in place."""
-    failures: dict[int, Failure] = {}
+    failures: dict[int, CallError] = {}
     if not np.isfinite(outputs).all():
         for name, rows in ("NaN", np.isnan(outputs)), ("an infinite value", np.isinf(outputs)):
-            failure = Failure(f"{source} gave {name}")
+            failure = CallError(f"{source} gave {name}")
             failures |= dict.fromkeys(np.flatnonzero(rows).tolist(), failure)
         outputs[np.isinf(outputs)] = np.nan
     return Evaluation(outputs, dict(sorted(failures.items())))

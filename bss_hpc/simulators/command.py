@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from bss_hpc.arrays import Array
-from bss_hpc.errors import BssHpcError
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.errors import BssHpcError
 from bss_hpc.simulators import scripts
-from bss_hpc.simulators.base import Evaluation, Failure, Simulator, Trial, digest, one_by_one
+from bss_hpc.simulators.base import CallError, Evaluation, Simulator, Trial, digest, one_by_one
 from bss_hpc.simulators.guard import STDERR, STDOUT
 from bss_hpc.simulators.output import OutputReader, end_of
 from bss_hpc.simulators.shell import Shell
@@ -67,7 +67,7 @@ class Command(Simulator):
         self.shell = Shell()
 
     def evaluate(self, values: Array, folder: Path | None = None, stop: bool = False) -> Evaluation:
-        def call(point: Array) -> float | Failure:
+        def call(point: Array) -> float | CallError:
             trial = self._call(point, folder, survey=False)
             return trial.failure or trial.output
 
@@ -106,7 +106,7 @@ class Command(Simulator):
             try:
                 trial = self._read(folder, code, survey)
             except ValueError as error:
-                failure = Failure(self._explain(str(error), command, folder, values), str(folder))
+                failure = CallError(self._explain(str(error), command, folder, values), str(folder))
                 trial = Trial(np.nan, failure=failure)
             keep = self.keep_folders or (last and trial.failure is not None)
             if keep and folder.is_dir():

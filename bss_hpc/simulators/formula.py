@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 from bss_hpc.simulators.base import Evaluation, Simulator, digest, screen
 from bss_hpc.simulators.formula_parser import OPERATIONS, parse_formula
 

@@ -7,13 +7,13 @@ which engineers use as names. Nothing here can run a user's code.
 import math
 import re
 from collections.abc import Callable, Sequence
+from importlib import import_module
 from typing import Any, NoReturn
 
 import numpy as np
 
-from bss_hpc.inputs.marginals import special
-from bss_hpc.spelling import closest, offer, quote, slip
-from bss_hpc.text import composed
+from bss_hpc.core.spelling import closest, offer, quote, slip
+from bss_hpc.core.text import composed
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 100
@@ -63,7 +63,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sinh": np.sinh,
     "cosh": np.cosh,
     "tanh": np.tanh,
-    "erf": lambda value: special().erf(value),
+    "erf": lambda value: import_module("scipy.special").erf(value),
     "floor": np.floor,
     "ceil": np.ceil,
     "sign": np.sign,

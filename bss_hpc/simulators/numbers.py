@@ -3,7 +3,7 @@
 import math
 import re
 
-from bss_hpc.spelling import quote
+from bss_hpc.core.spelling import quote
 
 MANTISSA = r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)"
 # Fortran drops the letter from an exponent of three digits: 0.57-104.

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from bss_hpc.core.spelling import quote
 from bss_hpc.simulators.base import Matches
 from bss_hpc.simulators.numbers import SPICE_NUMBER, hint, parse_number, separate
 from bss_hpc.simulators.tokens import left_out, start_before_blank
-from bss_hpc.spelling import quote
 
 WINDOW = 4 << 20  # bytes searched at a time
 OVERLAP = 1 << 20  # a match of up to this length is never cut in two

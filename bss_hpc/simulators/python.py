@@ -15,14 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from bss_hpc.arrays import Array
-from bss_hpc.errors import JobError
-from bss_hpc.simulators.base import Evaluation, Failure, Simulator, screen
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.errors import JobError
+from bss_hpc.core.spelling import quote
+from bss_hpc.simulators.base import CallError, Evaluation, Simulator, screen
+from bss_hpc.simulators.child import ChildProcess
 from bss_hpc.simulators.environment import for_a_solver
 from bss_hpc.simulators.guard import GRACE, ended_by_signal
-from bss_hpc.simulators.host import Host
 from bss_hpc.simulators.python_source import Source, fingerprint_callable
-from bss_hpc.spelling import quote
 
 
 class PythonModel(Simulator):
@@ -42,7 +42,7 @@ class PythonModel(Simulator):
             model.fingerprint() if isinstance(model, Source) else fingerprint_callable(model)
         )
         self._function: Callable[..., Any] | None = None
-        self._host: Host | None = None
+        self._host: ChildProcess | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_function": None, "_host": None}
@@ -64,7 +64,7 @@ class PythonModel(Simulator):
         if stop and evaluation.failures:
             return
         answer = self._call(values[rows.start : rows.stop])
-        if isinstance(answer, Failure):
+        if isinstance(answer, CallError):
             if len(rows) > 1:
                 self._fill(evaluation, values, rows[: len(rows) // 2], stop)
                 self._fill(evaluation, values, rows[len(rows) // 2 :], stop)
@@ -73,15 +73,15 @@ class PythonModel(Simulator):
         evaluation.outputs[rows.start : rows.stop] = answer.outputs
         for row, failure in answer.failures.items():
             outcome = self._retry(values[rows[row]], failure)
-            if isinstance(outcome, Failure):
+            if isinstance(outcome, CallError):
                 evaluation.failures[rows[row]] = outcome
             else:
                 evaluation.outputs[rows[row]] = outcome
 
-    def _retry(self, point: Array, failure: Failure) -> float | Failure:
+    def _retry(self, point: Array, failure: CallError) -> float | CallError:
         for _ in range(self.retries):
             answer = self._call(point[None])
-            if isinstance(answer, Failure):
+            if isinstance(answer, CallError):
                 failure = answer
             elif answer.failures:
                 failure = answer.failures[0]
@@ -89,17 +89,17 @@ class PythonModel(Simulator):
                 return answer.outputs[0]
         return failure
 
-    def _call(self, values: Array) -> Evaluation | Failure:
+    def _call(self, values: Array) -> Evaluation | CallError:
         if self.timeout is None:
             return self._call_here(values)
         if self._host is None or not self._host.alive:
-            self._host = Host(self._call_here)
+            self._host = ChildProcess(self._call_here)
             # An empty call imports the model, which must not count against the timeout.
-            if isinstance(crash := self._host.call(values[:0], None), Failure):
+            if isinstance(crash := self._host.call(values[:0], None), CallError):
                 raise JobError(f"simulator.python: cannot import {self.model}: {crash.message}")
         return self._host.call(values, self.timeout)
 
-    def _call_here(self, values: Array) -> Evaluation | Failure:
+    def _call_here(self, values: Array) -> Evaluation | CallError:
         function = self._function = self._function or self._load()
         if len(values) == 0:
             return Evaluation(np.empty(0))
@@ -107,7 +107,7 @@ class PythonModel(Simulator):
             # A copy, which the model may change.
             returned = function(np.array(values if self.vectorized else values[0], order="C"))
         except (Exception, SystemExit) as error:
-            return Failure(f"the model raised an exception\n{_traceback(error)}")
+            return CallError(f"the model raised an exception\n{_traceback(error)}")
         finally:
             if self.timeout is not None:
                 _flush()  # the child is ended with no chance to do so
@@ -115,7 +115,7 @@ class PythonModel(Simulator):
         if outputs is not None and outputs.size == len(values):
             return screen(outputs, "the model")
         if not self.vectorized:
-            return Failure(f"the model returned {quote(returned)}, which is not one real number")
+            return CallError(f"the model returned {quote(returned)}, which is not one real number")
         raise JobError(
             f"simulator.vectorized: given an array of shape {values.shape}, the model must return "
             f"{len(values)} real numbers, one for each row, but it returned {quote(returned)}; "

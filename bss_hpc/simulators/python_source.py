@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from bss_hpc.errors import JobError
+from bss_hpc.core.errors import JobError
+from bss_hpc.core.spelling import suggest
 from bss_hpc.simulators.base import digest
-from bss_hpc.spelling import suggest
 
 
 @dataclass(frozen=True)

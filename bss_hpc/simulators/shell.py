@@ -8,8 +8,8 @@ import sys
 import weakref
 from pathlib import Path
 
-from bss_hpc.blas import solver_environment
-from bss_hpc.errors import BssHpcError
+from bss_hpc.core.blas import solver_environment
+from bss_hpc.core.errors import BssHpcError
 from bss_hpc.simulators import guard
 from bss_hpc.simulators.base import CallInterrupted
 from bss_hpc.simulators.environment import for_a_solver

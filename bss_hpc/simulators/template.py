@@ -4,9 +4,9 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from bss_hpc.errors import JobError
-from bss_hpc.spelling import quote, suggest
-from bss_hpc.text import composed
+from bss_hpc.core.errors import JobError
+from bss_hpc.core.spelling import quote, suggest
+from bss_hpc.core.text import composed
 
 PLACEHOLDER = re.compile(
     rb'\{\{[ \t]*(?:(?P<braces>"\{\{")|(?P<name>[A-Za-z_\x80-\xff][\w\x80-\xff]*)[ \t]*'

@@ -17,12 +17,6 @@ def deadline() -> float | None:
     return end - min(max(MARGIN_SHARE * (end - time.time()), LEAST_MARGIN), MOST_MARGIN)
 
 
-def this_start() -> str | None:
-    """What a batch script writes into the pause file; None outside Slurm."""
-    job = os.environ.get("SLURM_JOB_ID")
-    return job and f"{job}.{os.environ.get('SLURM_RESTART_COUNT') or 0}"
-
-
 def _job() -> str:
     """One task of an array has the array's own id, which would name all its siblings too."""
     array, task = (os.environ.get(f"SLURM_ARRAY_{part}_ID") for part in ("JOB", "TASK"))

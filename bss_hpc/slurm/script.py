@@ -7,10 +7,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-from bss_hpc.errors import JobError
+from bss_hpc.core.errors import JobError
+from bss_hpc.core.stopping import PAUSE
 from bss_hpc.job import Job
 from bss_hpc.parallel.launcher import library, srun
-from bss_hpc.stopping import PAUSE
 from bss_hpc.store.folder import REQUEUE
 
 SCRIPT, LOG = "job.sbatch", "slurm.log"

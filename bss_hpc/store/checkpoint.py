@@ -10,8 +10,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from bss_hpc.arrays import Array
-from bss_hpc.errors import BssHpcError, JobError, option
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.errors import BssHpcError, JobError, option
 from bss_hpc.store.codec import decode, encode
 from bss_hpc.store.files import replace_file
 from bss_hpc.store.migrations import FORMAT_VERSION, migrate

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bss_hpc.arrays import Array
+from bss_hpc.core.arrays import Array
 from bss_hpc.store import schema
 
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from bss_hpc.errors import BssHpcError
+from bss_hpc.core.errors import BssHpcError
 
 
 @contextmanager

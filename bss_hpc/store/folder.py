@@ -1,15 +1,15 @@
 """The run folder as a whole: its files' names, claiming it, and moving an old run aside."""
 
+import os
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
-from bss_hpc.errors import JobError
+from bss_hpc.core.errors import JobError
+from bss_hpc.core.stopping import PAUSE
 from bss_hpc.simulators.command import INPUTS
-from bss_hpc.slurm.clock import this_start
-from bss_hpc.stopping import PAUSE
 from bss_hpc.store import lock
 from bss_hpc.store.checkpoint import CHECKPOINT
 from bss_hpc.store.files import writing
@@ -82,3 +82,9 @@ def clear_abandoned_calls(folder: Path) -> None:
 
 def _call_folders(folder: Path) -> list[Path]:
     return list((folder / CALLS).glob("call-????????/"))
+
+
+def this_start() -> str | None:
+    """What a batch script writes into the pause file; None outside Slurm."""
+    job = os.environ.get("SLURM_JOB_ID")
+    return job and f"{job}.{os.environ.get('SLURM_RESTART_COUNT') or 0}"

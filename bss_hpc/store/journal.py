@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import NoneType
 
-from bss_hpc.calls import Call
+from bss_hpc.core.calls import Call
 from bss_hpc.store import schema
 from bss_hpc.store.files import strict_json, sync_folder, writing
 

@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from bss_hpc.errors import JobError, option
+from bss_hpc.core.errors import JobError, option
 from bss_hpc.store.files import writing
 
 LOCK = "lock"

@@ -12,6 +12,12 @@ Change = Callable[[str, Fields], tuple[str, Fields]]
 
 FORMAT_VERSION = 2
 
+# These methods journal every call, so their old state is never read. The run starts again at its
+# first step, and its learner is given the journal.
+JOURNALLED = ("bss", "bmp", "sequential")
+NO_CALLS = {"class": "Tally", "fields": {"calls": 0, "failed": 0, "failures": []}}
+AT_THE_START: Fields = {"steps": 0, "journal_start": 0, "tally": NO_CALLS}
+
 # What a run of format 1 has in the fields that came after it.
 ADDED_IN_2: dict[str, Fields] = {
     "Record": {"witnesses": None, "unused_calls": 0, "notes": []},
@@ -21,11 +27,10 @@ ADDED_IN_2: dict[str, Fields] = {
 
 
 def _to_2(tag: str, fields: Fields) -> tuple[str, Fields]:
-    # Format 1 has two classes under each of these tags.
-    if tag == "Population" and "log_excursion" in fields:
-        tag = "Particles"
-    if tag == "Tally" and "hits" in fields:
+    if tag == "Tally" and "hits" in fields:  # format 1 has two classes under this tag
         tag = "MonteCarlo"
+    if tag == "Record" and fields["job"]["dict"]["method"]["dict"]["name"] in JOURNALLED:
+        fields |= AT_THE_START
     return tag, ADDED_IN_2.get(tag, {}) | fields
 
 

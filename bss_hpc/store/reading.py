@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from bss_hpc.calls import Call
-from bss_hpc.errors import JobError
+from bss_hpc.core.calls import Call
+from bss_hpc.core.errors import JobError
 from bss_hpc.store import lock
 from bss_hpc.store.checkpoint import CHECKPOINT, load_record
 from bss_hpc.store.journal import read_calls

@@ -6,10 +6,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bss_hpc.arrays import Array
-from bss_hpc.calls import Tally
-from bss_hpc.contract import Outcome, Progress
-from bss_hpc.witnesses import Witnesses
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.calls import CallCount
+from bss_hpc.core.estimates import Progress
+from bss_hpc.core.witnesses import Witnesses
+from bss_hpc.methods.contract import Outcome
 
 HISTORY_LENGTH = 200
 
@@ -50,7 +51,7 @@ class Record:
     phase: Literal["running", "paused", "failed", "finished"] = "running"
     reason: str | None = None  # of a pause or a failure
     steps: int = 0
-    tally: Tally = field(default_factory=Tally)
+    tally: CallCount = field(default_factory=CallCount)
     journal_start: int = 0  # no line before this byte is of a step that is still to make
     history: list[Moment] = field(default_factory=list)
     outcome: Outcome | None = None

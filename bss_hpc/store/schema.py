@@ -8,7 +8,7 @@ from typing import Any
 
 
 @dataclasses.dataclass(frozen=True)
-class Entry:
+class Kind:
     tag: str
     source: str  # "module:name", under this package
     attributes: dict[str, str]  # of each stored field
@@ -37,25 +37,25 @@ class Entry:
 
 
 @cache
-def entries() -> dict[str, Entry]:
+def entries() -> dict[str, Kind]:
     tables = tomllib.loads(resources.files(__package__).joinpath("schema.toml").read_text())
-    found: dict[str, Entry] = {}
+    found: dict[str, Kind] = {}
     for tag, table in tables.items():
-        attributes = dict(found[table["extends"]].attributes) if "extends" in table else {}
+        attributes = {}
         for word in table["fields"].split():
             name, _, attribute = word.partition("=")
             attributes[name] = attribute or name
-        found[tag] = Entry(tag, table["class"], attributes)
+        found[tag] = Kind(tag, table["class"], attributes)
     return found
 
 
-def of_tag(tag: str) -> Entry:
+def of_tag(tag: str) -> Kind:
     if tag not in entries():
         raise ValueError(f"it holds the unknown class {tag!r}")
     return entries()[tag]
 
 
-def of_class(kind: type) -> Entry:
+def of_class(kind: type) -> Kind:
     source = f"{kind.__module__.removeprefix('bss_hpc.')}:{kind.__name__}"
     if source not in _by_source():
         raise TypeError(f"a checkpoint cannot hold a {source}, which store/schema.toml lacks")
@@ -63,5 +63,5 @@ def of_class(kind: type) -> Entry:
 
 
 @cache
-def _by_source() -> dict[str, Entry]:
+def _by_source() -> dict[str, Kind]:
     return {entry.source: entry for entry in entries().values()}

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bss_hpc.errors import JobError
+from bss_hpc.core.errors import JobError
 from tests.job.build import NORMAL, space_of
 
 GUMBEL = {"distribution": "gumbel", "mean": 20, "std": 4}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from bss_hpc.errors import JobError
+from bss_hpc.core.errors import JobError
 from tests.job.build import space_of
 
 NATIVE = [

@@ -10,11 +10,12 @@ import numpy as np
 import pytest
 
 import bss_hpc
-from bss_hpc import reuse, spreadsheet
+from bss_hpc.core import spreadsheet
 from bss_hpc.inputs.families import FAMILIES
 from bss_hpc.job import inputs, job, simulator, values
 from bss_hpc.job.tables import MODELS, Output
 from bss_hpc.methods import METHODS
+from bss_hpc.runner import reuse
 from bss_hpc.simulators import formula_parser
 from bss_hpc.simulators.template import Template
 from tests.tools import require

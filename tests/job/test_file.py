@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bss_hpc.errors import JobError
+from bss_hpc.core.errors import JobError
 from bss_hpc.job import Job, load_job
 
 CLEAN = """\

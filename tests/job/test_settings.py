@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bss_hpc.errors import JobError
+from bss_hpc.core.errors import JobError
 from bss_hpc.job import Job, values
 from bss_hpc.job.tables import MODELS
 from bss_hpc.methods import METHODS

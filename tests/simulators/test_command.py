@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bss_hpc.errors import BssHpcError, JobError
+from bss_hpc.core.errors import BssHpcError, JobError
 from bss_hpc.simulators.command import KEPT_LOG
 from tests.job.build import job_of
 from tests.simulators.processes import eventually, is_running

@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 
-from bss_hpc.errors import JobError
+from bss_hpc.core.errors import JobError
 from tests.job.build import job_of
 from tests.simulators.processes import is_running
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bss_hpc.errors import JobError
+from bss_hpc.core.errors import JobError
 from bss_hpc.simulators import output
 from bss_hpc.simulators.numbers import parse_number, separate
 from bss_hpc.simulators.output import OutputReader

@@ -148,8 +148,9 @@ def job_in(home):
 
 def run(home, when):
     """A killed run dies in mid-batch, with a whole step more in its journal than was saved."""
-    import bss_hpc
     from bss_hpc.loop import Loop
+
+    import bss_hpc
     from bss_hpc.parallel import host
 
     count_step, keep, killed = Loop._count_step, Loop._keep, "killed" in home.name

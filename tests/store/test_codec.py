@@ -14,8 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bss_hpc.methods
-from bss_hpc.contract import Progress, Sample
-from bss_hpc.errors import BssHpcError, JobError
+from bss_hpc.core.errors import BssHpcError, JobError
+from bss_hpc.core.estimates import Progress, Sample
 from bss_hpc.store import checkpoint, schema
 from bss_hpc.store.codec import decode, encode
 from bss_hpc.store.record import Record
@@ -70,6 +70,8 @@ def test_the_schema_has_every_stored_class_with_its_very_fields():
     for module in pkgutil.iter_modules(bss_hpc.methods.__path__, "bss_hpc.methods."):
         for thing in vars(import_module(module.name)).values():
             classes_in(getattr(thing, "state_type", None), stored)
+            if hasattr(thing, "propose") and thing.__module__ == module.name:  # a search
+                classes_in(get_type_hints(thing.start)["return"], stored)
     assert stored == {entry.kind for entry in schema.entries().values()}
     assert len(stored) == len(schema.entries())
     for kind in stored:
@@ -85,7 +87,9 @@ def test_a_class_that_differs_from_the_schema_is_not_stored():
 
 def test_stored_names_need_not_be_those_of_the_code(monkeypatch):
     names = {"x": "points", "w": "weights", "y": "outputs"}
-    monkeypatch.setitem(schema.entries(), "Cloud", schema.Entry("Cloud", "contract:Sample", names))
+    monkeypatch.setitem(
+        schema.entries(), "Cloud", schema.Kind("Cloud", "core.estimates:Sample", names)
+    )
     assert decode({"class": "Cloud", "fields": {"y": 3, "x": 1, "w": 2}}, {}) == Sample(1, 2, 3)
 
 

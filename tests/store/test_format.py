@@ -48,7 +48,7 @@ def test_a_stored_surrogate_gives_back_its_journal(stored):
 @pytest.mark.parametrize("name", PAUSED)
 def test_a_paused_run_goes_on_to_the_right_answer(stored, name):
     before = read_run(stored / "paused" / name)
-    assert (before.condition, before.record.steps) == ("paused", 2)
+    assert (before.condition, before.record.history[-1].step) == ("paused", 2)
     journal, job = before.journal(), bss_hpc.Job(**before.record.job)
     result = bss_hpc.run(job, before.folder, progress=False)
     after = read_run(before.folder)

@@ -1,0 +1,83 @@
+"""An event's failure modes, in standard normal space."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bss_hpc.analysis.design_point import most_likely_point
+from bss_hpc.analysis.quadratic import Quadratic
+from bss_hpc.analysis.regions import VALLEY, separate
+from bss_hpc.analysis.weighted import effective_size, involved, outward_axes, take, width
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.estimates import Sample
+
+WIDE = 1.8  # standard deviations; the region beyond a plane has a width of 1
+MANY_INPUTS = 20
+LEAST_SHARE, LEAST_POINTS = 0.01, 5
+
+
+@dataclass(frozen=True)
+class Mode:
+    share: float  # of the probability of all the modes found
+    point: Array  # the most likely one
+    extended: bool  # other points, far from that one, are nearly as likely
+
+
+@dataclass
+class _Region:
+    rows: Array
+    point: Array
+    margin: Quadratic | None
+
+
+def find_modes(event: Sample, level: float) -> list[Mode]:
+    """`event` is the inputs given an output above `level`. The largest mode comes first."""
+    dimension = event.points.shape[1]
+    if dimension <= MANY_INPUTS:
+        return _find(event, level)
+    # The noise of many idle inputs would drown the others. They stay at their medians.
+    columns, modes = involved(event), []
+    for mode in _find(replace(event, points=event.points[:, columns]), level):
+        point = np.zeros(dimension)
+        point[columns] = mode.point
+        modes.append(replace(mode, point=point))
+    return modes
+
+
+def _find(event: Sample, level: float) -> list[Mode]:
+    def share(rows: Array) -> float:
+        return float(event.weights[rows].sum())
+
+    axes, regions = outward_axes(event), list[_Region]()
+    for rows in sorted(separate(event), key=share, reverse=True):
+        if regions and effective_size(event.weights[rows]) < LEAST_POINTS:
+            continue
+        new = _Region(rows, *most_likely_point(take(event, rows), level, axes))
+        if old := next((old for old in regions if _leads_to(old, new)), None):
+            old.rows = np.r_[old.rows, rows]
+        else:
+            regions.append(new)
+    regions.sort(key=lambda region: share(region.rows), reverse=True)
+    regions[1:] = [region for region in regions[1:] if share(region.rows) >= LEAST_SHARE]
+    total = sum(share(region.rows) for region in regions)
+    modes = []
+    for region in regions:
+        spread = width(event.points[region.rows], event.weights[region.rows])
+        modes.append(Mode(share(region.rows) / total, region.point, spread > WIDE))
+    return modes
+
+
+def _leads_to(first: _Region, second: _Region) -> bool:
+    """Whether the regions' fits agree that the event goes on along the arc between their points.
+
+    A thin sample of a ring or a shell has gaps that the event does not have.
+    """
+    ends = np.c_[first.point, second.point]
+    if first.margin is None or len(ends) < 2:
+        return False
+    plane, triangle = np.linalg.qr(ends)
+    start, end = np.unwrap(np.arctan2(triangle[1], triangle[0]))
+    angles = np.linspace(start, end, 25)
+    radius = np.sqrt(np.sum(ends**2, axis=0).max() - 2 * np.log(VALLEY))
+    arc = radius * np.c_[np.cos(angles), np.sin(angles)] @ plane.T
+    return all(each.margin(arc).min() > 0 for each in (first, second) if each.margin is not None)

@@ -1,0 +1,39 @@
+"""The plain figures that an estimator gives, in standard normal space."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from bss_hpc.core.arrays import Array
+
+Status = Literal["converged", "budget", "unreliable"]
+Details = dict[str, float | int | str]  # a method's own figures
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where a run stands after a step."""
+
+    stage: str
+    estimate: float | None = None  # of the quantity asked for, or None while there is none
+    cov: float | None = None
+    level: float | None = None  # the output reached so far
+    level_probability: float | None = None  # the probability of passing `level`
+
+
+@dataclass(frozen=True)
+class Tail:
+    """Probabilities of passing some levels, with 95% intervals. Each array is (k,)."""
+
+    levels: Array
+    estimates: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Weighted points: `points` is (n, d), `weights` and `outputs` are (n,)."""
+
+    points: Array
+    weights: Array
+    outputs: Array

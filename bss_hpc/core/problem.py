@@ -1,0 +1,62 @@
+"""What a method is given: the problem, and the workers that call the simulator.
+
+Everything here is in standard normal space and about the event "output above threshold". The runner
+turns `side = "below"` into this by changing the output's sign.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol, TypeVar
+
+from bss_hpc.core.arrays import Array
+
+DEFAULT_ACCURACY = 0.05
+
+# Points (n, d) -> outputs (n,), NaN where a call failed under `on_failure = "event"` or `"skip"`.
+Score = Callable[[Array], Array]
+
+Piece = TypeVar("Piece")
+Returned = TypeVar("Returned")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """The question, and the settings that it is answered with."""
+
+    dimension: int
+    quantity: Literal["probability", "quantile", "mean"] = "probability"
+    thresholds: tuple[float, ...] = ()  # ascending, so the last is the rarest
+    probability: float | None = None  # of a quantile's tail
+    accuracy: float | None = DEFAULT_ACCURACY  # None: run `particles` once, with no target to miss
+    max_calls: int = 500
+    batch: int = 1
+    seed: int = 0
+    particles: int | None = None
+    on_failure: Literal["stop", "event", "skip"] = "stop"
+    options: Mapping[str, Any] = field(default_factory=dict)  # the method's own keys, where given
+    known: tuple[Array, Array] | None = None  # reused points (n, d) and outputs (n,)
+    sign: float = 1.0  # the user's output is `sign * output`; for the text of warnings only
+
+    @property
+    def target(self) -> float:
+        """The accuracy, for a method that cannot do without one."""
+        return self.accuracy or DEFAULT_ACCURACY
+
+
+class Workers(Protocol):
+    """A method's only way to the simulator."""
+
+    @property
+    def calls(self) -> int:
+        """Points evaluated since the run began, through `evaluate` and `map` alike."""
+
+    def evaluate(self, points: Array) -> Array:
+        """The `Score` of points (n, d), spread over the workers."""
+
+    def map(
+        self, task: Callable[[Piece, Score], Returned], pieces: Sequence[Piece]
+    ) -> list[Returned]:
+        """`task(piece, score)` for each piece, on the workers; the answers in the pieces' order.
+
+        `task` is a module-level function whose answer depends on its piece alone.
+        """

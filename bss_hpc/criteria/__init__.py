@@ -1,1 +1,0 @@
-"""Where to evaluate next: stepwise uncertainty reduction (SUR) and its rivals."""

@@ -1,0 +1,1 @@
+"""The learner behind the surrogate methods: its design, its criteria and its checks."""

@@ -1,0 +1,44 @@
+"""Where calls fail: a hard-margin kernel classifier (Boser, Guyon and Vapnik 1992)."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.gp import kernels
+from bss_hpc.gp.spec import Kernel
+
+SURE = 30.0  # the margin, in deviations, outside the band between the two classes
+
+
+class Classifier:
+    """The smoothest f that is at least 1 where calls failed, and at most −1 where they did not."""
+
+    def __init__(self, points: Array, failed: Array) -> None:
+        dimension = points.shape[1]
+        self.failed = points[failed]
+        self._kernel = Kernel(
+            smoothness=2.5,
+            length_scales=np.full(dimension, 4 * np.sqrt(dimension)),
+            active_directions=np.zeros((dimension, 0)),
+            linear=20.0,
+        )
+        labels = np.where(failed, 1.0, -1.0)
+        matrix = self._covariance(points, points) * np.outer(labels, labels)
+        factor = kernels.factorise(matrix, 1e-8)
+        # The dual problem, min ½ aᵀQa − Σa over a ≥ 0, is least squares in Q's Cholesky factor.
+        target = solve_triangular(factor, np.ones(len(points)), lower=True)
+        multipliers = nnls(factor.T, target, maxiter=50 * len(points))[0]
+        self._support = points[multipliers > 0]
+        self._weights = (multipliers * labels)[multipliers > 0]
+
+    def values(self, points: Array) -> Array:
+        return self._covariance(points, self._support) @ self._weights
+
+    def margins(self, points: Array) -> Array:
+        """z, such that a call fails with probability Φ(z)."""
+        value = self.values(points)
+        return 2 * value / np.sqrt(np.maximum(1 - value**2, (2 / SURE) ** 2))
+
+    def _covariance(self, left: Array, right: Array) -> Array:
+        return kernels.covariance(self._kernel, left, right) + 20.0  # the constant is the offset

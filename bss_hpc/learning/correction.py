@@ -1,0 +1,99 @@
+"""The correction by true calls: MetaIS (Dubourg, Deheeger and Sudret 2013; Walter 2016, §5.1.2).
+
+The probability is ∫ g φ + ∫ (1{event} − g) φ. With the surrogate frozen, calls at points drawn
+from h φ measure the second term, with no bias wherever g > 0, however wrong g is.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.learning.integration import FAINT, Integral, correction_density
+
+LEAST_CALLS = 24  # fewer would often miss an error that one call in ten shows
+
+
+def spread(integral: Integral) -> float:
+    """The relative deviation of one call's term, if the surrogate is right about its own errors."""
+    sample = integral.sample
+    excursion = sample.excursion
+    density = correction_density(excursion) + 1e-300
+    weights = sample.weights / max(sample.probability, 1e-300)
+    variances = np.where(excursion > FAINT, excursion * (1 - excursion) / density, 0)
+    return float(np.sqrt(weights @ density * (weights @ variances)))
+
+
+def faint_share(integral: Integral) -> float:
+    """Of the probability, where g is so small that no call will show whether it is right."""
+    sample = integral.sample
+    faint = sample.weights * sample.excursion @ (sample.excursion <= FAINT)
+    return float(faint) / max(sample.probability, 1e-300)
+
+
+def cost(integral: Integral, accuracy: float) -> int:
+    """The calls that a correction should take, leaving room for the other errors."""
+    room = max((0.85 * accuracy) ** 2 - faint_share(integral) ** 2, 1e-12)
+    return max(int(np.ceil(spread(integral) ** 2 / room)), LEAST_CALLS)
+
+
+@dataclass
+class Correction:
+    """A frozen integral, and the rows of its sample in the order in which they were drawn."""
+
+    integral: Integral
+    threshold: float
+    rows: Array  # (n,)
+    first: int  # the number of the first row's proposal; the others follow it
+    in_event: Array  # (n,): 1 or 0, and NaN until the call has been told
+    asked: int = 0
+
+    @classmethod
+    def plan(
+        cls, integral: Integral, threshold: float, count: int, first: int, rng: np.random.Generator
+    ) -> "Correction":
+        masses = integral.sample.weights * correction_density(integral.sample.excursion)
+        rows = rng.choice(len(masses), count, p=masses / masses.sum())
+        return cls(integral, threshold, rows, first, np.full(count, np.nan))
+
+    def next_points(self, batch: int, most: int) -> Array:
+        """The least calls at once, then an eighth more at a time, in whole batches."""
+        count = max(LEAST_CALLS - self.asked, self.asked // 8, 1)
+        rows = self.rows[self.asked :][: min(count + -count % batch, most)]
+        self.asked += len(rows)
+        return self.integral.sample.points[rows]
+
+    def tell(self, outputs: Mapping[int, float], *, error_is_event: bool) -> None:
+        """Takes outputs by the numbers of their proposals."""
+        for number, output in outputs.items():
+            inside = error_is_event if np.isnan(output) else output > self.threshold
+            self.in_event[number - self.first] = inside
+
+    @property
+    def terms(self) -> Array:
+        """(1{event} − g) / h, relative to the integral, up to the first call that is still out.
+
+        Calls that finish early may be no fair sample: a solver is often slower inside the event.
+        """
+        sample = self.integral.sample
+        told = int(np.argmax(np.isnan([*self.in_event, np.nan])))
+        total = sample.weights @ correction_density(sample.excursion) / sample.probability
+        excursion = sample.excursion[self.rows[:told]]
+        return total * (self.in_event[:told] - excursion) / correction_density(excursion)
+
+    @property
+    def is_usable(self) -> bool:
+        return len(self.terms) >= LEAST_CALLS and self.factor > 0
+
+    @property
+    def factor(self) -> float:
+        """The corrected probability over the surrogate's."""
+        return 1 + float(self.terms.mean())
+
+    @property
+    def cov(self) -> float:
+        """From the terms, or from the surrogate if that is larger: a few calls miss rare terms."""
+        deviation = max(float(np.sqrt(np.mean(self.terms**2))), spread(self.integral))
+        error = np.hypot(deviation / np.sqrt(len(self.terms)), faint_share(self.integral))
+        return float(error) / self.factor

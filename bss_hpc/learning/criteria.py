@@ -1,0 +1,91 @@
+"""The criteria of Bect, Ginsbourger, Li, Picheny and Vazquez 2012. The least value wins.
+
+Each takes a sample of m points, which are also the candidates, and the correlation ρ (m, m) of
+point i with the output of candidate j. It gives a value for each j.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtr, owens_t
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.learning.excursion import ExcursionSample
+
+Criterion = Callable[[ExcursionSample, Array], Array]
+
+_ANGLES = np.linspace(0, np.pi / 2, 33)
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+BAND = 2.0  # κ: the half-width of Ranjan's and Bichon's band, in deviations
+
+
+def _density(values: Array) -> Array:
+    return np.exp(-(values**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def _owen_sum(sample: ExcursionSample, correlation: Array, slopes: Array) -> Array:
+    """Σ weights · 2 T(h, slope(ρ)), from a table for each point over `_ANGLES` = arccos ρ."""
+    table = 2 * owens_t(np.abs(sample.gaps / sample.stds)[:, None], slopes)
+    position = np.arccos(np.abs(correlation)) / _ANGLES[1]
+    cell = np.minimum(position.astype(int), len(_ANGLES) - 2)
+    left, right = (np.take_along_axis(table, cell + side, axis=1) for side in (0, 1))
+    return sample.weights @ (left + (position - cell) * (right - left))
+
+
+def expected_misclassification(sample: ExcursionSample, correlation: Array) -> Array:
+    """J3 = E ∫ τ, where E τ = 2 T(h, sqrt(1 − ρ²) / ρ) and T is Owen's function."""
+    return _owen_sum(sample, correlation, np.tan(_ANGLES))
+
+
+def expected_variance(sample: ExcursionSample, correlation: Array) -> Array:
+    """J4 = E ∫ g (1 − g), where E g (1 − g) = 2 T(h, sqrt((1 − ρ²) / (1 + ρ²)))."""
+    return _owen_sum(sample, correlation, np.sin(_ANGLES) / np.sqrt(1 + np.cos(_ANGLES) ** 2))
+
+
+def squared_integral(sample: ExcursionSample, correlation: Array, *, variance: bool) -> Array:
+    """J1 = E (∫ sqrt τ)², or J2 = E (∫ sqrt(g (1 − g)))², by Gauss–Hermite quadrature."""
+    margins = (sample.gaps / sample.stds)[:, None]
+    remaining = np.sqrt(np.maximum(1 - correlation**2, 1e-12))
+    total = np.zeros(correlation.shape[1])
+    for node, weight in zip(_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum(), strict=True):
+        tau = ndtr(-np.abs(margins + node * correlation) / remaining)
+        total += weight * (sample.weights @ np.sqrt(tau * (1 - tau) if variance else tau)) ** 2
+    return total
+
+
+def targeted_variance(sample: ExcursionSample, correlation: Array) -> Array:
+    """tIMSE (Picheny et al. 2010): the variance left, weighted by the density at the level."""
+    target = _density(sample.gaps / sample.stds) / sample.stds
+    return (sample.weights * target * sample.stds**2) @ (1 - correlation**2)
+
+
+def margin(sample: ExcursionSample, _: Array) -> Array:
+    """U = |mean − level| / std (Echard et al. 2011)."""
+    return np.abs(sample.gaps) / sample.stds
+
+
+def feasibility(sample: ExcursionSample, _: Array, *, power: int) -> Array:
+    """−E max(0, (κ std)^δ − |ξ − level|^δ): δ = 1 is Bichon et al. 2008, 2 Ranjan et al. 2008."""
+    centre = -np.abs(sample.gaps) / sample.stds
+    low, high = centre - BAND, centre + BAND
+    inside = ndtr(high) - ndtr(low)
+    if power == 1:
+        value = BAND * inside - centre * (2 * ndtr(centre) - ndtr(high) - ndtr(low))
+        value -= 2 * _density(centre) - _density(high) - _density(low)
+    else:
+        value = (BAND**2 - 1 - centre**2) * inside + high * _density(high) - low * _density(low)
+        value -= 2 * centre * (_density(high) - _density(low))
+    return -(sample.stds**power) * value
+
+
+CRITERIA: dict[str, Criterion] = {
+    "J1": partial(squared_integral, variance=False),
+    "J2": partial(squared_integral, variance=True),
+    "J3": expected_misclassification,
+    "J4": expected_variance,
+    "timse": targeted_variance,
+    "U": margin,
+    "ranjan": partial(feasibility, power=2),
+    "bichon": partial(feasibility, power=1),
+}

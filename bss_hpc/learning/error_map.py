@@ -1,0 +1,59 @@
+"""How much probability lies where calls fail."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betaincinv
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.problem import Problem
+from bss_hpc.learning.integration import integrate, locate
+from bss_hpc.learning.surrogate import Surrogate
+from bss_hpc.sampling.error_region import ErrorRegion
+from bss_hpc.sampling.smc import Predictive
+
+OUTER_EDGE = -0.8  # of the classifier's band: the calls that succeeded begin at −1
+
+
+@dataclass(frozen=True)
+class _Outline(Surrogate):
+    """The model whose event is all that the failing region may reach."""
+
+    @property
+    def level(self) -> float:
+        return OUTER_EDGE
+
+    def predictive(self, points: Array) -> Predictive:
+        assert self.classifier is not None
+        return Predictive(self.classifier.values(points), np.full(len(points), 0.02))
+
+
+def survey(
+    surrogate: Surrogate, problem: Problem, negligible: float, made: int, rng: np.random.Generator
+) -> tuple[ErrorRegion, Array]:
+    """The mapped region's probability, and a batch of points on the safe side of its edge.
+
+    There are none if the region is `negligible`, or once the calls `made` have narrowed the edge.
+    """
+    outline = _Outline(surrogate.posterior, classifier=surrogate.classifier)
+    integral = integrate(outline, locate(outline, rng), rng, cov=0.05)
+    sample, values = integral.sample, integral.predictive.mean
+    bound = min(integral.probability * (1 + 2 * integral.sampling_cov), 1.0)
+    region = ErrorRegion(
+        problem.on_failure, min(float(sample.weights @ (values > 0)), bound), bound
+    )
+    odds = sample.weights * ((values > -0.4) & (values < 0.1))
+    count = min(problem.batch, int(np.count_nonzero(odds)))
+    # An edge drawn between a few calls can be thin and still lie in the wrong place.
+    edge = sample.weights @ (np.abs(values) < -OUTER_EDGE)
+    narrow = edge <= region.probability and made >= 4 + 2 * surrogate.dimension
+    if not count or bound <= negligible or narrow or made >= 10 + 5 * surrogate.dimension:
+        return region, sample.points[:0]
+    return region, sample.points[rng.choice(len(odds), count, replace=False, p=odds / odds.sum())]
+
+
+def from_share(policy: str, failed: Array) -> ErrorRegion:
+    """For failures that follow no map: their share of the calls, and its binomial bound."""
+    count = int(failed.sum())
+    bound = 1.0 if failed.all() else float(betaincinv(count + 1, len(failed) - count, 0.975))
+    return ErrorRegion(policy, count / len(failed), bound)

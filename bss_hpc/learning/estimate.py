@@ -1,0 +1,89 @@
+"""The estimate for one threshold, or for a quantile, with every error in its interval."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from bss_hpc.core.estimates import Details
+from bss_hpc.gp.posterior import Z95
+from bss_hpc.learning.correction import Correction
+from bss_hpc.learning.integration import Integral
+from bss_hpc.learning.round import Round
+
+# Why the work ended. "lost" is a surrogate that stays far too unsure, and "unreached" an event
+# that no call has been in.
+Ending = Literal["converged", "budget", "lost", "unreached"]
+
+UNSEEN = 0.015  # allows for regions too small for the probes to find; less at a fine accuracy
+
+
+@dataclass(frozen=True, kw_only=True)
+class ThresholdEstimate:
+    ending: Ending
+    threshold: float
+    probability: float
+    interval: tuple[float, float]  # of the probability, or of the quantile
+    cov: float
+    details: Details
+
+    def unchecked(self) -> "ThresholdEstimate":
+        """As it stands if the budget ends before a later check."""
+        return replace(self, ending="budget") if self.ending == "converged" else self
+
+
+def total_cov(round_: Round, integral: Integral, correction: Correction | None = None) -> float:
+    """The errors of the surrogate (or of its correction), the sampling and unseen regions."""
+    unseen = min(UNSEEN, 0.35 * round_.accuracy) * (1 - integral.probability)
+    model = integral.model_cov if correction is None else correction.cov
+    return math.hypot(model, integral.sampling_cov, unseen)
+
+
+def estimate_threshold(
+    ending: Ending,
+    round_: Round,
+    integral: Integral,
+    correction: Correction | None = None,
+    recent: Sequence[float] = (),
+) -> ThresholdEstimate:
+    """The spread of the `recent` rounds' probabilities counts too, where it is the larger error."""
+    surrogate, probability = round_.surrogate, integral.probability
+    cov = total_cov(round_, integral, correction)
+    details: Details = {
+        "surrogate_cov": integral.model_cov,
+        "integration_cov": integral.sampling_cov,
+    }
+    if correction is not None:
+        probability = min(probability * correction.factor, 1.0)
+        details["correction_factor"] = correction.factor
+        details["correction_calls"] = len(correction.terms)
+    if ending != "converged" and correction is None:
+        cov = max(
+            cov, integral.sample.misclassified_fraction
+        )  # nothing has shown that its errors cancel
+    if recent:
+        logs = np.log(np.maximum([probability, *recent], 1e-300))
+        cov = max(cov, math.sqrt(math.expm1(min(np.mean((logs[1:] - logs[0]) ** 2), 25))))
+    if surrogate.tail is None:
+        threshold, interval = round_.threshold, lognormal_interval(probability, cov)
+    else:
+        ratios = (1.0, *lognormal_interval(1.0, cov, most=math.inf))
+        levels = [integral.level_at(surrogate.tail / probability / ratio) for ratio in ratios]
+        threshold, lower, upper = map(surrogate.output, levels)
+        probability, interval = surrogate.tail, (lower, upper)
+    return ThresholdEstimate(
+        ending=ending,
+        threshold=threshold,
+        probability=probability,
+        interval=interval,
+        cov=cov,
+        details=details,
+    )
+
+
+def lognormal_interval(mean: float, cov: float, most: float = 1.0) -> tuple[float, float]:
+    """At 95%, reaching down to the quantile of a lognormal law that has this mean and cov."""
+    spread = math.sqrt(math.log1p(min(cov, 1e6) ** 2))
+    return mean * math.exp(-Z95 * spread - spread**2 / 2), min(mean * math.exp(Z95 * spread), most)

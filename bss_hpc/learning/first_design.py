@@ -1,0 +1,49 @@
+"""The calls made before there is a surrogate to choose them."""
+
+import numpy as np
+from scipy.spatial.distance import pdist
+from scipy.stats import qmc
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.problem import Problem
+
+HALF_WIDTH = 4.265  # each input's quantiles 1e-5 and 1 − 1e-5, as in Bect, Li and Vazquez 2017
+REACH = 6.0  # with many inputs the box shrinks, so that its points lie about this far out
+PLATEAU_RADII = (4.0, 6.0, 9.0)  # flat-sided regions of probability 3e-5, 1e-9 and 1e-19
+EXPLORATIONS = len(PLATEAU_RADII) + 1
+PLATEAU_DRAWS = 29  # if none is in the event, its probability is under 10% with 95% confidence
+
+
+def first_size(problem: Problem, known: int) -> int:
+    """The calls that bring the `known` points up to 2d + 2, or to `initial_design`, in batches."""
+    usual = min(2 * problem.dimension + 2, max(problem.max_calls // 3, 3))
+    count = problem.options.get("initial_design", usual) - known
+    return count + -count % problem.batch
+
+
+def maximin_hypercube(count: int, dimension: int, rng: np.random.Generator) -> Array:
+    """Of many Latin hypercubes in [−1, 1]^d, the one whose nearest pair is farthest apart."""
+    sampler = qmc.LatinHypercube(dimension, rng=rng)
+    tries = int(np.clip(2e6 / (count**2 * dimension), 1, 200))
+    designs = (2 * sampler.random(count) - 1 for _ in range(tries))
+    return max(designs, key=lambda design: pdist(design).min(initial=np.inf))
+
+
+def first_design(count: int, dimension: int, rng: np.random.Generator) -> Array:
+    """A maximin Latin hypercube (count, dimension) in a box that reaches into the tails."""
+    half_width = np.clip(REACH * np.sqrt(3 / dimension), 2.0, HALF_WIDTH)
+    return half_width * maximin_hypercube(count, dimension, rng)
+
+
+def exploration(attempt: int, dimension: int, rng: np.random.Generator) -> Array:
+    """Points that look for a lead while there is none.
+
+    The first attempts go ever farther out, along the axes and at random. The last draws from the
+    inputs' own law, which bounds the probability of anything else.
+    """
+    if attempt == len(PLATEAU_RADII):
+        return rng.standard_normal((PLATEAU_DRAWS, dimension))
+    others = rng.standard_normal((dimension + 2, dimension))
+    others /= np.linalg.norm(others, axis=1, keepdims=True)
+    directions = np.unique(np.vstack([np.eye(dimension), -np.eye(dimension), others]), axis=0)
+    return PLATEAU_RADII[attempt] * directions

@@ -1,0 +1,157 @@
+"""The probability that the surrogate gives to the event, and the two errors of that figure.
+
+Subset simulation on the surrogate finds the event, and importance sampling measures it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.learning.excursion import ExcursionSample, probability_std
+from bss_hpc.learning.stages import stages
+from bss_hpc.learning.surrogate import LEAST_PROBABILITY, Surrogate, excursion_sample
+from bss_hpc.sampling.mixture import Mixture, fit_mixture
+from bss_hpc.sampling.smc import Predictive, move
+
+PARTICLES = 400  # they only have to find the event, not to measure it
+SCOUTS = 150  # on a sphere: enough to meet each flat-sided region in up to ten inputs
+ROUGH_SAMPLE = 2500  # for an error of a few per cent, which is enough to steer a round
+CHUNK = 20_000  # points drawn at once
+MOST_CHUNKS = 15  # at an error of 1%; finer errors are allowed more
+FAINT = 0.0025  # a g so small that no call is spent on checking it
+ONE_SIDED_SHARE = 0.2  # of the misclassified probability, which may lie all on one side
+
+
+@dataclass(frozen=True, kw_only=True)
+class Integral:
+    """∫ g φ at a level, with the relative errors of its sampling and of the surrogate."""
+
+    level: float
+    probability: float
+    sampling_cov: float
+    model_cov: float
+    sample: ExcursionSample  # an importance sample, or its first chunk
+    predictive: Predictive  # at the sample's points
+
+    @property
+    def failing_share(self) -> float:
+        """Of the probability, where calls fail. An output often turns sharply at that edge."""
+        sample = self.sample
+        failing = sample.weights @ (sample.excursion * (self.predictive.floor > 0))
+        return float(failing) / max(sample.probability, 1e-300)
+
+    def level_at(self, factor: float) -> float:
+        """The level at which the probability is `factor` times as large."""
+        total = np.log(max(factor * self.sample.probability, 1e-300))
+        return self.predictive.solve_level(np.log(self.sample.weights), total)
+
+
+def reliability_index(probability: float) -> float:
+    return float(-ndtri(np.clip(probability, LEAST_PROBABILITY, 0.5)))
+
+
+def correction_density(excursion: Array) -> Array:
+    """How much a call at each point says about the error of ∫ g φ.
+
+    The optimum is sqrt(g (1 − g)). It is cut down below `FAINT`, or the bulk of the inputs would
+    outweigh a rare event, and a share of g is added so that the event's inside is checked too.
+    """
+    spread = np.sqrt(excursion * (1 - excursion))
+    return np.minimum(spread, excursion / np.sqrt(FAINT)) + 0.1 * excursion
+
+
+def locate(surrogate: Surrogate, rng: np.random.Generator) -> Mixture:
+    """A law to draw the importance sample from.
+
+    The stages can lose a region that rises late, so scouts also start from the design's points and
+    from all around, and join the particles wherever they find a comparable density.
+    """
+    *_, (last, particles) = stages(surrogate, PARTICLES, rng)
+    level = last.level
+    around = rng.standard_normal((SCOUTS, surrogate.dimension))
+    radius = reliability_index(np.exp(particles.log_probability)) + 1
+    around *= radius / np.linalg.norm(around, axis=1, keepdims=True)
+    starts = np.vstack([around, surrogate.landmarks])
+    scouts, log_excursion, _ = move(starts, surrogate.predictive, level, particles.step, 20, rng)
+    usual = particles.log_excursion - 0.5 * np.sum(particles.points**2, axis=1)
+    scouts = scouts[log_excursion - 0.5 * np.sum(scouts**2, axis=1) > np.quantile(usual, 0.05) - 3]
+    points = np.vstack([particles.points, scouts])
+    mixture = fit_mixture(points, np.ones(len(points)), rng)
+    for _ in range(2):
+        drawn, weights, predictive = _draw(surrogate, mixture, ROUGH_SAMPLE, rng)
+        excursion = ndtr(predictive.margins(level))
+        masses = weights * (excursion + correction_density(excursion))
+        if not masses.any():
+            break
+        # One heavy point must not pull the whole mixture to itself.
+        masses = np.minimum(masses / masses.sum(), 0.02)
+        kept = masses > 1e-6
+        points = np.vstack([drawn[kept], particles.points])
+        masses = np.concatenate([masses[kept], np.full(PARTICLES, 0.1 / PARTICLES)])
+        mixture = fit_mixture(points, masses, rng)
+    return mixture
+
+
+def integrate(
+    surrogate: Surrogate, mixture: Mixture, rng: np.random.Generator, cov: float | None = None
+) -> Integral:
+    """From a small sample, or from as large a one as brings the sampling error down to `cov`."""
+    points, weights, predictive = _draw(
+        surrogate, mixture, ROUGH_SAMPLE if cov is None else CHUNK, rng
+    )
+    level = surrogate.level
+    if surrogate.tail is not None:
+        level = predictive.solve_level(np.log(weights), np.log(surrogate.tail))
+    sample = excursion_sample(points, weights, predictive, level)
+    scale = max(sample.probability, 1e-300)
+    terms = weights * sample.excursion / scale
+    chunks, total, squares = 1, terms.sum(), terms @ terms
+
+    def error() -> float:
+        return float(np.sqrt(max(squares / total**2 - 1 / (chunks * len(points)), 0)))
+
+    if not total > 1e-6:
+        total = squares = 1e-6
+    while cov is not None and error() > cov and chunks < MOST_CHUNKS * max(1, (0.01 / cov) ** 2):
+        _, weights, more = _draw(surrogate, mixture, CHUNK, rng)
+        terms = weights * ndtr(more.margins(level)) / scale
+        chunks, total, squares = chunks + 1, total + terms.sum(), squares + terms @ terms
+    return Integral(
+        level=level,
+        probability=min(float(scale * total / chunks), 1.0),
+        sampling_cov=min(error(), 1.0),
+        model_cov=model_cov(surrogate, sample, predictive, level, rng),
+        sample=sample,
+        predictive=predictive,
+    )
+
+
+def model_cov(
+    surrogate: Surrogate,
+    sample: ExcursionSample,
+    predictive: Predictive,
+    level: float,
+    rng: np.random.Generator,
+) -> float:
+    """The posterior deviation of the probability, over its mean, and what that leaves out.
+
+    The process takes errors far apart to cancel, which is no law of nature; and it knows nothing of
+    the edge of the region where calls fail.
+    """
+    scale = max(sample.probability, 1e-300)
+    margins = predictive.margins(level)
+    on_edge = (margins == predictive.floor) | (margins == predictive.ceiling)
+    edge = (sample.weights * sample.misclassification) @ on_edge / scale
+    posterior = probability_std(surrogate, sample, rng) / scale
+    return min(math.hypot(posterior, ONE_SIDED_SHARE * sample.misclassified_fraction, edge), 1e6)
+
+
+def _draw(
+    surrogate: Surrogate, mixture: Mixture, count: int, rng: np.random.Generator
+) -> tuple[Array, Array, Predictive]:
+    points = mixture.sample(count, rng)
+    weights = np.exp(np.maximum(mixture.log_weights(points), -600)) / count
+    return points, weights, surrogate.predictive(points)

@@ -1,0 +1,47 @@
+"""The life of a surrogate run: which phase comes next."""
+
+from collections.abc import Callable
+
+from bss_hpc.learning.assessment import Assessment
+from bss_hpc.learning.design import TWINS
+from bss_hpc.learning.first_design import EXPLORATIONS
+from bss_hpc.learning.state import LearnerState, Phase
+
+
+def next_phase(
+    state: LearnerState, thresholds: int, calls_left: int, assess: Callable[[], Assessment]
+) -> Phase:
+    """After the first design. It changes nothing; `assess` is costly, and called only if needed.
+
+    For each threshold, the rarest first: search, then probes and refinement until the checks have
+    all passed, a correction if the surrogate is in doubt, and the answer.
+    """
+    design = state.design
+    can_explore = calls_left > 0 and state.explorations < EXPLORATIONS
+
+    def once_all_told(phase: Phase) -> Phase:
+        return Phase.WAITING if state.pending else phase
+
+    if not design.informative:
+        return once_all_told(Phase.EXPLORATION if can_explore else Phase.DONE)
+    if state.pending and not calls_left:
+        return Phase.WAITING
+    if state.goal.correction is not None:
+        return Phase.CORRECTION  # which gives its own answer, or hands back to the refinement
+    if design.lacks_twins and calls_left >= TWINS:
+        return once_all_told(Phase.TWINS)
+    if len(state.answers) == thresholds:
+        return once_all_told(Phase.ERROR_MAP if design.failed.any() else Phase.DONE)
+    if state.search is not None and calls_left:
+        return Phase.SEARCH
+
+    found = assess()
+    if found.converged:
+        return once_all_told(Phase.ANSWER)
+    if found.checked and found.needs_correction:
+        return once_all_told(Phase.CORRECTION)
+    if found.obstacle == "unreached" and can_explore:
+        return once_all_told(Phase.EXPLORATION)
+    if found.obstacle:
+        return once_all_told(Phase.ANSWER)
+    return Phase.PROBES if len(found.checks) else Phase.REFINEMENT

@@ -1,0 +1,190 @@
+"""What each phase does: it asks for calls, or moves the state on so that another can."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bss_hpc.core.estimates import Progress
+from bss_hpc.core.problem import Problem
+from bss_hpc.core.streams import stream
+from bss_hpc.learning import correction as metais
+from bss_hpc.learning import error_map
+from bss_hpc.learning.assessment import Assessment, assess, fine_integral
+from bss_hpc.learning.design import TWINS
+from bss_hpc.learning.estimate import ThresholdEstimate, estimate_threshold, total_cov
+from bss_hpc.learning.first_design import exploration, first_design, first_size
+from bss_hpc.learning.integration import Integral
+from bss_hpc.learning.phases import next_phase
+from bss_hpc.learning.round import Finding, Request, Round, Search
+from bss_hpc.learning.state import LearnerState, Phase, ThresholdState
+
+FIRST_LEVEL = 0.9  # the outputs' quantile that stands for a quantile not yet estimated
+RETRY_GROWTH = 1.15  # of the design, before a correction that fell short is tried again
+
+Plan = tuple[Phase, Request | None]
+
+
+@dataclass
+class Planner:
+    """Plans for one threshold in one round, so that its fit and its integral are made once."""
+
+    problem: Problem
+    search: Search[Any]
+    state: LearnerState
+    calls_left: int
+
+    def plan(self) -> Plan:
+        """The next phase, and its calls. There are none if it has moved on to another threshold."""
+        state = self.state
+        if not state.rounds:
+            return self._first_design()
+        thresholds = max(len(self.problem.thresholds), 1)
+        phase = next_phase(state, thresholds, self.calls_left, lambda: self.assessment)
+        match phase:
+            case Phase.EXPLORATION:
+                return phase, self._explore()
+            case Phase.TWINS:
+                twins = state.design.twins(stream(self.problem.seed, "twins"))
+                return phase, Request(twins, state.progress)
+            case Phase.SEARCH:
+                return self._search()
+            case Phase.PROBES | Phase.REFINEMENT:
+                return phase, self._refine(phase, self.assessment.integral, self.assessment.checks)
+            case Phase.CORRECTION:
+                return self._correct()
+            case Phase.ANSWER:
+                return self._answer(self._estimate())
+            case Phase.ERROR_MAP:
+                return self._map_errors()
+        return phase, None
+
+    @cached_property
+    def round(self) -> Round:
+        """With the process fitted to all that has been told, unless a correction has frozen it."""
+        problem, state, design = self.problem, self.state, self.state.design
+        if problem.thresholds:
+            threshold = problem.thresholds[-1 - len(state.answers)]
+        elif (threshold := state.progress.level) is None:  # type: ignore[assignment]
+            threshold = float(np.quantile(design.values, FIRST_LEVEL))
+        if state.goal.correction is None:
+            design.refit(threshold)
+        return Round(
+            problem=problem,
+            surrogate=design.surrogate(problem, threshold),
+            threshold=threshold,
+            number=state.rounds,
+            evaluations=len(design.outputs),
+            calls_left=self.calls_left,
+            pending=np.reshape([each.point for each in state.pending], (-1, problem.dimension)),
+            rng=stream(problem.seed, "round", state.rounds, len(state.answers)),
+        )
+
+    @cached_property
+    def assessment(self) -> Assessment:
+        return assess(self.state, self.round)
+
+    def _first_design(self) -> Plan:
+        problem, points = self.problem, self.state.design.points[:0]
+        if (count := first_size(problem, len(self.state.design.points))) > 0:
+            points = first_design(count, problem.dimension, stream(problem.seed, "first design"))
+        return Phase.FIRST_DESIGN, Request(points, self.state.progress)
+
+    def _explore(self) -> Request:
+        state = self.state
+        rng = stream(self.problem.seed, "plateau", state.explorations)
+        points = exploration(state.explorations, self.problem.dimension, rng)
+        state.explorations += 1
+        state.goal = ThresholdState()
+        return Request(points, Progress(Phase.EXPLORATION.value))
+
+    def _search(self) -> Plan:
+        """It sees the process's own deviations, as the published algorithms have them."""
+        state, round_ = self.state, self.round
+        found: Request | Finding = Finding({})
+        if not state.design.mostly_flat:
+            plain = replace(round_, surrogate=round_.surrogate.uncalibrated())
+            found = self.search.propose(state.search, plain)
+        if isinstance(found, Request):
+            return Phase.SEARCH, found
+        state.search, state.details, state.objection = None, found.details, found.objection
+        return self.plan()
+
+    def _refine(self, phase: Phase, integral: Integral, checks: Any) -> Request:
+        """The checks if there are any, and the criterion's points to fill the round."""
+        round_, points = self.round, checks
+        if room := -len(checks) % self.problem.batch if len(checks) else round_.size:
+            chosen = round_.choose(integral.sample, self.search.criterion)
+            points = np.vstack([checks, chosen[:room]])
+        cov = total_cov(round_, integral)
+        return Request(points, round_.progress(phase, integral.level, integral.probability, cov))
+
+    def _correct(self) -> Plan:
+        state, round_ = self.state, self.round
+        correction = state.goal.correction = state.goal.correction or self._new_correction()
+        integral, usable = correction.integral, correction if correction.is_usable else None
+        cov = total_cov(round_, integral, usable)
+        accurate = usable is not None and cov <= round_.accuracy
+        if not accurate and self.calls_left:
+            points = correction.next_points(self.problem.batch, self.calls_left)
+            if len(points):
+                probability = integral.probability * (usable.factor if usable else 1)
+                progress = round_.progress(Phase.CORRECTION, integral.level, probability, cov)
+                return Phase.CORRECTION, Request(points, progress)
+        if state.pending:
+            return Phase.WAITING, None
+        if accurate or not self.calls_left:
+            ending = "converged" if accurate else "budget"
+            return self._answer(estimate_threshold(ending, round_, integral, usable))  # type: ignore[arg-type]
+        # The surrogate was worse than it claimed: these calls now teach it.
+        state.goal.correction, state.goal.settled_at = None, None
+        state.goal.no_correction_before = round(RETRY_GROWTH * round_.evaluations)
+        return Phase.REFINEMENT, self._refine(Phase.REFINEMENT, integral, points)
+
+    def _new_correction(self) -> metais.Correction:
+        """With points for twice the calls that it should take."""
+        round_, integral = self.round, self.assessment.integral
+        count = 2 * min(metais.cost(integral, round_.accuracy), self.calls_left)
+        threshold, first = round_.output(integral.level), self.state.proposals
+        return metais.Correction.plan(integral, threshold, count, first, round_.rng)
+
+    def _estimate(self) -> ThresholdEstimate:
+        found, round_, goal = self.assessment, self.round, self.state.goal
+        if found.converged:
+            return estimate_threshold("converged", round_, found.integral)
+        assert found.obstacle is not None
+        integral = fine_integral(goal, round_, found.integral)
+        return estimate_threshold(found.obstacle, round_, integral, recent=goal.recent)
+
+    def _answer(self, answer: ThresholdEstimate) -> Plan:
+        state = self.state
+        if not state.answers:
+            estimate = answer.probability if self.problem.thresholds else answer.threshold
+            state.progress = Progress(Phase.DONE.value, estimate, answer.cov, answer.threshold)
+        state.answers.append(answer)
+        state.goal = ThresholdState()
+        return Phase.ANSWER, None
+
+    def _map_errors(self) -> Plan:
+        """Measures the region where calls fail, with a few more calls if it matters."""
+        problem, state, design = self.problem, self.state, self.state.design
+        rarest = state.answers[0]
+        if design.scattered:
+            state.error_region = error_map.from_share(problem.on_failure, design.failed)
+            return Phase.DONE, None
+        state.error_region, points = error_map.survey(
+            design.surrogate(problem, rarest.threshold),
+            problem,
+            negligible=problem.target * rarest.probability,
+            made=state.mapping_calls,
+            rng=stream(problem.seed, "survey", state.rounds),
+        )
+        if (len(points) or design.lacks_twins) and self.calls_left < max(len(points), TWINS):
+            state.answers = [answer.unchecked() for answer in state.answers]
+            return Phase.DONE, None
+        if not len(points):
+            return Phase.DONE, None
+        state.mapping_calls += len(points)
+        progress = Progress(Phase.ERROR_MAP.value, state.progress.estimate, state.progress.cov)
+        return Phase.ERROR_MAP, Request(points, progress)

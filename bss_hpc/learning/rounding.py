@@ -1,0 +1,63 @@
+"""Outputs that are printed with few digits, or that lie on the threshold itself."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.gp.posterior import Posterior
+from bss_hpc.gp.spec import GpSpec
+
+NEAREST = 8  # outputs; those farther from the threshold may have another last digit
+LEAST_WITNESSES = 4  # this many outputs are all round by chance once in 10,000 times
+
+
+def rounding_step(outputs: Array, threshold: float) -> float:
+    """The unit of the last digit that is printed just above the threshold, or else 0."""
+    distinct = np.unique(outputs[outputs != 0])
+    near = distinct[np.argsort(np.abs(distinct - threshold), kind="stable")]
+    step = _common_step(near[:NEAREST]) if len(near) >= LEAST_WITNESSES else 0.0
+    # With a fixed number of significant digits, the step grows tenfold at a power of ten.
+    above = near[near > threshold][:NEAREST]
+    if step and len(above) >= 3:
+        return max(step, min(_common_step(above), 10 * step))
+    return step
+
+
+def _common_step(outputs: Array) -> float:
+    top = int(np.floor(np.log10(np.abs(outputs).max()) + 1e-7))
+    for step in 10.0 ** np.arange(top, max(top - 7, -300), -1):
+        if np.all(np.abs(outputs / step - np.round(outputs / step)) < 1e-7):
+            return float(step)
+    return 0.0
+
+
+def rounding_edge(outputs: Array, threshold: float) -> float:
+    """The unrounded value from which a printed output is above the threshold."""
+    step = rounding_step(outputs, threshold)
+    if not step:
+        return threshold
+    for slack in (1e-7, -1e-7):  # a round threshold can be a last bit to either side of an output
+        edge = float((np.floor(threshold / step + slack) + 0.5) * step)
+        if np.array_equal(outputs > threshold, outputs > edge):
+            return edge
+    return threshold
+
+
+def with_rounding_noise(spec: GpSpec) -> GpSpec:
+    """At least the noise that rounding makes, which a few points can hide from the likelihood."""
+    warp = spec.warp
+    step = rounding_step(spec.outputs, warp.anchor)
+    variance = float(warp.forward(warp.anchor + step) - warp.forward(warp.anchor)) ** 2 / 12
+    for _ in range(2 if step else 0):  # noise is relative to a variance that depends on it
+        noise = max(spec.kernel.noise, min(variance / Posterior(spec).variance, 1.0))
+        spec = replace(spec, kernel=replace(spec.kernel, noise=noise))
+    return spec
+
+
+def sink_ties(outputs: Array, level: float) -> Array:
+    """Lowers a plateau that lies at the level: the event is strict, and a process is never flat."""
+    tied = outputs == level
+    if tied.sum() < 2 or tied.all():
+        return outputs
+    return np.where(tied, level - np.median(np.abs(outputs[~tied] - level)), outputs)

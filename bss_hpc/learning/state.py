@@ -1,0 +1,76 @@
+"""What a learner keeps between two rounds of calls."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.estimates import Details, Progress
+from bss_hpc.learning.correction import Correction
+from bss_hpc.learning.design import Design
+from bss_hpc.learning.estimate import ThresholdEstimate
+from bss_hpc.sampling.error_region import ErrorRegion
+from bss_hpc.sampling.mixture import Mixture
+
+
+class Phase(StrEnum):
+    """What a run is doing. `phases.next_phase` orders them."""
+
+    FIRST_DESIGN = "first design"
+    EXPLORATION = "exploring"  # far and wide, while nothing leads to the event
+    TWINS = "repeating a failed call"
+    SEARCH = "searching"  # the method's own, published part
+    PROBES = "probing"
+    REFINEMENT = "refining"
+    CORRECTION = "correcting"
+    ANSWER = "answering"  # for one threshold; it makes no call
+    ERROR_MAP = "mapping failed calls"
+    WAITING = "waiting for calls"
+    DONE = "done"
+
+
+# Calls of these phases are chosen near the event, and so calibrate the process there.
+NEAR_EVENT = (Phase.SEARCH, Phase.REFINEMENT, Phase.CORRECTION)
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A point (d,) that has been asked for. Its number counts the run's proposals from 0."""
+
+    number: int
+    point: Array
+    phase: Phase
+
+
+@dataclass
+class ThresholdState:
+    """The work on the threshold in hand."""
+
+    mixture: Mixture | None = None  # that the integrals are sampled from
+    mixture_age: int = 0  # in rounds
+    settled_at: int | None = None  # the design's size since when the error has been small enough
+    recent: list[float] = field(default_factory=list)  # the latest rounds' probabilities
+    lost_rounds: int = 0  # in a row, in which not even the order of magnitude was known
+    correction: Correction | None = None
+    no_correction_before: int = 0  # calls
+
+
+@dataclass(kw_only=True)
+class LearnerState:
+    """All that a restart has."""
+
+    design: Design
+    search: Any  # the method's own state, or None once its search has ended
+    phase: Phase = Phase.FIRST_DESIGN  # of the latest proposals
+    progress: Progress = field(default_factory=lambda: Progress(Phase.FIRST_DESIGN.value))
+    pending: list[Proposal] = field(default_factory=list)  # asked for, and not yet told
+    proposals: int = 0
+    rounds: int = 0  # it names their random streams
+    explorations: int = 0
+    goal: ThresholdState = field(default_factory=ThresholdState)
+    answers: list[ThresholdEstimate] = field(default_factory=list)  # the rarest first
+    error_region: ErrorRegion | None = None
+    mapping_calls: int = 0
+    ended_with: tuple[float, int] | None = None  # the accuracy and the budget
+    details: Details = field(default_factory=dict)  # the search's own figures
+    objection: str | None = None  # the search's own reason to stop, for the user

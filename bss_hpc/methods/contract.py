@@ -1,0 +1,68 @@
+"""What a method is to the run that drives it, and what it gives back."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar, runtime_checkable
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.estimates import Progress, Sample, Status, Tail
+from bss_hpc.core.problem import Problem, Workers
+from bss_hpc.gp.spec import GpSpec
+
+State = TypeVar("State")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """A finished run's answer. `interval` is at 95% and holds every source of error."""
+
+    status: Status
+    estimate: float
+    interval: tuple[float, float]
+    cov: float  # inf where there is no estimate to speak of
+    warnings: tuple[str, ...] = ()
+    curve: Tail | None = None  # at `Problem.thresholds`, when there are several
+    tail: Tail | None = None  # on a grid of the method's choice, for plots
+    event: Sample | None = None  # the inputs given the event; for a mean, weighted by their share
+    failed_probability: float = 0.0  # of the region where calls fail; already in `interval`
+    surrogate: GpSpec | None = None
+    details: dict[str, float | int | str] = field(default_factory=dict)  # the method's own figures
+
+
+class Method(Protocol[State]):
+    """An estimator: a state and a step. It knows nothing of MPI, files or the terminal.
+
+    The state is a dataclass of arrays, numbers, strings, None, lists, tuples, dicts with string
+    keys and other such dataclasses. It is all that a restart has, so a step depends on the state,
+    the problem and the simulator alone. A step that is interrupted is dropped and made again from
+    the last checkpoint; its finished calls then come from the journal.
+    """
+
+    state_type: type[State]
+
+    def __init__(self, problem: Problem, workers: Workers) -> None:
+        """Raises `JobError` for settings that cannot work."""
+
+    def start(self) -> State:
+        """The first state. It makes no call."""
+
+    def step(self, state: State) -> None:
+        """One round of work, in place. It never passes `max_calls`."""
+
+    def finished(self, state: State) -> bool:
+        """False again on a restart whose larger budget or finer accuracy leaves work to do."""
+
+    def progress(self, state: State) -> Progress: ...
+
+    def outcome(self, state: State) -> Outcome:
+        """The answer of a finished state. It makes no call."""
+
+
+@runtime_checkable
+class Adopter(Protocol):
+    """A method that can learn from any call, and so from those that it no longer asks for."""
+
+    def next_points(self, state: Any) -> Array:
+        """What the next step will pass to `evaluate`, (n, d)."""
+
+    def adopt(self, state: Any, points: Array, outputs: Array) -> None:
+        """Takes in calls that are counted already, between steps. Even a finished state goes on."""

@@ -1,0 +1,72 @@
+"""Drives a learner in rounds: it is told every output before it is asked again."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.errors import JobError
+from bss_hpc.core.estimates import Progress
+from bss_hpc.core.problem import Problem, Workers
+from bss_hpc.learning.learner import Learner
+from bss_hpc.learning.round import Search
+from bss_hpc.learning.state import LearnerState
+from bss_hpc.methods import useful_batch
+from bss_hpc.methods.contract import Outcome
+from bss_hpc.methods.surrogate_outcome import outcome_of
+
+
+class Rounds:
+    """The `contract.Method` of every surrogate method. They differ in their `Search` alone."""
+
+    state_type = LearnerState
+
+    def __init__(
+        self, search: Callable[[Problem, Workers], Search[Any]], problem: Problem, workers: Workers
+    ) -> None:
+        size = problem.options.get("initial_design", 0)
+        if size > problem.max_calls and problem.known is None:
+            raise JobError(
+                f"method.initial_design = {size} is more than method.max_calls = "
+                f"{problem.max_calls}: lower the first or raise the second."
+            )
+        self.problem = replace(problem, batch=useful_batch(problem.batch, problem.max_calls))
+        self.workers = workers
+        self.learner = Learner(self.problem, search(self.problem, workers))
+
+    def start(self) -> LearnerState:
+        state = self.learner.start()
+        self.learner.ask(state, self._calls_left)
+        return state
+
+    def step(self, state: LearnerState) -> None:
+        """It ends with asking, so that a checkpoint holds the next points before they are sent."""
+        self.learner.reopen(state)
+        del state.pending[self._calls_left :]  # the budget may have been lowered since
+        if state.pending:
+            outputs = self.workers.evaluate(self.next_points(state))
+            numbers = [each.number for each in state.pending]
+            self.learner.tell(state, dict(zip(numbers, outputs, strict=True)))
+        self.learner.ask(state, self._calls_left)
+
+    def next_points(self, state: LearnerState) -> Array:
+        points = [each.point for each in state.pending[: self._calls_left]]
+        return np.reshape(points, (-1, self.problem.dimension))
+
+    def adopt(self, state: LearnerState, points: Array, outputs: Array) -> None:
+        self.learner.adopt(state, points, outputs)
+
+    def finished(self, state: LearnerState) -> bool:
+        return self.learner.is_done(state)
+
+    def progress(self, state: LearnerState) -> Progress:
+        return state.progress
+
+    def outcome(self, state: LearnerState) -> Outcome:
+        return outcome_of(self.problem, state)
+
+    @property
+    def _calls_left(self) -> int:
+        return max(self.problem.max_calls - self.workers.calls, 0)

@@ -1,0 +1,238 @@
+"""A finished surrogate run as an `Outcome`: the answer, and the reasons to trust it or not."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import betaincinv
+
+from bss_hpc.core.estimates import Sample, Status, Tail
+from bss_hpc.core.problem import Problem
+from bss_hpc.core.streams import stream
+from bss_hpc.learning.assessment import MANY_INPUTS
+from bss_hpc.learning.design import Design
+from bss_hpc.learning.estimate import ThresholdEstimate, lognormal_interval
+from bss_hpc.learning.excursion import probability_std
+from bss_hpc.learning.first_design import EXPLORATIONS, PLATEAU_DRAWS
+from bss_hpc.learning.integration import integrate, locate
+from bss_hpc.learning.rounding import rounding_step
+from bss_hpc.learning.stages import stages
+from bss_hpc.learning.state import LearnerState
+from bss_hpc.learning.surrogate import Surrogate
+from bss_hpc.methods.contract import Outcome
+from bss_hpc.sampling.error_region import ErrorRegion
+from bss_hpc.sampling.smc import residual_resample
+
+EVENT_SAMPLE = 4000  # enough to find a mode's share to about 1%
+TAIL_PARTICLES = 1000  # the tail is only plotted
+
+
+def outcome_of(problem: Problem, state: LearnerState) -> Outcome:
+    """It makes no call."""
+    if not state.answers:
+        return _without_surrogate(problem, state)
+    design, rarest = state.design, state.answers[0]
+    surrogate = replace(design.surrogate(problem, rarest.threshold), tail=None)
+    rng = stream(problem.seed, "verdict")
+    tail = _tail(surrogate, rng)
+    status, warnings = _judge(problem, state)
+    region = state.error_region or ErrorRegion(problem.on_failure)
+    curve = _curve(problem, state, region, rng)
+    if problem.thresholds:
+        estimate, interval = float(curve.estimates[-1]), (curve.lower[-1], curve.upper[-1])
+    else:
+        estimate, interval = rarest.threshold, _quantile_interval(rarest, region, surrogate, rng)
+        if not np.isfinite(interval).all():
+            status = "unreliable"
+            warnings.append("Calls may fail more often than the quantile is passed.")
+    if state.error_region:
+        warnings += region.warnings(problem.probability or estimate)
+        low, high = lognormal_interval(rarest.probability, problem.target)
+        if design.scattered:
+            warnings.append(
+                "Calls fail at scattered points, which no surrogate can map, so their share of the "
+                "calls stands for their probability. Mend the simulator, or allow it retries."
+            )
+        if status == "converged" and (design.scattered or region.outweighs(low, high)):
+            status = "unreliable"
+    return Outcome(
+        status=status,
+        estimate=estimate,
+        interval=(float(interval[0]), float(interval[1])),
+        cov=rarest.cov if _was_seen(problem, design, rarest) else math.inf,
+        warnings=tuple(warnings),
+        curve=curve if len(problem.thresholds) > 1 else None,
+        tail=tail,
+        event=None if rarest.ending == "unreached" else _event_sample(surrogate, rng),
+        failed_probability=region.probability,
+        surrogate=design.spec,
+        details={**state.details, **rarest.details, "rounds": state.rounds - 1},
+    )
+
+
+def _judge(problem: Problem, state: LearnerState) -> tuple[Status, list[str]]:
+    unmet = [answer for answer in state.answers if answer.ending != "converged"]
+    if not unmet:
+        return "converged", []
+    answer, design = unmet[0], state.design
+    objections = [state.objection] if state.objection else []
+    if not _was_seen(problem, design, answer):
+        nearest = problem.sign * design.values.max()
+        remedy = (
+            "Raise method.max_calls"
+            if answer.ending == "budget"
+            else "Check the threshold and its side"
+        )
+        return "budget" if answer.ending == "budget" else "unreliable", [
+            *objections,
+            f"No call reached the threshold: the nearest output was {nearest:.6g}. The event may "
+            "be impossible, or lie where nothing has led to it, so read the interval's upper end "
+            f"as a bound. {remedy}. {_advice(problem, answer)}",
+        ]
+    if objections:
+        return "unreliable", objections
+    cause = "the output has kinks, jumps or noise, or varies too fast, for a smooth surrogate"
+    if problem.dimension > MANY_INPUTS:
+        cause = f"{problem.dimension} inputs are too many for a surrogate of this output"
+    doubt = f"the probability is uncertain by {min(answer.cov, 99):.0%} or more"
+    if answer.ending != "budget":
+        return "unreliable", [
+            f"After {len(design.outputs)} calls {doubt}: {cause}. {_advice(problem, answer)}"
+        ]
+    if answer.cov <= (problem.target):
+        doubt = "the checks for a missed failure region and of the surrogate are unfinished"
+    hint = f" If that gains little, {cause}." if len(design.outputs) >= 200 else ""
+    return "budget", [
+        f"The budget of {problem.max_calls} calls is spent, and {doubt}. Raise method.max_calls "
+        f"and run again to go on.{hint} {_advice(problem, answer)}"
+    ]
+
+
+def _was_seen(problem: Problem, design: Design, answer: ThresholdEstimate) -> bool:
+    """Whether a call has been in the event. A quantile's threshold is no question of that."""
+    scattered = problem.on_failure == "event" and bool(design.failed.any())
+    return not problem.thresholds or scattered or design.reaches(answer.threshold, problem)
+
+
+def _advice(problem: Problem, answer: ThresholdEstimate) -> str:
+    """Walks cost N · depth moves of 20 calls, and need N = depth / accuracy²."""
+    probability = max(answer.probability, 1e-12) if answer.ending != "unreached" else 1e-9
+    accuracy = problem.target
+    name, calls = "moving-particles", 20 * (math.log(probability) / accuracy) ** 2
+    if (plain := 1 / (probability * accuracy**2)) < max(calls, 1e5):
+        name, calls = "monte-carlo", plain
+    return (
+        f'With no surrogate, method.name = "{name}" would take about {float(f"{calls:.1g}"):,.0f} '
+        'calls, and "importance" often takes far fewer.'
+    )
+
+
+def _tail(surrogate: Surrogate, rng: np.random.Generator) -> Tail:
+    """One level for each tenfold fall of the probability, from a subset simulation."""
+    rows: list[tuple[float, ...]] = []
+    for stage, particles in stages(surrogate, TAIL_PARTICLES, rng):
+        level, sample = stage.level, stage.sample
+        probability = math.exp(particles.log_probability)
+        spread = probability_std(surrogate, sample, rng) / max(probability, 1e-300)
+        cov = math.sqrt(spread**2 + 2 * particles.relative_variance)  # 2: chains mix imperfectly
+        if not rows or surrogate.output(level) > rows[-1][0]:
+            rows.append(
+                (surrogate.output(level), probability, *lognormal_interval(probability, cov))
+            )
+    return Tail(*np.array(rows).T)
+
+
+def _curve(
+    problem: Problem, state: LearnerState, region: ErrorRegion, rng: np.random.Generator
+) -> Tail:
+    design, rows = state.design, []
+    for answer in state.answers:
+        estimate, (lower, upper) = answer.probability, answer.interval
+        if not _was_seen(problem, design, answer):
+            # All that the calls show: the event is rarer than the highest output that they reached.
+            surrogate = design.surrogate(problem, float(design.values.max()))
+            reached = integrate(surrogate, locate(surrogate, rng), rng, cov=0.05)
+            cov = math.hypot(
+                reached.model_cov, reached.sampling_cov, reached.sample.misclassified_fraction
+            )
+            lower, upper = 0.0, max(upper, lognormal_interval(reached.probability, cov)[1])
+            estimate = 0.0 if answer.ending == "unreached" else estimate
+        rows.append((answer.threshold, estimate, lower, upper))
+    levels, estimates, lowers, uppers = np.array(rows).T
+    # Thresholds are measured one by one, so close ones can come out in the wrong order.
+    estimates = np.maximum.accumulate(estimates)
+    curve = Tail(levels[::-1], estimates[::-1], lowers[::-1], np.maximum(uppers, estimates)[::-1])
+    if not region.bound:
+        return curve
+    if design.scattered:  # the process then spans the failed points, as if they had succeeded
+        most = np.minimum(curve.upper + region.bound, 1.0)
+        share = region.probability if region.policy == "event" else 0.0
+        joined = share + (1 - share) * curve.estimates
+        return Tail(curve.levels, joined, curve.lower * (1 - region.bound), most)
+    return region.widen(curve)
+
+
+def _quantile_interval(
+    answer: ThresholdEstimate, region: ErrorRegion, surrogate: Surrogate, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Widened for rounded outputs, and as if skipped points were in the tail."""
+    lower, upper = answer.interval
+
+    def quantile(probability: float, errors: float) -> float:
+        other = replace(surrogate, tail=probability)
+        integral = integrate(other, locate(other, rng), rng, cov=0.02)
+        return other.output(integral.level_at(math.exp(errors * min(answer.cov, 1))))
+
+    if region.bound >= answer.probability:
+        upper = math.inf
+    elif region.bound and region.policy == "skip":
+        upper = max(upper, quantile(answer.probability - region.bound, -2))
+    slack = rounding_step(surrogate.posterior.spec.outputs, answer.threshold) / 2
+    return lower - slack, upper + slack
+
+
+def _event_sample(surrogate: Surrogate, rng: np.random.Generator) -> Sample | None:
+    integral = integrate(surrogate, locate(surrogate, rng), rng, cov=1.0)
+    masses = integral.sample.weights * integral.sample.excursion
+    if not masses.any():
+        return None
+    rows, copies = np.unique(residual_resample(masses, EVENT_SAMPLE, rng), return_counts=True)
+    outputs = surrogate.posterior.spec.warp.inverse(integral.predictive.mean[rows])
+    return Sample(integral.sample.points[rows], copies / EVENT_SAMPLE, outputs)
+
+
+def _without_surrogate(problem: Problem, state: LearnerState) -> Outcome:
+    """The outputs were all equal, or too few."""
+    design = state.design
+    values, count = design.values, len(design.outputs)
+    searched = state.explorations == EXPLORATIONS and count < problem.max_calls
+    status: Status = "unreliable" if searched else "budget"
+    reason = f"Only {len(values)} of {count} calls gave an output, too few to fit a surrogate."
+    if len(values) >= 3:
+        reason = (
+            f"All {len(values)} outputs are {problem.sign * values[0]:.6g}, so nothing leads to "
+            "the event. Check that the inputs reach the simulator, and the number that is read."
+        )
+    if not searched:
+        reason += " Raise method.max_calls and run again to go on."
+    if not problem.thresholds:
+        estimate = float(values.max()) if len(values) else math.nan
+        interval = (-math.inf, math.inf)
+        return Outcome(
+            status=status, estimate=estimate, interval=interval, cov=math.inf, warnings=(reason,)
+        )
+    # Only the last draws of the search follow the inputs' law, so only they bound anything.
+    other = 1.0
+    if searched and not design.failed[-PLATEAU_DRAWS:].any():
+        other = float(betaincinv(1, PLATEAU_DRAWS, 0.95))
+    levels = np.array(problem.thresholds)
+    inside = (values.max(initial=-np.inf) > levels).astype(float)
+    curve = Tail(levels, inside, np.maximum(inside - other, 0), np.minimum(inside + other, 1))
+    return Outcome(
+        status=status,
+        estimate=float(inside[-1]),
+        interval=(float(curve.lower[-1]), float(curve.upper[-1])),
+        cov=math.inf,
+        warnings=(reason,),
+        curve=curve if len(levels) > 1 else None,
+    )

@@ -1,0 +1,166 @@
+"""The way out to the user's terms: a run's record becomes its `Result`."""
+
+import math
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any, Literal
+
+from bss_hpc.core.estimates import Tail
+from bss_hpc.methods.contract import Outcome
+from bss_hpc.store.files import plain
+from bss_hpc.store.record import Record
+
+if TYPE_CHECKING:
+    from bss_hpc.results.prediction import Prediction
+
+EXIT_CODES = {"converged": 0, "budget": 3, "unreliable": 3, "paused": 75}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """A run's answer, in the user's units. The fields that `repr` shows are `result.json`."""
+
+    quantity: str
+    method: str
+    status: Literal["converged", "budget", "unreliable", "paused"]
+    estimate: float | None  # a paused run has the estimate so far, if any, and no interval
+    interval: tuple[float, float] | None
+    cov: float | None
+    calls: int
+    failed_calls: int
+    warnings: list[str]
+    seed: int
+    batch: int
+    curve: list[dict[str, Any]] | None = None  # for a list of thresholds, in the job's order
+    reliability_index: float | None = None
+    failure_modes: list[dict[str, Any]] = field(default_factory=list)  # the largest first
+    importance: list[dict[str, Any]] = field(default_factory=list)  # likewise
+    failed_probability: float = 0.0
+    reused_calls: int = 0
+    details: dict[str, float | int | str] = field(default_factory=dict)
+
+    folder: Path | None = field(default=None, repr=False, compare=False)
+    _record: Record = field(repr=False, compare=False)
+
+    def __str__(self) -> str:
+        """The answer as `bss-hpc run` prints it."""
+        from bss_hpc.results.summary import summary
+
+        return summary(self.to_dict(), self._record)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain JSON data, in which a number that is not finite is None."""
+        data = {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
+        if self.curve is None:
+            del data["curve"]
+        return plain(data)
+
+    def predict(self, inputs: Any) -> "Prediction":
+        """What the run's surrogate expects of the simulator. It makes no call.
+
+        `inputs` maps each input's name to a value or an array, or is a table with named columns,
+        or an array (n, inputs).
+        """
+        from bss_hpc.results.prediction import predict
+
+        return predict(self._record, inputs)
+
+
+def sign_of(record: Record) -> float:
+    """The user's output is the method's times this."""
+    return -1.0 if record.job["estimate"].get("side") == "below" else 1.0
+
+
+def in_user_units(record: Record, estimate: float) -> float:
+    """A method's estimate. That of a probability has no units, and so no sign to change."""
+    is_output = record.job["estimate"]["quantity"] != "probability"
+    return float(sign_of(record) * estimate if is_output else estimate)
+
+
+def reliability_index(probability: float | None) -> float | None:
+    """β = −Φ⁻¹(p), where that is finite."""
+    if probability is None or not 0 < probability < 1:
+        return None
+    return 0.0 - NormalDist().inv_cdf(probability)
+
+
+def result_of(record: Record, calls: int, failed_calls: int, folder: Path | None) -> Result:
+    """`calls` and `failed_calls` include those that were journalled after the checkpoint."""
+    answer = _unfinished(record) if record.outcome is None else _finished(record, record.outcome)
+    answer["warnings"] += record.notes
+    if record.unused_calls:
+        answer["warnings"].append(
+            f"Of the calls, {record.unused_calls:,} could not be used: the resumed run chose other "
+            "points, as it may after an upgrade or a change of accuracy or max_calls. They are in "
+            "the journal."
+        )
+    if record.reused is not None:
+        answer["warnings"] += record.reused.notes
+        answer["reused_calls"] = len(record.reused.outputs)
+    return Result(
+        quantity=record.job["estimate"]["quantity"],
+        method=record.job["method"]["name"],
+        calls=calls,
+        failed_calls=failed_calls,
+        seed=record.seed,
+        batch=record.batch,
+        folder=folder,
+        _record=record,
+        **answer,
+    )
+
+
+def _finished(record: Record, outcome: Outcome) -> dict[str, Any]:
+    return {
+        "status": outcome.status,
+        "estimate": in_user_units(record, outcome.estimate),
+        "interval": tuple(sorted(in_user_units(record, bound) for bound in outcome.interval)),
+        "cov": float(outcome.cov),
+        "warnings": list(outcome.warnings),
+        "curve": _curve(record, outcome),
+        "failed_probability": float(outcome.failed_probability),
+        "details": plain(outcome.details),
+        **_in_engineering_terms(record, outcome),
+    }
+
+
+def _in_engineering_terms(record: Record, outcome: Outcome) -> dict[str, Any]:
+    from bss_hpc.job import Job
+    from bss_hpc.results.explanation import explain
+
+    asked = record.job["estimate"]
+    tail = outcome.estimate if asked["quantity"] == "probability" else asked.get("probability")
+    explained = explain(Job.from_data(record.job), outcome) if record.names else {}
+    return {"reliability_index": reliability_index(tail), **explained}
+
+
+def _unfinished(record: Record) -> dict[str, Any]:
+    estimate = record.history[-1].progress.estimate if record.history else None
+    known = estimate is not None and math.isfinite(estimate)
+    cause = f"was paused by {record.reason}" if record.phase == "paused" else "has not finished"
+    return {
+        "status": "paused",
+        "estimate": in_user_units(record, estimate or 0.0) if known else None,
+        "interval": None,
+        "cov": None,
+        "warnings": [f"The run {cause}, so this is no final answer. The same command goes on."],
+    }
+
+
+def _curve(record: Record, outcome: Outcome) -> list[dict[str, Any]] | None:
+    thresholds = record.job["estimate"].get("threshold")
+    if not isinstance(thresholds, list):
+        return None
+    rows = {} if outcome.curve is None else _rows(outcome.curve, sign_of(record))
+    if len(set(thresholds)) == 1:
+        rows[thresholds[0]] = {"estimate": outcome.estimate, "interval": list(outcome.interval)}
+    return [{"threshold": each, **rows[each]} for each in dict.fromkeys(thresholds) if each in rows]
+
+
+def _rows(tail: Tail, sign: float) -> dict[float, dict[str, Any]]:
+    columns = (sign * tail.levels, tail.estimates, tail.lower, tail.upper)
+    return {
+        level: {"estimate": estimate, "interval": [lower, upper]}
+        for level, estimate, lower, upper in zip(*(each.tolist() for each in columns), strict=True)
+    }

@@ -1,0 +1,96 @@
+"""A result as plain text, which a terminal and a log file show alike."""
+
+import shlex
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+
+from bss_hpc.results import words
+from bss_hpc.results.words import Data, number, percent, printable
+from bss_hpc.store.record import Record
+
+WIDTH = 96
+MOST_INPUTS, MOST_MODES = 10, 4
+
+
+def summary(result: Data, record: Record) -> str:
+    parts = [_answer(result, record), *(wrapped(text, "Warning: ") for text in result["warnings"])]
+    if result.get("curve"):
+        rows = [
+            [number(row["threshold"], 10), *words.with_interval(row["estimate"], row["interval"])]
+            for row in result["curve"]
+        ]
+        parts.append(section("The tail", [["threshold", "probability", "95% interval"], *rows]))
+    if result["importance"]:
+        parts.append(_importance(result))
+    if result["failure_modes"]:
+        parts.append(_modes(result, record))
+    return printable("\n\n".join(parts))
+
+
+def section(title: str, rows: Sequence[Sequence[str]]) -> str:
+    """A title over aligned columns. A row's last cell may run past its column."""
+    widths = [
+        max((len(row[k]) for row in rows if any(row[k + 1 :])), default=0)
+        for k in range(max(map(len, rows)))
+    ]
+    lines = ("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return "\n  ".join([title, *lines])
+
+
+def wrapped(text: str, label: str = "") -> str:
+    return textwrap.fill(
+        label + text, WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+
+
+def quoted(path: Path | str) -> str:
+    """As it can be pasted into a command."""
+    return printable(shlex.quote(f"./{path}" if str(path).startswith("-") else str(path)))
+
+
+def command(name: str, path: Path | str) -> str:
+    return f"bss-hpc {name} {quoted(path)}"
+
+
+def report_hint(folder: Path) -> str:
+    return f"For the plots and the full record: {command('report', folder)}"
+
+
+def _answer(result: Data, record: Record) -> str:
+    rows = [
+        [name, f"{value}  ({remark})" if remark else value]
+        for name, value, remark in words.figures(result)
+    ]
+    if result["status"] in words.VERDICTS:
+        rows.append(["Status", f"{result['status']}: {words.verdict(result, record)}"])
+    settings = f"{result['method']}, seed {result['seed']}, batch {result['batch']}"
+    remarks = "; ".join(filter(None, [words.calls(result), settings]))
+    rows.append(["Calls", f"{result['calls']:,}  ({remarks})"])
+    return section(words.question(record.job["estimate"]), rows)
+
+
+def _importance(result: Data) -> str:
+    shown, rest = words.leading(result, MOST_INPUTS)
+    rows = [[row["input"], f"{percent(row['share']):>4}", words.direction(row)] for row in shown]
+    if rest:
+        rows.append([f"{len(rest)} more", f"{percent(sum(row['share'] for row in rest)):>4}"])
+    driven = "mean" if result["quantity"] == "mean" else "failure"
+    return section(f"Inputs that drive the {driven}", rows)
+
+
+def _modes(result: Data, record: Record) -> str:
+    modes, total = result["failure_modes"][:MOST_MODES], len(result["failure_modes"])
+
+    def cell(mode: Data, name: str) -> str:
+        return f"{words.value_at(mode, name, record)} ({mode['sigmas'][name]:+z.1f} sd)"
+
+    names = words.leading_inputs(result, MOST_INPUTS)
+    rows = [[name, *(cell(mode, name) for mode in modes)] for name in names]
+    title = "Most likely failure point (one mode)"
+    if total > 1:
+        title = f"Most likely point of each of {total} failure modes"
+        title += f" (the largest {MOST_MODES} here)" if total > MOST_MODES else ""
+        heads = (f"mode {k}: {percent(mode['share'])}" for k, mode in enumerate(modes, 1))
+        rows.insert(0, ["", *heads])
+    return section(title, rows + [[note] for note in words.mode_notes(result, record, MOST_MODES)])

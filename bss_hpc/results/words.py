@@ -1,0 +1,208 @@
+"""The words and numbers that the terminal and the report share.
+
+`result` is always the data of `result.json`, in which a number that is not finite is None.
+"""
+
+import math
+import re
+from collections.abc import Mapping
+from decimal import ROUND_CEILING, Context, Decimal
+from typing import Any
+
+from bss_hpc.results.result import reliability_index
+from bss_hpc.store.record import Record
+
+Data = Mapping[str, Any]
+
+# Controls, the marks that reverse the direction of text, and the bytes of a name that is not UTF-8.
+UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+DIRECTIONS = {"high": "high", "low": "low", "either": "high or low", "middle": "in a narrow range"}
+VERDICTS = {
+    "converged": "the accuracy was reached and the checks passed",
+    "budget": "the calls ran out before the accuracy was reached and checked",
+    "unreliable": "a check failed, so do not rely on these figures",
+}
+
+
+def printable(text: object) -> str:
+    """A user's text, with what a terminal would obey written out as an escape."""
+    return UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], str(text))
+
+
+def number(value: float | None, digits: int = 5, zeros: bool = False) -> str:
+    """To so many digits, with no exponent from 0.001 to ten million. `zeros` keeps the last."""
+    if value is None or not math.isfinite(value):
+        return "unbounded"
+    rounded = Decimal(f"{value + 0.0:.{digits - 1}e}")
+    rounded = rounded if zeros and value else rounded.normalize()
+    plain = value == 0 or -3 <= rounded.adjusted() < 7
+    return f"{rounded:f}" if plain else f"{rounded:e}".replace("+", "")
+
+
+def digits_for(value: float | None, spread: float, least: int = 3) -> int:
+    """Enough to show two digits of `spread`."""
+    if not value or not 0 < spread < math.inf:
+        return least
+    return min(max(least, math.floor(math.log10(abs(value)) - math.log10(spread)) + 2), 15)
+
+
+def with_interval(estimate: float | None, interval: Any) -> tuple[str, str]:
+    """An estimate and its interval, to the digits that the interval supports."""
+    lower, upper = interval or (None, None)
+    if lower is None and upper is None:
+        return number(estimate, 3), "none"
+    if lower is None or upper is None:
+        end = f"at most {number(upper)}" if lower is None else f"at least {number(lower)}"
+        return number(estimate), end
+    digits = digits_for(estimate, upper - lower)
+    middle, low, high = (number(each, digits, zeros=True) for each in (estimate, lower, upper))
+    return middle, f"{low} to {high}"
+
+
+def percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.095 else f"{share:.1%}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def duration(seconds: float) -> str:
+    units = (("years", 31_557_600), ("days", 86400), ("h", 3600), ("min", 60))
+    for unit, size in units:
+        if seconds >= 2 * size:
+            return f"{number(seconds / size, 2)} {unit}"
+    if seconds < 1e-4:
+        return "under 0.1 ms"
+    return f"{number(seconds, 2)} s" if seconds >= 0.1 else f"{number(seconds * 1e3, 2)} ms"
+
+
+def thresholds(asked: Data) -> list[float]:
+    """Those of the table [estimate], the rarest last."""
+    given = asked.get("threshold", [])
+    levels = set(given) if isinstance(given, list) else {given}
+    return sorted(levels, reverse=asked.get("side") == "below")
+
+
+def question(asked: Data) -> str:
+    """The table [estimate] as a heading."""
+    if asked["quantity"] == "mean":
+        return "Mean of the output"
+    if asked["quantity"] == "quantile":
+        chance = number(asked["probability"], 10)
+        return f"Level that the output is {asked['side']} with probability {chance}"
+    return f"Probability that the output is {asked['side']} {number(thresholds(asked)[-1], 10)}"
+
+
+def verdict(result: Data, record: Record) -> str:
+    """What the status of a finished run means."""
+    if result["status"] == "converged" and "accuracy" not in record.job["method"]:
+        return "the checks passed; no accuracy was asked for"
+    return VERDICTS[result["status"]]
+
+
+def is_bound(result: Data) -> bool:
+    """Whether all that the run shows of a probability is an upper bound."""
+    interval = result["interval"]
+    return result["quantity"] == "probability" and interval is not None and interval[0] == 0
+
+
+def figures(result: Data) -> list[tuple[str, str, str]]:
+    """The answer: each figure's name, its value, and a remark."""
+    estimate, interval = with_interval(result["estimate"], result["interval"])
+    name = result["quantity"].capitalize()
+    if result["interval"] is None:
+        return [(f"{name} so far", "none yet" if result["estimate"] is None else estimate, "")]
+    if is_bound(result):
+        return _bound(result, estimate)
+    cov = "" if result["cov"] is None else f"cov {percent(result['cov'])}"
+    if cov and result["quantity"] == "quantile":
+        cov += " of the tail probability"
+    shown = "none" if result["estimate"] is None else estimate
+    rows = [(name, shown, _odds(result)), ("95% interval", interval, cov)]
+    if (index := result["reliability_index"]) is not None:
+        rows.append(("Reliability index", f"{index:.2f}", _index_range(result)))
+    return rows
+
+
+def calls(result: Data) -> str:
+    """The failed and the reused ones, if any."""
+    notes = [f"{result['failed_calls']:,} of them failed"] if result["failed_calls"] else []
+    if result["reused_calls"]:
+        notes.append(f"{result['reused_calls']:,} more were reused")
+    return "; ".join(notes)
+
+
+def leading(result: Data, most: int) -> tuple[list[Data], list[Data]]:
+    """The rows of `importance` to show one by one, and the rest."""
+    rows = result["importance"]
+    count = len(rows) if len(rows) <= most else sum(row["share"] >= 0.005 for row in rows[:most])
+    return rows[: count or most], rows[count or most :]
+
+
+def leading_inputs(result: Data, most: int) -> list[str]:
+    """The inputs to show of the failure modes: the most important ones, or else the first."""
+    names = [row["input"] for row in leading(result, most)[0]]
+    return names or list(result["failure_modes"][0]["sigmas"])[:most]
+
+
+def mode_notes(result: Data, record: Record, shown: int) -> list[str]:
+    """What to bear in mind about the first modes."""
+    modes = result["failure_modes"]
+    notes = [
+        f"{f'Mode {k}' if modes[1:] else 'The region'} is wide: points far from this one are "
+        "nearly as likely."
+        for k, mode in enumerate(modes[:shown], 1)
+        if mode["extended"]
+    ]
+    if result["failed_probability"] and record.job["simulator"]["on_failure"] == "event":
+        notes.append("A failed call counts as a failure, so a mode may be where calls fail.")
+    return notes
+
+
+def value_at(mode: Data, name: str, record: Record) -> str:
+    """An input's value at a mode's point, with more digits if its tolerance is tight."""
+    value, stated = mode["point"][name], record.job["inputs"][name]
+    spread = stated.get("std") or stated.get("cov", 0) * abs(stated.get("mean", 0))
+    return number(value, digits_for(value, spread, least=5))
+
+
+def direction(row: Data) -> str:
+    """Of a row of `importance`. That of an input with next to no share is noise."""
+    return DIRECTIONS[row["direction"]] if row["share"] >= 0.005 else ""
+
+
+def statement(table: Data) -> str:
+    """An input's line of the job, as "normal: mean 3, std 1"."""
+    stated = [f"{key} {_value(value)}" for key, value in table.items() if key != "distribution"]
+    return ": ".join([table["distribution"], ", ".join(stated)][: 1 + bool(stated)])
+
+
+def _value(value: Any) -> str:
+    return number(value, 10) if isinstance(value, int | float) else str(value)
+
+
+def _bound(result: Data, estimate: str) -> list[tuple[str, str, str]]:
+    """Rounded to the safe side."""
+    upper = float(Context(2, ROUND_CEILING).create_decimal(repr(result["interval"][1])))
+    guess = f"the best estimate is {estimate}" if result["estimate"] else "an upper bound only"
+    rows = [("Probability", f"at most {number(upper)}", guess)]
+    if (least := reliability_index(result["interval"][1])) is not None:
+        rows.append(("Reliability index", f"at least {math.floor(100 * least) / 100:.2f}", ""))
+    return rows
+
+
+def _odds(result: Data) -> str:
+    if result["quantity"] != "probability" or not 1e-12 <= (result["estimate"] or 0) <= 0.1:
+        return ""
+    return f"1 in {float(number(1 / result['estimate'], 2)):,.0f}"
+
+
+def _index_range(result: Data) -> str:
+    if result["quantity"] != "probability":
+        return ""
+    most, least = map(reliability_index, result["interval"])
+    if least is None or most is None:
+        return ""
+    decimals = 2 if most - least > 0.02 else 3
+    return f"{least:.{decimals}f} to {most:.{decimals}f}"

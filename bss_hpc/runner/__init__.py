@@ -1,0 +1,1 @@
+"""Starts or resumes a run, and drives it until it pauses or ends."""

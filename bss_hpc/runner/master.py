@@ -1,0 +1,66 @@
+"""Rank 0's part round the loop: the workers, the folder and the clock, and an end for them all."""
+
+import shutil
+import tempfile
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+from bss_hpc.core.errors import BssHpcError
+from bss_hpc.core.stopping import Stop
+from bss_hpc.parallel.launcher import world
+from bss_hpc.parallel.pool import LocalPool, WorkerPool
+from bss_hpc.results.result import Result
+from bss_hpc.runner.loop import Loop
+from bss_hpc.runner.progress import Log
+from bss_hpc.runner.setup import RunSetup
+from bss_hpc.slurm.clock import deadline
+from bss_hpc.store.folder import CALLS, claim
+
+PAUSE_POLL = 0.02  # seconds
+
+
+def lead(
+    ask: Callable[[], RunSetup],
+    folder: Path | None,
+    stop: Stop,
+    fresh: bool,
+    progress: bool,
+    send_model: bool,
+) -> Result:
+    """With no `folder` a temporary one serves, which is left only if it holds something of use."""
+    log = Log(progress)
+    pool = _pool(stop, log, send_model)
+    try:
+        setup = ask()
+        place = folder or Path(tempfile.mkdtemp(prefix="bss-hpc-", suffix=".run"))
+        with claim(place, _patience(stop, log)), stop.until(deadline()):
+            stop.watch(place, PAUSE_POLL)
+            result = Loop(setup, place, pool, stop, log, fresh).run()
+        if folder is None and result.status != "paused" and not (place / CALLS).exists():
+            shutil.rmtree(place)
+            result = replace(result, folder=None)
+    except BaseException as error:
+        pool.close(error if isinstance(error, BssHpcError) else BssHpcError(f"Rank 0: {error!r}"))
+        raise
+    pool.close(result)
+    return result
+
+
+def _patience(stop: Stop, log: Log) -> Callable[[str], bool]:
+    say_once = cache(log.say)
+
+    def wait(owner: str) -> bool:
+        say_once(f"Waiting up to a minute to see whether {owner} is still running in the folder.")
+        return not stop.urgent
+
+    return wait
+
+
+def _pool(stop: Stop, log: Log, send_model: bool) -> WorkerPool:
+    if world() is None:
+        return LocalPool(stop)
+    from bss_hpc.parallel.mpi import Master
+
+    return Master(stop, log.say, send_model=send_model)

@@ -1,0 +1,58 @@
+"""Live progress, as whole lines on stderr: a terminal and a log file show the same."""
+
+import math
+import sys
+import time
+from contextlib import suppress
+
+from bss_hpc.results.result import in_user_units, sign_of
+from bss_hpc.store.record import Record
+
+# A line may follow the last after a tenth of the time so far, within these seconds.
+SHORTEST_GAP, LONGEST_GAP = 0.25, 60.0
+
+
+class Log:
+    def __init__(self, wanted: bool = True) -> None:
+        self._wanted = wanted
+        self._start = time.monotonic()
+        self._next = -math.inf
+        self._last = ""
+
+    def say(self, text: str) -> None:
+        if self._wanted:
+            with suppress(OSError):  # a closed terminal or a full log must not end the run
+                print(text, file=sys.stderr, flush=True)
+
+    def progress(self, record: Record, calls: int, *, always: bool = False) -> None:
+        now = time.monotonic()
+        if now < self._next and not always:
+            return
+        self._next = now + min(max((now - self._start) / 10, SHORTEST_GAP), LONGEST_GAP)
+        line = describe(record, calls)
+        if line != self._last:
+            self._last = line
+            self.say(f"{clock(record.seconds)}  {line}")
+
+
+def describe(record: Record, calls: int) -> str:
+    """The calls, the stage and the estimate so far."""
+    parts = [f"{calls:>5,} {'call ' if calls == 1 else 'calls'}"]
+    if not record.history:
+        return f"{parts[0]}  first round"
+    progress = record.history[-1].progress
+    parts.append(progress.stage)
+    if progress.estimate is not None and math.isfinite(progress.estimate):
+        known = progress.cov is not None and math.isfinite(progress.cov)
+        cov = f" (cov {progress.cov:.1%})" if known else ""
+        parts.append(f"estimate {in_user_units(record, progress.estimate):.4g}{cov}")
+    elif progress.level is not None and progress.level_probability is not None:
+        sign = sign_of(record)
+        event = f"output {'>' if sign > 0 else '<'} {sign * progress.level:.4g}"
+        parts.append(f"so far P({event}) = {progress.level_probability:.2g}")
+    return "  ".join(parts)
+
+
+def clock(seconds: float) -> str:
+    minutes, seconds = divmod(int(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"

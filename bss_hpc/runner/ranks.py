@@ -1,0 +1,49 @@
+"""Gives each rank its part in a run: rank 0 runs the loop, and the others serve it."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bss_hpc.core.blas import one_thread
+from bss_hpc.core.stopping import Stop
+from bss_hpc.parallel.launcher import world
+
+if TYPE_CHECKING:
+    from bss_hpc.results.result import Result
+    from bss_hpc.runner.setup import RunSetup
+
+PAUSE_POLL = 1.0  # seconds; after a slow call, a worker hears of a pause from the master
+
+
+def take_part(
+    ask: Callable[[], "RunSetup"],
+    folder: Path | None,
+    stop: Stop,
+    *,
+    fresh: bool,
+    progress: bool,
+    every_rank_asks: bool,
+) -> "Result":
+    """Returns the same result, or raises the same error, on every rank.
+
+    Unless `every_rank_asks`, only rank 0 reads the job, and sends the others their simulator.
+    """
+    folder = folder and folder.absolute()  # a Python model may change the directory
+    # While MPI starts, which can hang, Ctrl-C and SIGTERM simply end the process.
+    with stop.shielding(), one_thread():
+        comm = world()
+        with stop.listening():
+            if comm is None or comm.rank == 0:
+                from bss_hpc.runner.master import lead
+
+                return lead(ask, folder, stop, fresh, progress, send_model=not every_rank_asks)
+            from bss_hpc.parallel.mpi import Worker
+
+            if folder is not None:
+                stop.watch(folder, PAUSE_POLL)
+            verdict = Worker(
+                stop, (lambda: ask().model(folder)) if every_rank_asks else None
+            ).serve()
+    if isinstance(verdict, BaseException):
+        raise verdict
+    return verdict

@@ -1,0 +1,127 @@
+"""The way in from the user's terms: a job becomes a `Problem` and a `HostedSimulator`."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Literal
+
+from bss_hpc.core.errors import JobError
+from bss_hpc.core.problem import Problem
+from bss_hpc.core.text import read_text
+from bss_hpc.job import Job, load_job
+from bss_hpc.methods import METHODS
+from bss_hpc.parallel.host import HostedSimulator
+from bss_hpc.runner import reuse
+from bss_hpc.sampling.states import StateSpace
+from bss_hpc.simulators import Simulator
+from bss_hpc.simulators.base import digest
+from bss_hpc.simulators.python_source import fingerprint_callable
+from bss_hpc.store.folder import CALLS
+from bss_hpc.store.record import Record
+
+STATE_METHODS = ("moving-particles", "subset")
+
+
+class _RankStates(StateSpace):
+    """Every rank makes its own, so it is not sent: the user's functions need not be picklable."""
+
+    latest: ClassVar[StateSpace]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (_RankStates, "latest")
+
+
+@dataclass(frozen=True)
+class RunSetup:
+    """A job with its simulator built. With `states`, these take the place of the job's inputs."""
+
+    job: Job
+    simulator: Simulator
+    states: StateSpace | None = None
+    text: str | None = None  # of the job file
+
+    @classmethod
+    def of_job(cls, job: Job | str | os.PathLike[str], seed: int | None = None) -> "RunSetup":
+        text = None
+        if not isinstance(job, Job):
+            path, job = Path(job), load_job(job)
+            text = read_text(path, path.stat().st_size)
+        if seed is not None:
+            job = job.replace(method={"seed": seed})
+        return cls(job, job.build_simulator(), text=text)
+
+    @classmethod
+    def of_states(
+        cls,
+        sample: Callable[..., Any],
+        move: Callable[..., Any],
+        score: Callable[..., Any],
+        estimate: Mapping[str, Any],
+        method: Mapping[str, Any],
+    ) -> "RunSetup":
+        # The job checks the other tables; its one input is never drawn.
+        job = Job(
+            inputs={"state": {"distribution": "normal", "mean": 0, "std": 1}},
+            simulator={"python": score, "vectorized": True},
+            estimate=estimate,
+            method={"name": STATE_METHODS[0], **method},
+        )
+        if job.method.name not in STATE_METHODS:
+            raise JobError(
+                f"method.name: {job.method.name} cannot move states of your own; use "
+                f"{' or '.join(STATE_METHODS)}"
+            )
+        _RankStates.latest = _RankStates(sample, move, job.estimate.sign)
+        return cls(job, job.build_simulator(), _RankStates.latest)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return () if self.states else self.job.space.names
+
+    @property
+    def fingerprint(self) -> str:
+        if self.states is None:
+            return self.simulator.fingerprint
+        sample = fingerprint_callable(self.states.sample)
+        return digest(self.simulator.fingerprint, sample, fingerprint_callable(self.states.move))
+
+    @property
+    def event(self) -> tuple[float, float | None]:
+        """The output's sign, and the rarest threshold if there is one."""
+        estimate = self.job.estimate
+        return estimate.sign, estimate.thresholds[-1] if estimate.thresholds else None
+
+    def model(self, folder: Path | None) -> HostedSimulator:
+        """`folder` is the run's; with None, the calls' own folders are temporary."""
+        kind = self.job.simulator.kind
+        journal: Literal["all", "slow", "none"] = "none" if kind == "formula" else "slow"
+        if kind == "command" or METHODS[self.job.method.name].surrogate:
+            journal = "all"
+        return HostedSimulator(
+            simulator=self.simulator,
+            space=None if self.states else self.job.space,
+            sign=self.job.estimate.sign,
+            threshold=self.event[1],
+            stop_at_error=self.job.simulator.on_failure == "stop",
+            journal=journal,
+            folder=folder and folder / CALLS,
+        )
+
+    def problem(self, record: Record) -> Problem:
+        estimate, method = self.job.estimate, self.job.method
+        return Problem(
+            dimension=(self.states or self.job.space).dimension,
+            quantity=estimate.quantity,
+            thresholds=tuple(estimate.sign * threshold for threshold in estimate.thresholds),
+            probability=estimate.probability,
+            accuracy=method.accuracy,
+            max_calls=method.max_calls,
+            batch=record.batch,
+            seed=record.seed,
+            particles=method.particles,
+            on_failure=self.job.simulator.on_failure,
+            options=method.options | ({"space": self.states} if self.states else {}),
+            known=reuse.known(record.reused, self.job),
+            sign=estimate.sign,
+        )

@@ -1,1 +1,0 @@
-"""What the surrogate methods share: the design, the final integration and the checks."""

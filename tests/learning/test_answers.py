@@ -1,0 +1,203 @@
+"""Whole runs of the surrogate methods, against exact answers."""
+
+import numpy as np
+import pytest
+from scipy.special import ndtr
+
+from benchmarks import families, problems
+from bss_hpc.core.problem import Problem
+from bss_hpc.methods import CRITERIA, METHODS
+from tests.direct import DirectWorkers, solve
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def slanted(points):
+    """Standard normal itself."""
+    return 0.6 * points[:, 0] + 0.8 * points[:, 1]
+
+
+def assert_right(outcome, truth, accuracy=0.05):
+    """Converged, and within 3.5 of its own standard errors."""
+    assert outcome.status == "converged"
+    assert outcome.cov <= accuracy
+    assert outcome.estimate == pytest.approx(truth, rel=3.5 * outcome.cov)
+
+
+def run(name, method="bss", **settings):
+    problem = problems.standard(name)
+    question = {"dimension": problem.dimension, "thresholds": (problem.threshold,)}
+    return *solve(method, problem.function, **question, **settings), problem.reference
+
+
+@pytest.mark.parametrize(
+    ("method", "name", "most"),
+    [
+        ("bss", "four-branch", 60),
+        ("bss", "cantilever", 30),
+        ("bss", "oscillator", 60),
+        ("bmp", "oscillator", 63),
+        ("sequential", "four-branch-0", 100),
+    ],
+)
+def test_published_problems(method, name, most):
+    outcome, calls, truth = run(name, method)
+    assert_right(outcome, truth)
+    assert calls <= most
+
+
+@pytest.mark.parametrize("name", ["rp25", "rp31", "rp57", "rp110"])
+def test_problems_that_mislead_a_plain_process(name):
+    outcome, _, truth = run(name)
+    assert_right(outcome, truth)
+
+
+@pytest.mark.parametrize("family", families.SHAPES)
+def test_a_random_family_has_the_answer_that_it_states(family):
+    rng = np.random.default_rng(1)
+    function, truth = families.SHAPES[family](3, 1.5, rng)
+    share = np.mean(function(rng.standard_normal((400_000, 3))) > 0)
+    assert share == pytest.approx(truth, abs=4 * (truth / 400_000) ** 0.5)
+
+
+def test_a_mode_that_nothing_leads_to_is_found_by_the_probes():
+    def function(points):
+        return np.maximum(points[:, 0] - 4, 50 * (-points[:, 2] - 3.8))
+
+    outcome, _ = solve("bss", function, dimension=3, thresholds=(0.0,))
+    assert_right(outcome, ndtr(-4) + ndtr(-3.8))
+
+
+@pytest.mark.parametrize(
+    ("method", "criterion"),
+    [*(("sequential", name) for name in CRITERIA), ("bss", "U"), ("bmp", "pointwise")],
+)
+def test_every_criterion_leads_to_the_answer(method, criterion):
+    outcome, _, truth = run("rp22", method, batch=3, options={"criterion": criterion})
+    assert_right(outcome, truth)
+
+
+@pytest.mark.parametrize(
+    ("method", "key"),
+    [("bss", "bss_estimate"), ("bmp", "bmp_estimate"), ("sequential", "sample_estimate")],
+)
+def test_the_published_estimate_is_kept(method, key):
+    outcome, _ = solve(method, slanted, dimension=2, thresholds=(2.5,))
+    # Its cov is at most 16%.
+    assert outcome.details[key] == pytest.approx(ndtr(-2.5), rel=0.5)
+
+
+@pytest.mark.parametrize("method", ["bss", "bmp"])
+def test_quantile(method):
+    question = {"dimension": 2, "quantity": "quantile", "probability": 1e-7}
+    outcome, calls = solve(method, lambda x: np.sum(x**2, axis=1), **question)
+    assert outcome.status == "converged"
+    assert calls <= 100
+    lower, upper = outcome.interval
+    assert lower < outcome.estimate < upper < 1.02 * lower
+    assert outcome.estimate == pytest.approx(-2 * np.log(1e-7), abs=upper - lower)
+
+
+@pytest.mark.parametrize("method", ["bss", "bmp"])
+def test_list_of_thresholds_and_tail(method):
+    outcome, _ = solve(method, lambda x: np.exp(slanted(x)), dimension=2, thresholds=(3, 20, 200))
+    assert outcome.status == "converged"
+    assert outcome.curve.estimates == pytest.approx(ndtr(-np.log([3, 20, 200])), rel=0.1)
+    assert outcome.estimate == outcome.curve.estimates[-1]
+    tail, exact = outcome.tail, ndtr(-np.log(outcome.tail.levels))
+    assert np.mean((tail.lower < exact) & (exact < tail.upper)) > 0.7
+
+
+def test_batches_fill_whole_rounds():
+    sizes = []
+    solve(
+        "bss", lambda x: sizes.append(len(x)) or slanted(x), dimension=2, thresholds=(4,), batch=5
+    )
+    assert {size % 5 for size in sizes} == {0}
+
+
+@pytest.mark.parametrize(("batch", "size"), [(1, 17), (4, 20)])
+def test_initial_design_sets_the_first_round_in_whole_batches(batch, size):
+    sizes = []
+    settings = {"dimension": 2, "thresholds": (4,), "options": {"initial_design": 17}}
+    solve("bmp", lambda x: sizes.append(len(x)) or slanted(x), batch=batch, **settings)
+    assert sizes[0] == size
+
+
+@pytest.mark.parametrize(
+    "question", [{"thresholds": (4.0,)}, {"quantity": "quantile", "probability": ndtr(-4)}]
+)
+def test_correction_on_request(question):
+    outcome, _ = solve("bss", slanted, dimension=2, options={"correction": True}, **question)
+    assert outcome.details["correction_calls"] >= 24
+    assert_right(outcome, ndtr(-4) if "thresholds" in question else 4)
+
+
+def test_many_inputs_are_corrected_unasked():
+    outcome, _ = solve("bss", lambda x: x.sum(axis=1) / 12**0.5, dimension=12, thresholds=(4.0,))
+    assert outcome.details["correction_calls"] >= 24
+    assert_right(outcome, ndtr(-4))
+
+
+def test_reuse_halves_the_calls():
+    first, fresh_calls = solve("bss", slanted, dimension=2, thresholds=(4.0,))
+    known = (first.surrogate.points, first.surrogate.outputs)
+    outcome, calls = solve("bss", slanted, dimension=2, thresholds=(4.1,), known=known)
+    assert_right(outcome, ndtr(-4.1))
+    assert calls <= fresh_calls / 2
+
+
+def test_reused_calls_do_not_excuse_the_probes():
+    def function(points):
+        return np.maximum(points[:, 0] - 4, 50 * (-points[:, 1] - 4))
+
+    points = np.random.default_rng(1).uniform([0, -2], [5, 2], (40, 2))
+    outcome, _ = solve(
+        "bss", function, dimension=2, thresholds=(0,), known=(points, function(points))
+    )
+    assert_right(outcome, 2 * ndtr(-4))
+
+
+def test_many_reused_calls_are_no_reason_to_give_up():
+    def function(points):
+        return points.sum(axis=1) / 6**0.5
+
+    points = np.random.default_rng(1).standard_normal((200, 6))
+    outcome, _ = solve(
+        "bss", function, dimension=6, thresholds=(6.5,), known=(points, function(points))
+    )
+    assert_right(outcome, ndtr(-6.5))
+
+
+def test_each_threshold_has_its_own_probes():
+    def function(points):
+        return np.maximum(points[:, 0], np.where(np.abs(points[:, 1] + 3.1) < 0.7, 4, -99))
+
+    outcome, _ = solve("bss", function, dimension=2, thresholds=(2.5, 5.0), max_calls=90, batch=3)
+    assert outcome.curve.upper[0] > ndtr(-2.5) + 0.99 * (ndtr(-2.4) - ndtr(-3.8))
+
+
+def resumed(function, changes, until=lambda state: False, **question):
+    """The outcome after each start. All but the last are also stopped by `until`."""
+    workers, state, outcomes = DirectWorkers(function), None, []
+    for settings in changes:
+        method = METHODS["bss"].load()(Problem(dimension=2, **question, **settings), workers)
+        state = state or method.start()
+        assert not method.finished(state)
+        while not method.finished(state) and (settings is changes[-1] or not until(state)):
+            method.step(state)
+        outcomes.append(method.outcome(state) if method.finished(state) else None)
+    return outcomes
+
+
+def test_a_larger_budget_or_finer_accuracy_goes_on():
+    outcomes = resumed(slanted, [{"max_calls": 8}, {}, {"accuracy": 0.01}], thresholds=(4.0,))
+    assert [outcome.status for outcome in outcomes] == ["budget", "converged", "converged"]
+    assert_right(outcomes[-1], ndtr(-4), accuracy=0.01)
+
+
+def test_a_finer_accuracy_also_applies_to_thresholds_already_answered():
+    changes = [{"accuracy": 0.3}, {"accuracy": 0.01}]
+    outcomes = resumed(slanted, changes, lambda state: state.answers, thresholds=(3.0, 4.0))
+    assert outcomes[0] is None
+    assert_right(outcomes[1], ndtr(-4), accuracy=0.01)

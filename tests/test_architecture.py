@@ -1,0 +1,61 @@
+"""The package's shape: floors that import only downward, and names with one meaning."""
+
+import ast
+from collections import defaultdict
+from pathlib import Path
+
+import bss_hpc
+
+ROOT = Path(bss_hpc.__file__).parent
+FLOORS = [
+    ["core"],
+    ["inputs", "simulators", "gp", "sampling"],
+    ["learning", "analysis"],
+    ["methods"],
+    ["job", "store", "parallel"],
+    ["results", "slurm"],
+    ["runner"],
+    ["report"],
+    ["cli", "api"],
+    ["__init__", "__main__"],
+]
+HEIGHTS = {package: height for height, floor in enumerate(FLOORS) for package in floor}
+MODULES = {path.relative_to(ROOT): ast.parse(path.read_bytes()) for path in ROOT.rglob("*.py")}
+
+
+def imported(tree):
+    """The packages that a module imports, inside functions and for annotations too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "imports are absolute"
+            start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for top, *rest in ((start + alias.name).split(".") for alias in node.names):
+                if top == "bss_hpc" and rest and rest[0] != "__version__":
+                    yield rest[0]
+
+
+def test_imports_point_only_downward():
+    upward = {
+        (str(path), other)
+        for path, tree in MODULES.items()
+        for own in [path.parts[0].removesuffix(".py")]
+        for other in imported(tree)
+        if other != own and HEIGHTS[other] >= HEIGHTS[own]
+    }
+    assert upward == set()
+
+
+def test_no_class_name_has_two_meanings():
+    homes = defaultdict(list)
+    for path, tree in MODULES.items():
+        for node in tree.body:
+            if isinstance(node, ast.ClassDef):
+                homes[node.name].append(str(path))
+    assert {name: paths for name, paths in homes.items() if len(paths) > 1} == {}
+
+
+def test_the_tests_mirror_the_packages():
+    def packages(folder):
+        return {path.parent.name for path in folder.glob("*/__init__.py")}
+
+    assert packages(Path(__file__).parent) == packages(ROOT)
