@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol, TypeVar
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.event import Event
 
 DEFAULT_ACCURACY = 0.05
 
@@ -25,6 +26,7 @@ class Problem:
 
     dimension: int
     quantity: Literal["probability", "quantile", "mean"] = "probability"
+    event: Event = field(default_factory=Event.of_output)
     thresholds: tuple[float, ...] = ()  # ascending, so the last is the rarest
     probability: float | None = None  # of a quantile's tail
     accuracy: float | None = DEFAULT_ACCURACY  # None: run `particles` once, with no target to miss

@@ -1,6 +1,6 @@
 """The map between independent standard normal points and the inputs' values."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -64,6 +64,14 @@ class InputSpace:
             if self.factor is not None:
                 _decorrelate(self.factor, normals)
         return np.ascontiguousarray(normals.T)
+
+    def basis(self, names: Collection[str]) -> Array:
+        """Orthonormal columns (d, k) that span the directions in which these inputs change."""
+        rows = [row for row, name in enumerate(self.random_names) if name in names]
+        if self.factor is None or not rows:
+            return np.eye(self.dimension)[:, rows]
+        axes, triangle = np.linalg.qr(self.factor[rows].T)
+        return axes * np.sign(triangle.diagonal())
 
 
 def _correlate(factor: Array, normals: Array) -> None:

@@ -10,13 +10,12 @@ import numpy as np
 import pytest
 
 import bss_hpc
-from bss_hpc.core import spreadsheet
+from bss_hpc.core import expression, spreadsheet
 from bss_hpc.inputs.families import FAMILIES
 from bss_hpc.job import inputs, job, simulator, values
 from bss_hpc.job.tables import MODELS, Output
 from bss_hpc.methods import METHODS
 from bss_hpc.runner import reuse
-from bss_hpc.simulators import formula_parser
 from bss_hpc.simulators.template import Template
 from tests.tools import require
 
@@ -80,7 +79,7 @@ def test_the_stated_limits_are_the_codes():
         f"A job file | {job.MAX_FILE / 1e6:g} MB",
         f"Inputs | {inputs.MAX_INPUTS:,}",
         f"{values.MAX_ITEMS:,} items",
-        f"{formula_parser.MAX_LENGTH:,} characters, nested {formula_parser.MAX_NESTING} deep",
+        f"{expression.MAX_LENGTH:,} characters, nested {expression.MAX_NESTING} deep",
         f"A template | {simulator.MAX_TEMPLATE / 1e6:g} MB",
         f"A CSV | {spreadsheet.MAX_FILE / 1e6:g} MB",
         f"all but {reuse.MOST}.",

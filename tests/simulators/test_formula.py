@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bss_hpc.core.expression import MAX_LENGTH, MAX_NESTING, parse_formula
 from bss_hpc.simulators.formula import BLOCK, Formula
-from bss_hpc.simulators.formula_parser import MAX_LENGTH, MAX_NESTING
 
 POINTS = np.array([[2.0, 3.0], [0.5, -1.25], [-4.0, 0.75]])
 NUMPY = {name: getattr(np, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "abs")} | {
@@ -56,7 +56,7 @@ def test_the_usual_functions(call):
 
 
 def test_a_name_may_be_that_of_a_function():
-    program = Formula("floor = sign\nfloor * erf", ["sign", "erf"]).program
+    program = parse_formula("floor = sign\nfloor * erf", ["sign", "erf"])
     assert program == [
         ("load", "sign"),
         ("store", "floor"),
@@ -102,7 +102,7 @@ def test_any_text_is_a_formula_or_is_refused_with_its_line(text):
     [
         ("__import__('os').getcwd()", "unknown function"),
         ("x.__class__", "expected an operator"),
-        ("[x for x in y]", "expected a number"),
+        ("[x for x in y]", "not 'for'"),
         ("9**9**9", "too large"),
         ("x^2", r"write a power as \*\*"),
         ("1,5 * x", "decimals with a point"),

@@ -1,4 +1,4 @@
-"""A formula's text -> a flat program of whitelisted NumPy operations.
+"""The one expression language: text -> a flat program of the operations in `operations.py`.
 
 Python's own parser is not used: it overflows on a long sum, and reserves `lambda` and `yield`,
 which engineers use as names. Nothing here can run a user's code.
@@ -7,12 +7,13 @@ which engineers use as names. Nothing here can run a user's code.
 import math
 import re
 from collections.abc import Callable, Sequence
-from importlib import import_module
 from typing import Any, NoReturn
 
 import numpy as np
 
-from bss_hpc.core.spelling import closest, offer, quote, slip
+from bss_hpc.core.gates import Gate, at_least
+from bss_hpc.core.operations import ARGUMENTS, COMPARISONS, FUNCTIONS, OPERATIONS, PRODUCTS
+from bss_hpc.core.spelling import closest, offer, quote, slip, suggest
 from bss_hpc.core.text import composed
 
 MAX_LENGTH = 100_000
@@ -22,58 +23,7 @@ MAX_NESTING = 100
 Instruction = tuple[str, Any]
 
 
-def _power(base: Any, exponent: Any) -> Any:
-    if np.ndim(exponent) == 0:
-        if 1 <= abs(exponent) <= 16 and exponent == int(exponent):
-            result = base
-            for bit in bin(abs(int(exponent)))[3:]:
-                result = result * result * base if bit == "1" else result * result
-            return result if exponent > 0 else np.divide(1.0, result)
-    elif len(exponent) == 1:
-        # NumPy takes a lone exponent for a scalar, and then has shortcuts with other last bits.
-        return np.power(np.resize(base, 2), np.resize(exponent, 2))[:1]
-    return np.power(base, exponent)
-
-
-def _comparison(test: np.ufunc) -> Callable[..., Any]:
-    return lambda left, right: test(left, right).astype(float)
-
-
-COMPARISONS = {
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "==": np.equal,
-    "!=": np.not_equal,
-}
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "sqrt": np.sqrt,
-    "exp": np.exp,
-    "log": np.log,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tan": np.tan,
-    "log10": np.log10,
-    "log2": np.log2,
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-    "atan2": np.arctan2,
-    "sinh": np.sinh,
-    "cosh": np.cosh,
-    "tanh": np.tanh,
-    "erf": lambda value: import_module("scipy.special").erf(value),
-    "floor": np.floor,
-    "ceil": np.ceil,
-    "sign": np.sign,
-    "hypot": np.hypot,
-    "abs": np.abs,
-    "min": np.minimum,
-    "max": np.maximum,
-    "where": np.where,
-}
-ARGUMENTS = {"atan2": 2, "hypot": 2, "where": 3}
+REDUCING = {"max": "largest", "min": "smallest", "sum": "sum", "mean": "mean"}
 OTHER_NAMES = {
     **dict.fromkeys(("ln", "log", "alog"), "write log for the natural logarithm, or log10"),
     **dict.fromkeys(("pow", "power"), "write a power as a**b"),
@@ -84,16 +34,6 @@ OTHER_NAMES = {
     "fabs": "write abs",
     "sgn": "write sign",
     "if": "write a choice as where(condition, a, b)",
-}
-PRODUCTS = {"*": np.multiply, "/": np.divide, "%": np.mod, "//": np.floor_divide}
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    "+": np.add,
-    "-": np.subtract,
-    "**": _power,
-    "negate": np.negative,
-    **PRODUCTS,
-    **FUNCTIONS,
-    **{sign: _comparison(test) for sign, test in COMPARISONS.items()},
 }
 NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 TOKEN = re.compile(rf"#[^\n]*|{NUMBER.pattern}|[^\W\d]\w*|\*\*|//|[<>=!]=|\n|\S")
@@ -107,25 +47,42 @@ HINTS = {
 }
 
 
-def parse_formula(text: str, names: Sequence[str]) -> list[Instruction]:
-    """Raises ValueError with the formula's line and the cause."""
-    if len(text) > MAX_LENGTH:
-        raise ValueError(f"it is longer than {MAX_LENGTH:,} characters; use a Python model")
+def parse_formula(text: str, names: Sequence[str], needs_result: bool = True) -> list[Instruction]:
+    """Lines of `name = expression`, and a last expression. Raises ValueError with the line."""
     with np.errstate(all="ignore"):
-        return _Parser(composed(text), names).parse()
+        return _Parser(text, names, "line {} of the formula: ").formula(needs_result)
+
+
+def parse_expression(text: str, names: Sequence[str] | None) -> list[Instruction]:
+    """One expression of these names, or with None of any. Raises ValueError with the cause."""
+    parser = _Parser(text.replace("\r", "\n"), names, "", depth=1)
+    with np.errstate(all="ignore"):
+        parser.comparison()
+    if parser.next:
+        parser.unexpected("an operator")
+    return parser.program
+
+
+def parse_gate(text: str, limits: Sequence[str]) -> Gate:
+    """Limits joined by `and`, `or`, brackets and `atleast(k, ...)`. Raises ValueError."""
+    parser = _GateParser(text, limits, "", depth=1)
+    gate = parser.any_of()
+    if parser.next:
+        parser.unexpected("'and' or 'or'")
+    return gate
 
 
 def _function_hint(name: str) -> str:
     """One letter more is another function (asinh, erfc, sind), so only a swap counts as a slip."""
     anagrams = [each for each in FUNCTIONS if sorted(each) == sorted(name)]
-    return OTHER_NAMES.get(name) or offer(slip(name, anagrams), FUNCTIONS)
+    return OTHER_NAMES.get(name) or offer(slip(name, anagrams), [*FUNCTIONS, "sum", "mean"])
 
 
-def _tokenize(text: str) -> list[tuple[str, int]]:
+def _tokenize(text: str, depth: int) -> list[tuple[str, int]]:
     """Tokens with their lines. A line's end inside brackets is no token; "" ends the text."""
-    tokens, line, depth = [], 1, 0
+    tokens, line = [], 1
     for token in TOKEN.findall(text):
-        depth += (token == "(") - (token == ")")
+        depth += (token in "([") - (token in ")]")
         if not token.startswith("#") and not (token == "\n" and depth > 0):
             tokens.append((token, line))
         line += token == "\n"
@@ -135,12 +92,17 @@ def _tokenize(text: str) -> list[tuple[str, int]]:
 class _Parser:
     """Recursive descent, with Python's precedence."""
 
-    def __init__(self, text: str, names: Sequence[str]) -> None:
-        self.tokens, self.position, self.depth = _tokenize(text), 0, 0
-        self.inputs, self.known = set(names), dict.fromkeys(names)
+    def __init__(self, text: str, names: Sequence[str] | None, place: str, depth: int = 0) -> None:
+        """`place` begins a message, given its line. With a `depth`, no line's end counts."""
+        if len(text) > MAX_LENGTH:
+            raise ValueError(f"it is longer than {MAX_LENGTH:,} characters; use a Python model")
+        self.tokens, self.position, self.depth = _tokenize(composed(text), depth), 0, 0
+        self.inputs, self.known = set(names or ()), dict.fromkeys(names or ())
+        self.takes_any_name, self.place = names is None, place
+        self.has_lists = bool(depth)  # a formula has only those that it writes out
         self.program: list[Instruction] = []
 
-    def parse(self) -> list[Instruction]:
+    def formula(self, needs_result: bool) -> list[Instruction]:
         self.skip_blank_lines()
         while self.next.isidentifier() and self.tokens[self.position + 1][0] == "=":
             if self.next in self.inputs:
@@ -150,6 +112,8 @@ class _Parser:
             self.statement()
             self.program.append(("store", name))
             self.known[name] = None
+        if not self.next and self.program and not needs_result:
+            return self.program
         if not self.next:
             self.fail("the last line must be the expression of the output, with no 'name ='")
         self.statement()
@@ -166,7 +130,7 @@ class _Parser:
         return self.tokens[self.position - 1][0]
 
     def fail(self, message: str) -> NoReturn:
-        raise ValueError(f"line {self.tokens[self.position][1]} of the formula: {message}")
+        raise ValueError(self.place.format(self.tokens[self.position][1]) + message)
 
     def unexpected(self, wanted: str) -> NoReturn:
         found = quote(self.next) if self.next.strip() else "the end of the line"
@@ -177,15 +141,15 @@ class _Parser:
         while self.next in ("\n", ";"):
             self.take()
 
-    def close_bracket(self) -> None:
-        if self.next != ")":
-            self.unexpected("an operator or ')'")
+    def close_bracket(self, bracket: str = ")") -> None:
+        if self.next != bracket:
+            self.unexpected(f"an operator or {bracket!r}")
         self.take()
 
     def emit(self, operation: str, count: int) -> None:
         """Appends an operation, or its result if its operands are all numbers."""
         operands = self.program[-count:]
-        if any(action != "number" for action, _ in operands):
+        if operation == "list" or any(action != "number" for action, _ in operands):
             self.program.append((operation, count))
             return
         value = float(OPERATIONS[operation](*(number for _, number in operands)))
@@ -241,6 +205,8 @@ class _Parser:
                 self.emit("negate", 1)
         else:
             self.atom()
+            if self.next == "[":
+                self.element()
             if self.next == "**":
                 self.take()
                 self.factor()
@@ -252,6 +218,11 @@ class _Parser:
             self.take()
             self.comparison()
             self.close_bracket()
+        elif self.next == "[":
+            count = self.arguments()
+            self.close_bracket("]")
+            self.emit("list", count)
+            self.has_lists = True
         elif NUMBER.fullmatch(self.next):
             if math.isinf(float(self.next)):
                 self.fail("a number is too large; the limit is about 1e308")
@@ -260,7 +231,7 @@ class _Parser:
             self.unexpected("a number, a name or '('")
         elif self.tokens[self.position + 1][0] == "(":
             self.call()
-        elif self.next in self.known:
+        elif self.next in self.known or (self.takes_any_name and self.next != "pi"):
             self.program.append(("load", self.take()))
         elif self.next == "pi":
             self.take()
@@ -269,22 +240,89 @@ class _Parser:
             guess = closest(self.next, self.known) or ("pi" if self.next.lower() == "pi" else None)
             self.fail(f"unknown name {quote(self.next)}; {offer(guess, [*self.known, 'pi'])}")
 
-    def call(self) -> None:
-        if self.next not in FUNCTIONS:
-            self.fail(f"unknown function {quote(self.next)}; {_function_hint(self.next.lower())}")
-        name, count = self.take(), 0
+    def element(self) -> None:
+        self.take()
+        if not self.next.isdecimal() or not 1 <= int(self.next[:18]) < 10**9:
+            self.unexpected("an element's number, counted from 1")
+        self.program += [("number", float(self.take())), ("element", 2)]
+        self.close_bracket("]")
+
+    def arguments(self, pairwise: str | None = None) -> int:
+        """How many there are. With `pairwise`, that operation joins each to those before it."""
+        count = 0
         while count == 0 or self.next == ",":
             self.take()
             self.comparison()
             count += 1
-            if name in ("min", "max") and count > 1:
-                self.emit(name, 2)
-        if self.next == ")":
-            if name in ("min", "max"):
-                if count < 2:
-                    self.fail(f"{name} takes two or more arguments")
-            elif count != (wanted := ARGUMENTS.get(name, 1)):
-                self.fail(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {count}")
-            else:
-                self.emit(name, count)
+            if pairwise and count > 1:
+                self.emit(pairwise, 2)
+        return count
+
+    def call(self) -> None:
+        if self.next not in FUNCTIONS and self.next not in REDUCING:
+            self.fail(f"unknown function {quote(self.next)}; {_function_hint(self.next.lower())}")
+        name = self.take()
+        pairwise = name if name in ("min", "max") else None
+        count, wanted = self.arguments(pairwise), ARGUMENTS.get(name, 1)
+        if self.next == ")" and name in REDUCING and count == 1 and not self.has_lists:
+            self.fail(f"{name} takes a list{', or two or more arguments' if pairwise else ''}")
+        if self.next == ")" and count == wanted:
+            self.emit(REDUCING.get(name, name), count)
+        elif self.next == ")" and not pairwise:
+            self.fail(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {count}")
         self.close_bracket()
+
+
+class _GateParser(_Parser):
+    """`and` binds more tightly than `or`."""
+
+    def any_of(self) -> Gate:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            self.fail(f"it is nested more than {MAX_NESTING} deep")
+        parts = self.joined("or", self.all_of)
+        self.depth -= 1
+        return at_least(1, parts)
+
+    def all_of(self) -> Gate:
+        parts = self.joined("and", self.term)
+        return at_least(len(parts), parts)
+
+    def joined(self, word: str, part: Callable[[], Gate]) -> list[Gate]:
+        parts = [part()]
+        while self.next.lower() == word:
+            self.take()
+            parts.append(part())
+        return parts
+
+    def term(self) -> Gate:
+        if self.next in self.known:
+            return list(self.known).index(self.take())
+        if self.next.lower().replace("_", "") == "atleast":
+            return self.count()
+        if self.next.isidentifier():
+            self.fail(f"{quote(self.next)} is not a limit; {suggest(self.next, self.known)}")
+        if self.next != "(":
+            self.unexpected("a limit's name")
+        self.take()
+        gate = self.any_of()
+        self.close_bracket()
+        return gate
+
+    def count(self) -> Gate:
+        _, bracket, number, comma = [self.take() if self.next else "" for _ in range(4)]
+        if (bracket, comma) != ("(", ",") or not number.isdecimal():
+            self.fail("write atleast(2, a, b, c): how many must fail, and of which limits")
+        parts = self.joined(",", self.any_of)
+        if not 1 <= int(number[:18]) <= len(parts):
+            self.fail(
+                f"atleast takes a number from 1 to its {len(parts)} limits, not {number[:18]}"
+            )
+        self.close_bracket()
+        return at_least(int(number), parts)
+
+    def unexpected(self, wanted: str) -> NoReturn:
+        found = quote(self.next) if self.next else "the end"
+        self.fail(
+            f"expected {wanted}, not {found}; an event is as in (a and b) or atleast(2, c, d, e)"
+        )

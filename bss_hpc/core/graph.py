@@ -1,0 +1,127 @@
+"""Expressions that share their parts, and can be evaluated from any of those parts on."""
+
+import hashlib
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.expression import Instruction
+from bss_hpc.core.operations import OPERATIONS
+
+LONGEST_TEXT = 60  # characters of a node's text
+WRITTEN = {"largest": "max", "smallest": "min", "negate": "-", "inclusive": ""}
+
+
+class Graph:
+    """A table of nodes, each made once and after its operands. A node is known by its place.
+
+    A node is ("name", name), ("number", value), or an operation and its operands' places.
+    """
+
+    def __init__(self) -> None:
+        self.nodes: list[tuple[str, Any]] = []
+        self.labels: dict[int, str] = {}  # the names that a user gave to some
+        self.keys: list[str] = []  # of their content, by which a checkpoint knows them
+        self.places: dict[str, int] = {}  # by key
+        self._plans: dict[Any, list[tuple[int, list[int]]]] = {}
+
+    def add(self, action: str, argument: Any) -> int:
+        content = argument if action in ("name", "number") else [self.keys[i] for i in argument]
+        key = hashlib.blake2b(repr((action, content)).encode(), digest_size=10).hexdigest()
+        if key not in self.places:
+            self.places[key] = len(self.nodes)
+            self.nodes.append((action, argument))
+            self.keys.append(key)
+        return self.places[key]
+
+    def include(self, program: Iterable[Instruction], scope: dict[str, int]) -> int | None:
+        """The node of a program's result, if it has one. Its own names are added to `scope`."""
+        stack: list[int] = []
+        for action, argument in program:
+            if action == "load":
+                stack.append(scope[argument] if argument in scope else self.add("name", argument))
+            elif action == "number":
+                stack.append(self.add(action, argument))
+            elif action == "store":
+                scope[argument] = stack.pop()
+            else:
+                stack[-argument:] = [self.add(action, tuple(stack[-argument:]))]
+        return stack.pop() if stack else None
+
+    def action(self, node: int) -> str:
+        return self.nodes[node][0]
+
+    def operands(self, node: int) -> tuple[int, ...]:
+        action, argument = self.nodes[node]
+        return () if action in ("name", "number") else argument
+
+    def below(self, targets: Iterable[int], stops: Collection[int] = ()) -> list[int]:
+        """The targets and all that they are made of, operands first. Stops are not looked into."""
+        found, waiting = set(), list(targets)
+        while waiting:
+            if (node := waiting.pop()) not in found:
+                found.add(node)
+                waiting += () if node in stops else self.operands(node)
+        return sorted(found)
+
+    def names(self, targets: Iterable[int], stops: Collection[int] = ()) -> dict[str, int]:
+        """The names that the targets depend on, with their nodes."""
+        nodes = self.below(targets, stops)
+        return {self.nodes[node][1]: node for node in nodes if self.action(node) == "name"}
+
+    def evaluate(
+        self, targets: Sequence[int], given: Mapping[int, Any], elements: Array | None = None
+    ) -> list[Any]:
+        """The targets' values, from those of the names or of any other nodes.
+
+        With `elements`, lists that are written out are cut down to those, as the given ones were.
+        Raises ValueError for lists that do not fit together.
+        """
+        values = dict(given)
+        with np.errstate(all="ignore"):
+            for node, spent in self._plan(tuple(targets), frozenset(given)):
+                action, argument = self.nodes[node]
+                if action == "number":
+                    values[node] = argument
+                    continue
+                operands = [values[operand] for operand in argument]
+                lengths = {len(each) for each in operands if np.ndim(each) == 2}
+                if len(lengths) > 1 and action != "list":
+                    sizes = " and ".join(f"{length:,}" for length in sorted(lengths))
+                    raise ValueError(f"{self.text(node)} joins lists of {sizes} elements")
+                value = OPERATIONS[action](*operands)
+                values[node] = (
+                    value[elements] if action == "list" and elements is not None else value
+                )
+                for operand in spent:  # a long formula would otherwise hold all its columns
+                    del values[operand]
+        return [values[target] for target in targets]
+
+    def text(self, node: int, depth: int = 4) -> str:
+        """For a person to read. It is cut short, so two nodes may share one."""
+        action, argument = self.nodes[node]
+        if node in self.labels or action in ("name", "number"):
+            return self.labels.get(node) or (argument if action == "name" else f"{argument:g}")
+        parts = [self.text(operand, depth - 1) if depth else "…" for operand in argument]
+        if action == "element":
+            text = f"{parts[0]}[{self.nodes[argument[1]][1]:.0f}]"
+        elif action.isidentifier():
+            inside = ", ".join(parts) if len(parts) > 1 else parts[0].removeprefix("(")
+            inside = inside[:-1] if inside != parts[0] and len(parts) == 1 else inside
+            text = f"{WRITTEN.get(action, action)}({inside})"
+        else:
+            text = f"({parts[0]} {action} {parts[1]})"
+        return text if len(text) <= LONGEST_TEXT else text[: LONGEST_TEXT - 2] + "…)"
+
+    def _plan(self, targets: tuple[int, ...], given: frozenset[int]) -> list[tuple[int, list[int]]]:
+        """Each node to compute, with the operands that nothing needs after it."""
+        if (targets, given) not in self._plans:
+            order = [node for node in self.below(targets, given) if node not in given]
+            last_use = {operand: node for node in order for operand in self.operands(node)}
+            spent: dict[int, list[int]] = {node: [] for node in order}
+            for operand in last_use.keys() - set(targets):
+                spent[last_use[operand]].append(operand)
+            self._plans[targets, given] = list(spent.items())
+        return self._plans[targets, given]

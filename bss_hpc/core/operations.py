@@ -1,0 +1,105 @@
+"""The operations of the expression language, and nothing else that an expression can run.
+
+For n points a number is an array (n,), and a list of k is (k, n), so NumPy broadcasts the two.
+"""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+TINY = 1e-300  # what a margin of 0 counts as where its comparison is not strict
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    if np.ndim(exponent) == 0:
+        if 1 <= abs(exponent) <= 16 and exponent == int(exponent):
+            result = base
+            for bit in bin(abs(int(exponent)))[3:]:
+                result = result * result * base if bit == "1" else result * result
+            return result if exponent > 0 else np.divide(1.0, result)
+    elif np.shape(exponent) == (1,) and np.ndim(base) < 2:
+        # NumPy takes a lone exponent for a scalar, and then has shortcuts with other last bits.
+        return np.power(np.resize(base, 2), np.resize(exponent, 2))[:1]
+    return np.power(base, exponent)
+
+
+def _comparison(test: np.ufunc) -> Callable[..., Any]:
+    return lambda left, right: test(left, right).astype(float)
+
+
+def _reduction(reduce: Callable[..., Any]) -> Callable[..., Any]:
+    """Along contiguous rows, so that a point's bits do not depend on the points beside it."""
+    return lambda value: value if np.ndim(value) < 2 else reduce(np.ascontiguousarray(value.T), 1)
+
+
+def _list(*items: Any) -> Any:
+    """An item that is a list adds all its elements."""
+    count = max(np.shape(item)[-1] if np.ndim(item) else 1 for item in items)
+    return np.vstack([np.broadcast_to(i, (*np.shape(i)[:-1], count)) for i in items])
+
+
+def _element(value: Any, number: float) -> Any:
+    if np.ndim(value) < 2 or number > len(value):
+        held = f"a list of {len(value):,}" if np.ndim(value) == 2 else "a number"
+        raise ValueError(f"there is no element {number:.0f} in {held}")
+    return value[int(number) - 1]
+
+
+REDUCTIONS = {
+    "largest": _reduction(np.max),
+    "smallest": _reduction(np.min),
+    "sum": _reduction(np.sum),
+    "mean": _reduction(np.mean),
+    "element": _element,
+}
+EXTREMES = {"largest": np.argmax, "smallest": np.argmin}
+COMPARISONS = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "log": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "log10": np.log10,
+    "log2": np.log2,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "atan2": np.arctan2,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "erf": lambda value: import_module("scipy.special").erf(value),
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "sign": np.sign,
+    "hypot": np.hypot,
+    "abs": np.abs,
+    "min": np.minimum,
+    "max": np.maximum,
+    "where": np.where,
+}
+ARGUMENTS = {"atan2": 2, "hypot": 2, "where": 3}
+PRODUCTS = {"*": np.multiply, "/": np.divide, "%": np.mod, "//": np.floor_divide}
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "**": _power,
+    "negate": np.negative,
+    "list": _list,
+    "inclusive": lambda margin: np.where(margin == 0, TINY, margin),
+    **REDUCTIONS,
+    **PRODUCTS,
+    **FUNCTIONS,
+    **{sign: _comparison(test) for sign, test in COMPARISONS.items()},
+}
