@@ -4,6 +4,7 @@ import numpy as np
 
 from benchmarks import problems
 from benchmarks.common import in_parallel, publish, run_main, table
+from bss_hpc.core.event import as_calls
 from bss_hpc.core.problem import Problem
 from bss_hpc.core.streams import stream
 from bss_hpc.learning.first_design import maximin_hypercube
@@ -45,7 +46,7 @@ def settling_calls(criterion: str, seed: int, horizon: int) -> list[int]:
         seed=seed,
         particles=SAMPLE,
         options={"criterion": criterion, "initial_design": 10},
-        known=(first, branches.function(first)),
+        known=(first, as_calls(branches.function(first))),
     )
     workers = DirectWorkers(branches.function)
     method = Rounds(Unstopped, problem, workers)

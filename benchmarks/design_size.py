@@ -8,6 +8,7 @@ import numpy as np
 
 from benchmarks.common import in_parallel, publish, run_main, table
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.event import as_calls
 from bss_hpc.core.problem import Problem
 from bss_hpc.learning.first_design import first_design
 from bss_hpc.learning.state import NEAR_EVENT
@@ -29,7 +30,7 @@ def measure(size: int, dimension: int, rounds: int) -> tuple[float, float, float
         thresholds=(4.0,),
         accuracy=0.01,
         max_calls=10**6,
-        known=(points, wavy(points)),
+        known=(points, as_calls(wavy(points))),
         options={"correction": False},
     )
     method = Rounds(BayesianSubsetSimulation, problem, DirectWorkers(wavy))

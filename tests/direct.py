@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bss_hpc.core.event import as_calls
 from bss_hpc.core.problem import Problem
 from bss_hpc.methods import METHODS
 
@@ -14,6 +15,9 @@ class DirectWorkers:
     def evaluate(self, points):
         self.calls += len(points)
         return np.asarray(self.function(points), dtype=float)
+
+    def observe(self, points):
+        return as_calls(self.evaluate(points))
 
     def map(self, task, pieces):
         return [task(piece, self.evaluate) for piece in pieces]

@@ -37,3 +37,12 @@ class Sample:
     points: Array
     weights: Array
     outputs: Array
+
+
+@dataclass(frozen=True)
+class LimitFigures:
+    """What a run found of each of J limits, and of the n points of its sample of the event."""
+
+    own: Tail  # each limit's own probability, (J,); its levels are 0
+    failing: Array  # (J, n): whether the limit fails at the point, or the chance that it does
+    elements: Array  # (J, n): the element of its list that governs, from 1; or 0 if none is known

@@ -3,8 +3,9 @@
 One output against a threshold is the simplest: one target, and no limits.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.gates import Gate
 from bss_hpc.core.graph import Graph
-from bss_hpc.core.operations import EXTREMES
+from bss_hpc.core.operations import EXTREMES, REDUCTIONS
 
 OUTPUT = "output"  # the name of a simulator's only output
 
@@ -44,6 +45,7 @@ class Event:
     space: Inputs | None = None  # None if the targets are of outputs alone, which see every input
     reads: Mapping[str, Collection[str]] = field(default_factory=dict)  # by output, where known
     seen: Collection[str] | None = None  # by any other output; None for all the inputs
+    _bases: dict[tuple[int, ...], Array | None] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of_output(cls, sign: float = 1.0, **others: Any) -> "Event":
@@ -56,26 +58,37 @@ class Event:
     def inputs(self) -> tuple[str, ...]:
         return self.space.names if self.space else ()
 
-    @property
+    @cached_property
     def outputs(self) -> dict[str, int]:
         """Those that the targets depend on, with their nodes."""
         names = self.graph.names(self.targets)
         return {name: node for name, node in names.items() if name not in self.inputs}
 
+    @cached_property
+    def reductions(self) -> list[int]:
+        """The nodes that make one number of what may be a list, the inner ones first."""
+        nodes = self.graph.below(self.targets)
+        return [node for node in nodes if self.graph.action(node) in REDUCTIONS]
+
+    @cached_property
+    def used_inputs(self) -> dict[str, int]:
+        """Those that the targets use themselves, with their nodes."""
+        names = self.graph.names(self.targets)
+        return {name: node for name, node in names.items() if name in self.inputs}
+
     def given_inputs(self, points: Array) -> dict[int, Array]:
-        """The inputs that the targets use themselves, by node, at standard points (n, d)."""
-        used = {n: node for n, node in self.graph.names(self.targets).items() if n in self.inputs}
-        if not used or self.space is None:
+        """The used inputs' values (n,), by node, at standard points (n, d)."""
+        if not self.used_inputs or self.space is None:
             return {}
         values = self.space.to_physical(points)
-        return {node: values[:, self.inputs.index(name)] for name, node in used.items()}
+        return {node: values[:, self.inputs.index(name)] for name, node in self.used_inputs.items()}
 
     def given_outputs(self, outputs: Outputs) -> dict[int, Array]:
         """One call's, by node, in the shapes of `operations`."""
         return {node: np.asarray(outputs[n], float)[..., None] for n, node in self.outputs.items()}
 
     def evaluate(self, given: Mapping[int, Array], count: int) -> Array:
-        """The targets (J, n) of `count` points. Raises ValueError if one is not a number."""
+        """The targets (J, n) of `count` points. Raises ValueError where lists do not fit."""
         values = np.empty((len(self.targets), count))
         for row, value in enumerate(self.graph.evaluate(self.targets, given)):
             if np.ndim(value) > 1:
@@ -99,16 +112,23 @@ class Event:
         """The nodes under these that take the largest or the smallest of what may be a list."""
         return [node for node in self.graph.below(targets) if self.graph.action(node) in EXTREMES]
 
-    def basis(self, node: int) -> Array | None:
-        """Orthonormal columns (d, k) that span all that a node can depend on; None for all of d."""
-        names: set[str] = set()
-        for name in self.graph.names([node]):
-            read = [name] if name in self.inputs else self.reads.get(name, self.seen)
-            if read is None or self.space is None:
-                return None
-            names.update(read)
-        basis = self.space.basis(names) if self.space else None
-        return basis if basis is not None and 0 < basis.shape[1] < len(basis) else None
+    def basis(self, nodes: Iterable[int]) -> Array | None:
+        """Orthonormal columns (d, k) that span all that nodes can depend on; None for all of d."""
+        if (key := tuple(nodes)) not in self._bases:
+            reads = [
+                [name] if name in self.inputs else self.reads.get(name, self.seen)
+                for name in self.graph.names(key)
+            ]
+            self._bases[key] = None
+            if self.space is not None and None not in reads:
+                basis = self.space.basis({name for read in reads for name in read or ()})
+                self._bases[key] = basis if 0 < basis.shape[1] < len(basis) else None
+        return self._bases[key]
+
+
+def as_calls(outputs: Array) -> list[Outputs]:
+    """Those of a simulator with one output, from an array (n,) with NaN for a failed call."""
+    return [{} if np.isnan(output) else {OUTPUT: output} for output in outputs.tolist()]
 
 
 def add_margin(graph: Graph, comparison: int) -> int:

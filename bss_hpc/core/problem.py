@@ -8,8 +8,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol, TypeVar
 
+import numpy as np
+
 from bss_hpc.core.arrays import Array
-from bss_hpc.core.event import Event
+from bss_hpc.core.event import Event, Outputs
 
 DEFAULT_ACCURACY = 0.05
 
@@ -36,8 +38,14 @@ class Problem:
     particles: int | None = None
     on_failure: Literal["stop", "event", "skip"] = "stop"
     options: Mapping[str, Any] = field(default_factory=dict)  # the method's own keys, where given
-    known: tuple[Array, Array] | None = None  # reused points (n, d) and outputs (n,)
+    known: tuple[Array, list[Outputs]] | None = None  # reused points (n, d) and their outputs
     sign: float = 1.0  # the user's output is `sign * output`; for the text of warnings only
+
+    @property
+    def seen(self) -> Array:
+        """Orthonormal columns (d, k) that span the directions in which the outputs can change."""
+        basis = self.event.basis(self.event.outputs.values())
+        return np.eye(self.dimension) if basis is None else basis
 
     @property
     def target(self) -> float:
@@ -54,6 +62,9 @@ class Workers(Protocol):
 
     def evaluate(self, points: Array) -> Array:
         """The `Score` of points (n, d), spread over the workers."""
+
+    def observe(self, points: Array) -> list[Outputs]:
+        """The named outputs of points (n, d), in the user's units and signs."""
 
     def map(
         self, task: Callable[[Piece, Score], Returned], pieces: Sequence[Piece]

@@ -15,16 +15,26 @@ from bss_hpc.gp.spec import GpSpec, Kernel, Warp
 SCALE_SPREAD = 1.0  # prior deviation of a log length scale: a few points cannot rule an input out
 DIRECTION_PRICE = 1.5  # log likelihood that each coefficient of an active direction must earn
 POINTS_PER_COEFFICIENT = 4  # an active direction is not tried on fewer
+IDLE = 1e-3  # of a list's widest spread; an element below it may be rounding, and gets no say
 MOST_DIRECTIONS = 4  # each costs d coefficients, which tens of calls cannot fit
 
 
 def fit(
     points: Array, outputs: Array, anchor: float, previous: GpSpec | None, *, search: bool
 ) -> GpSpec:
-    """Fits outputs (n,) that are not all equal. `anchor` is the level that matters most.
+    """Fits outputs (n,), or a list's (n, k). `anchor` is the level that matters most.
 
     With `search`, other warps, smoothnesses and numbers of directions compete with `previous`.
     """
+    spreads = np.ptp(outputs, axis=0)
+    if not spreads.any():
+        warp = Warp(anchor=anchor, scale=float(np.abs(outputs).max()) or 1.0)
+        return GpSpec(
+            points=points, outputs=outputs, kernel=_plain_kernel(points.shape[1]), warp=warp
+        )
+    if spreads.min() < IDLE * spreads.max():
+        lively = outputs[:, spreads >= IDLE * spreads.max()]
+        return replace(fit(points, lively, anchor, previous, search=search), outputs=outputs)
     fresh = [
         GpSpec(points=points, outputs=outputs, kernel=_plain_kernel(points.shape[1]), warp=warp)
         for warp in _first_warps(outputs, anchor)
@@ -85,7 +95,8 @@ def _other_directions(spec: GpSpec) -> Iterator[GpSpec]:
         posterior = Posterior(spec)
         here = posterior.mean(spec.points)
         slopes = np.array([posterior.mean(spec.points + h) - here for h in 0.1 * np.eye(dimension)])
-        axes, lengths, _ = np.linalg.svd(slopes - slopes.mean(axis=1)[:, None], full_matrices=False)
+        changes = (slopes - slopes.mean(axis=1)[:, None]).reshape(dimension, -1)
+        axes, lengths, _ = np.linalg.svd(changes, full_matrices=False)
         size = max(1 / kernel.length_scales.min(), np.linalg.norm(kernel.active_directions)) / (
             lengths[0] or 1
         )

@@ -52,6 +52,9 @@ def restricted_loss(
     With P = K⁻¹ − K⁻¹11ᵀK⁻¹ / 1ᵀK⁻¹1 and the variance profiled out, the loss is
     ½ [(n − 1) log wᵀPw + log det K + log 1ᵀK⁻¹1] − (n − 1) mean(log w′). The last term is the
     warp's Jacobian, counted n − 1 times so that rescaling w changes nothing.
+
+    Outputs (n, k) are a list's elements. They tell much the same, so together they count as one
+    column, whose wᵀPw is their mean.
     """
     count = len(points)
     distance = kernels.distances(kernel, points, points)
@@ -59,14 +62,16 @@ def restricted_loss(
     matrix = kernels.matern(kernel.smoothness, distance) + kernels.trend(kernel, product)
     factor = kernels.factorise(matrix, kernel.noise)
 
-    argument = warp.argument(outputs)
+    argument = warp.argument(outputs).reshape(count, -1)
+    width = argument.shape[1]
     root = np.hypot(1, argument)
     values = np.arcsinh(argument)
-    values -= values.mean()
-    solved, ones = dpotrs(factor, np.column_stack([values, np.ones(count)]), lower=True)[0].T
+    values -= values.mean(axis=0)
+    solved = dpotrs(factor, np.column_stack([values, np.ones(count)]), lower=True)[0]
+    solved, ones = solved[:, :-1], solved[:, -1]
     total = ones.sum()
-    weights = solved - ones * (solved.sum() / total)
-    misfit = max(float(weights @ values), 1e-300)
+    weights = solved - np.outer(ones, solved.sum(axis=0) / total)
+    misfit = max(float(np.vdot(weights, values)) / width, 1e-300)
     log_slope = -np.log(warp.scale) - np.log(root).mean()
     loss = (count - 1) * (np.log(misfit) / 2 - log_slope)
     loss += np.log(factor.diagonal()).sum() + np.log(total) / 2
@@ -76,19 +81,19 @@ def restricted_loss(
     sensitivity = lower + lower.T
     np.fill_diagonal(sensitivity, lower.diagonal())
     sensitivity -= np.outer(ones, ones / total)
-    sensitivity -= np.outer(weights, weights * ((count - 1) / misfit))
+    sensitivity -= weights @ (weights.T * ((count - 1) / misfit / width))
     pull = sensitivity * kernels.matern_slope(kernel.smoothness, distance)
     np.fill_diagonal(pull, 0)
     spread = points.T @ (pull.sum(axis=1)[:, None] * points - pull @ points)
     noise_term = kernel.noise * np.trace(sensitivity)
     np.fill_diagonal(sensitivity, sensitivity.diagonal() * (1 + kernels.JITTER))
     sensitivity *= product
-    by_argument = (count - 1) * (weights / misfit + argument / root / count) / root
+    by_argument = (count - 1) * (weights / misfit + argument / root / count) / root / width
     scalars = [
         kernel.linear * sensitivity.sum() / 2,
         kernel.quadratic * np.vdot(sensitivity, product) / 2,
         noise_term / 2,
-        count - 1 - by_argument @ (argument - warp.shift),
+        count - 1 - np.vdot(by_argument, argument - warp.shift),
         by_argument.sum() * np.hypot(1, warp.shift),
     ]
     parts = (

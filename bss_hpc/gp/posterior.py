@@ -28,27 +28,29 @@ class Posterior:
         self._factor = kernels.factorise(matrix, kernel.noise)
         self._ones = self._whiten(np.ones(count))
         self._total = float(self._ones @ self._ones)
-        centre = self.values.mean()
+        centre = self.values.mean(axis=0)
         whitened = self._whiten(self.values - centre)
         offset = self._ones @ whitened / self._total
-        residual = whitened - offset * self._ones
-        self.constant = float(centre + offset)
-        self.variance = max(float(residual @ residual) / (count - 1), 1e-300)
+        residual = whitened - np.multiply.outer(self._ones, offset)
+        self.constant = centre + offset
+        self.variance = np.maximum(np.sum(residual**2, axis=0) / (count - 1), 1e-200)
         self._weights = solve_triangular(self._factor, residual, lower=True, trans="T")
 
         # Leave-one-out in closed form (Dubrule 1983).
         inverse = dtrtri(self._factor, lower=True)[0]
         precision = np.sum(inverse**2, axis=0) - (self._ones @ inverse) ** 2 / self._total
-        self._left_out_std = np.sqrt(self.variance / precision)
-        self.left_out_errors = self._weights / precision
+        self._left_out_std = np.sqrt(np.multiply.outer(1 / precision, self.variance))
+        self.left_out_errors = (self._weights.T / precision).T
         self.left_out_scores = self.left_out_errors / self._left_out_std
+        squares = self.left_out_errors.reshape(count, -1) ** 2
+        self._squared_scores = squares.sum(axis=1) * precision / np.sum(self.variance)
 
     def mean(self, points: Array) -> Array:
         cross = kernels.covariance(self.spec.kernel, points, self.spec.points)
         return self.constant + cross @ self._weights
 
     def predict(self, points: Array) -> tuple[Array, Array]:
-        """The mean and deviation, noise included, at points (m, d)."""
+        """The mean and deviation, noise included, at points (m, d): (m,), or (m, k) for a list."""
         size = max(BLOCK // len(self.values), 256)
         blocks = [self._condition(points[i : i + size])[:2] for i in range(0, len(points), size)]
         means, stds = zip(*blocks, strict=True)
@@ -87,13 +89,14 @@ class Posterior:
         prior = kernels.variance(kernel, points)
         variance = prior - np.einsum("ij,ij->j", whitened, whitened) + unexplained**2 / self._total
         variance = np.maximum(variance, 0) + kernel.noise + kernels.JITTER * prior
-        std = np.sqrt(self.variance * variance)
+        std = np.sqrt(variance)
         if self.calibrated:
             std *= self.spec.inflation * self._local_widening(distance)
+        std = np.multiply.outer(std, np.sqrt(self.variance))
         return self.constant + cross @ self._weights, std, whitened, unexplained, variance
 
     def _local_widening(self, distance: Array) -> Array:
         """The root mean square of the nearby leave-one-out scores, where it is above 1."""
         nearness = 1 / (distance * distance + 1e-20)
         nearness *= nearness
-        return np.sqrt(np.maximum(nearness @ self.left_out_scores**2 / nearness.sum(axis=1), 1))
+        return np.sqrt(np.maximum(nearness @ self._squared_scores / nearness.sum(axis=1), 1))

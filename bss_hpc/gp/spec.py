@@ -54,7 +54,7 @@ class GpSpec:
     """The evaluations that a process is conditioned on, and its hyperparameters."""
 
     points: Array  # (n, d)
-    outputs: Array  # (n,)
+    outputs: Array  # (n,), or (n, k) for elements of a list, each with its own mean and variance
     kernel: Kernel
     warp: Warp
     inflation: float = 1.0  # multiplies the posterior deviation

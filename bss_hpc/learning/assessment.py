@@ -8,8 +8,10 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.streams import stream
 from bss_hpc.learning import correction
 from bss_hpc.learning.estimate import Ending, total_cov
+from bss_hpc.learning.first_design import EXPLORATIONS
 from bss_hpc.learning.integration import Integral, integrate, locate
-from bss_hpc.learning.probes import probes
+from bss_hpc.learning.leads import leads
+from bss_hpc.learning.probes import probe_radius, probes
 from bss_hpc.learning.round import Round
 from bss_hpc.learning.state import NEAR_EVENT, LearnerState, ThresholdState
 from bss_hpc.learning.surrogate import LEAST_PROBABILITY
@@ -38,6 +40,7 @@ class Assessment:
     integral: Integral
     checks: Array  # (k, d): the probes to make now; on a short budget they may have to wait
     checked: bool  # every check has been made
+    has_flat_limit: bool  # whose outputs have never changed, so that nothing leads to it
     trusted: bool  # its error is within the accuracy, and nothing speaks against that figure
     needs_correction: bool
     obstacle: Ending | None  # why the work cannot go on
@@ -67,7 +70,8 @@ def assess(state: LearnerState, round_: Round) -> Assessment:
         integral=integral,
         checks=checks,
         checked=checked,
-        trusted=accurate and not _is_doubted(round_, integral),
+        has_flat_limit=bool(round_.surrogate.flat_limits),
+        trusted=accurate and not _is_doubted(state, round_, integral),
         needs_correction=(accurate or pays) and round_.calls_left > 0,
         obstacle=_obstacle(state, round_, integral),
     )
@@ -103,9 +107,12 @@ def _checks(state: LearnerState, round_: Round, integral: Integral) -> tuple[Arr
     if integral.model_cov > max(ROUGHLY_KNOWN, round_.accuracy):
         return sample.points[:0], False
     rng, made = stream(round_.problem.seed, "probes"), [state.design.points, round_.pending]
-    points = probes(round_.surrogate, integral, np.vstack(made), rng)
+    points = probes(round_.surrogate, integral, np.vstack(made), round_.problem.seen, rng)
+    if not len(points):  # the probes may show where to look
+        points = leads(round_.surrogate, probe_radius(integral), round_.pending, rng)
     reached = _is_reached(state, round_, integral)
-    checked = reached and not len(points) and not state.design.lacks_twins
+    explored = state.explorations == EXPLORATIONS or not round_.surrogate.flat_limits
+    checked = reached and explored and not len(points) and not state.design.lacks_twins
     if 2 * len(points) > round_.calls_left and integral.model_cov > MODEL_SHARE * round_.accuracy:
         points = points[:0]  # on a short budget, a good estimate comes first
     if not reached:
@@ -120,7 +127,7 @@ def _obstacle(state: LearnerState, round_: Round, integral: Integral) -> Ending 
     if state.objection:
         return "lost"
     spent = round_.problem.max_calls - round_.calls_left
-    fruitless = spent > 60 + 20 * round_.surrogate.dimension  # twice what a search may take
+    fruitless = spent > 60 + 20 * round_.problem.seen.shape[1]  # twice what a search may take
     if integral.probability < LEAST_PROBABILITY or (
         fruitless and not _is_reached(state, round_, integral)
     ):
@@ -130,10 +137,13 @@ def _obstacle(state: LearnerState, round_: Round, integral: Integral) -> Ending 
     return None
 
 
-def _is_doubted(round_: Round, integral: Integral) -> bool:
-    surprised = round_.surrogate.posterior.spec.inflation > DOUBTFUL_INFLATION
+def _is_doubted(state: LearnerState, round_: Round, integral: Integral) -> bool:
+    specs = [posterior.spec for posterior in round_.surrogate.posteriors]
+    surprised = max(spec.inflation for spec in specs) > DOUBTFUL_INFLATION
+    omits_elements = state.responses.omit_elements(round_.problem.event, state.design)
     doubted = (
-        round_.surrogate.dimension > MANY_INPUTS
+        max(spec.points.shape[1] for spec in specs) > MANY_INPUTS
+        or omits_elements
         or integral.sample.misclassified_fraction > DOUBTFUL_FRACTION
         or integral.failing_share > round_.accuracy
         or (surprised and integral.model_cov > round_.accuracy / 4)

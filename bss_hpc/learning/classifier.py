@@ -14,9 +14,10 @@ SURE = 30.0  # the margin, in deviations, outside the band between the two class
 class Classifier:
     """The smoothest f that is at least 1 where calls failed, and at most −1 where they did not."""
 
-    def __init__(self, points: Array, failed: Array) -> None:
-        dimension = points.shape[1]
-        self.failed = points[failed]
+    def __init__(self, points: Array, failed: Array, seen: Array) -> None:
+        """`seen` (d, k) spans the directions that reach the simulator."""
+        self.failed, self._seen = points[failed], seen
+        points, dimension = points @ seen, seen.shape[1]
         self._kernel = Kernel(
             smoothness=2.5,
             length_scales=np.full(dimension, 4 * np.sqrt(dimension)),
@@ -33,7 +34,7 @@ class Classifier:
         self._weights = (multipliers * labels)[multipliers > 0]
 
     def values(self, points: Array) -> Array:
-        return self._covariance(points, self._support) @ self._weights
+        return self._covariance(points @ self._seen, self._support) @ self._weights
 
     def margins(self, points: Array) -> Array:
         """z, such that a call fails with probability Φ(z)."""

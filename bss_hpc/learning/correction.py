@@ -65,7 +65,7 @@ class Correction:
         return self.integral.sample.points[rows]
 
     def tell(self, outputs: Mapping[int, float], *, error_is_event: bool) -> None:
-        """Takes outputs by the numbers of their proposals."""
+        """Takes the event's scores, NaN for a failed call, by the numbers of their proposals."""
         for number, output in outputs.items():
             inside = error_is_event if np.isnan(output) else output > self.threshold
             self.in_event[number - self.first] = inside

@@ -1,25 +1,18 @@
-"""Every evaluation so far, the process fitted to them, and how well it foretold each one."""
+"""Every evaluation so far, and what the event makes of each."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.event import Event, Outputs
+from bss_hpc.core.gates import fold
+from bss_hpc.core.operations import EXTREMES, REDUCTIONS
 from bss_hpc.core.problem import Problem
-from bss_hpc.gp.fit import fit
-from bss_hpc.gp.posterior import Posterior
-from bss_hpc.gp.spec import GpSpec
 from bss_hpc.learning.classifier import SURE, Classifier
-from bss_hpc.learning.rounding import rounding_edge, sink_ties, with_rounding_noise
-from bss_hpc.learning.surrogate import Surrogate
 
-SEARCH_GROWTH = 1.25  # the process's structure is chosen again when the design has grown this much
-MEMORY = 8  # calls, or a tenth of the design, over which a prediction's error is forgotten
-LARGEST_SCORE = 5.0  # or one surprise would widen the deviation everywhere, for long
-# A process fitted to few points is too sure of itself, so it starts out with these scores.
-FIRST_SCORES = (2.5, 2.5)
-LEAST_INFLATION = 1.2  # the hyperparameters' own uncertainty is not in the deviation
-SCATTERED_AFTER = 4  # failures at points that were taken to be safe
+SCATTERED_AFTER = 4  # failed calls at points that were taken to be safe
 TWINS = 2  # calls just beyond the first failed one; both seldom fail by chance
 LARGEST_OUTPUT = 1e150  # its square is still a number
 
@@ -29,26 +22,39 @@ class Design:
     """The design of experiments, in standard normal space."""
 
     points: Array  # (n, d)
-    outputs: Array  # (n,), NaN where a call failed
-    spec: GpSpec | None = None
-    searched_at: int = 0
-    scores: list[float] = field(default_factory=list)  # prediction errors, in deviations
+    targets: Array  # (n, J): the event's, NaN where a call failed
+    calls: list[Outputs] = field(default_factory=list)  # with the outputs that the event uses
+    # By a node's key, for each call that succeeded: its value where it may be learnt as one
+    # number, and for a `max` or `min` the element that governed.
+    numbers: dict[str, list[float]] = field(default_factory=dict)
+    winners: dict[str, list[int]] = field(default_factory=dict)
     stray_errors: int = 0
     twins_at: int | None = None  # the row of the first twin
 
+    @classmethod
+    def empty(cls, problem: Problem) -> "Design":
+        return cls(np.empty((0, problem.dimension)), np.empty((0, len(problem.event.targets))))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
     @property
     def failed(self) -> Array:
-        return np.isnan(self.outputs)
+        return np.isnan(self.targets[:, 0])
 
     @property
     def values(self) -> Array:
-        """The outputs of the calls that succeeded."""
-        return self.outputs[~self.failed]
+        """The targets (J, n) of the calls that succeeded."""
+        return self.targets[~self.failed].T
+
+    @property
+    def good_calls(self) -> list[Outputs]:
+        return [call for call in self.calls if call]
 
     @property
     def informative(self) -> bool:
         """Whether a process can be fitted."""
-        return len(self.values) >= 3 and bool(self.values.min() < self.values.max())
+        return self.values.shape[1] >= 3 and bool(np.ptp(self.values, axis=1).any())
 
     @property
     def scattered(self) -> bool:
@@ -62,65 +68,58 @@ class Design:
         return self.twins_at is None and bool(self.failed.any())
 
     @property
-    def inflation(self) -> float:
-        """The root mean square of the latest scores."""
-        scores = np.array([*FIRST_SCORES, *self.scores])
-        memory = max(MEMORY, len(self.outputs) / 10)
-        weights = np.exp(-np.arange(len(scores))[::-1] / memory)
-        return max(float(np.sqrt(np.average(scores**2, weights=weights))), LEAST_INFLATION)
-
-    @property
     def mostly_flat(self) -> bool:
-        """Whether most outputs are one value, which leaves no levels to climb."""
-        return bool(np.unique(self.values, return_counts=True)[1].max() > len(self.values) / 2)
+        """Whether a target is mostly one value, which leaves no levels to climb."""
+        return any(
+            np.unique(row, return_counts=True)[1].max() > len(row) / 2 for row in self.values
+        )
 
     def reaches(self, threshold: float, problem: Problem) -> bool:
         """Whether a call has been in the event."""
-        mapped = self.failed.any() and not self.scattered
-        return bool((mapped and problem.on_failure == "event") or self.values.max() > threshold)
+        if problem.on_failure == "event" and self.failed.any() and not self.scattered:
+            return True
+        return bool(fold(problem.event.gate, self.values).max() > threshold)
 
     def twins(self, rng: np.random.Generator) -> Array:
         """Points just beyond the first failed call, which fail too if it lies in a region."""
-        self.twins_at = len(self.outputs)
+        self.twins_at = len(self)
         first = self.points[self.failed][0]
         return 1.01 * first + 0.005 * rng.standard_normal((TWINS, len(first)))
 
-    def classifier(self) -> Classifier | None:
+    def classifier(self, problem: Problem) -> Classifier | None:
         mapped = self.failed.any() and not self.scattered
-        return Classifier(self.points, self.failed) if mapped else None
+        return Classifier(self.points, self.failed, problem.seen) if mapped else None
 
-    def add(self, points: Array, outputs: Array, *, near_event: bool) -> None:
-        """Points (n, d) and outputs (n,). Those chosen `near_event` calibrate the process there."""
-        outputs = np.clip(outputs, -LARGEST_OUTPUT, LARGEST_OUTPUT)
-        failed = np.isnan(outputs)
-        if near_event and failed.any() and (classifier := self.classifier()):
-            self.stray_errors += int(np.sum(classifier.margins(points[failed]) <= -SURE))
-        if near_event and self.spec is not None:
-            mean, std = Posterior(replace(self.spec, inflation=1.0)).predict(points)
-            errors = np.abs(self.spec.warp.forward(outputs) - mean) / std
-            self.scores += np.minimum(errors[~failed], LARGEST_SCORE).tolist()
+    def note_strays(self, problem: Problem, points: Array) -> None:
+        """Counts those of these failed calls that the map so far had ruled out."""
+        if len(points) and (classifier := self.classifier(problem)):
+            self.stray_errors += int(np.sum(classifier.margins(points) <= -SURE))
+
+    def add(self, event: Event, points: Array, calls: Sequence[Outputs]) -> None:
+        """Points (n, d), and their calls' outputs."""
+        targets = np.full((len(points), len(event.targets)), np.nan)
+        for row, call in enumerate(calls):
+            if call:
+                targets[row] = self._take_in(event, points[row], call)
+        self.calls += [{name: call[name] for name in event.outputs if call} for call in calls]
         self.points = np.vstack([self.points, points])
-        self.outputs = np.concatenate([self.outputs, outputs])
+        self.targets = np.vstack([self.targets, targets])
 
-    def refit(self, threshold: float) -> None:
-        """Fits the process to any new calls, with its warp anchored at the threshold."""
-        values, points = self.values, self.points[~self.failed]
-        if self.spec is not None and len(self.spec.outputs) == len(values):
-            return
-        anchor = rounding_edge(values, threshold)
-        search = len(values) >= SEARCH_GROWTH * self.searched_at
-        if search:
-            self.searched_at = len(values)
-        spec = fit(points, sink_ties(values, anchor), anchor, self.spec, search=search)
-        self.spec = replace(with_rounding_noise(spec), inflation=self.inflation)
-
-    def surrogate(self, problem: Problem, threshold: float) -> Surrogate:
-        """The surrogate as it was last fitted, for the event "output above threshold"."""
-        assert self.spec is not None
-        warp = self.spec.warp.anchored(rounding_edge(self.values, threshold))
-        return Surrogate(
-            posterior=Posterior(replace(self.spec, warp=warp)),
-            tail=problem.probability,
-            classifier=self.classifier(),
-            error_is_event=problem.on_failure == "event",
-        )
+    def _take_in(self, event: Event, point: Array, call: Outputs) -> Array:
+        """Notes a call's numbers and winners, and returns its targets (J,)."""
+        graph = event.graph
+        given = event.given_inputs(point[None]) | event.given_outputs(call)
+        for node in graph.below(event.targets):
+            if (action := graph.action(node)) in REDUCTIONS:
+                operand = graph.operands(node)[0]
+                (given[operand],) = graph.evaluate([operand], given)
+                (given[node],) = graph.evaluate([node], given)
+                if action in EXTREMES:
+                    winner = int(EXTREMES[action](given[operand]))
+                    self.winners.setdefault(graph.keys[node], []).append(winner)
+        targets = event.evaluate(given, 1)
+        for node, value in {**given, **dict(zip(event.targets, targets, strict=True))}.items():
+            if np.ndim(value) == 1:
+                number = float(np.clip(value[0], -LARGEST_OUTPUT, LARGEST_OUTPUT))
+                self.numbers.setdefault(graph.keys[node], []).append(number)
+        return np.clip(targets[:, 0], -LARGEST_OUTPUT, LARGEST_OUTPUT)

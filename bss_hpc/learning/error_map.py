@@ -1,6 +1,7 @@
 """How much probability lies where calls fail."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv
@@ -15,7 +16,7 @@ from bss_hpc.sampling.smc import Predictive
 OUTER_EDGE = -0.8  # of the classifier's band: the calls that succeeded begin at −1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Outline(Surrogate):
     """The model whose event is all that the failing region may reach."""
 
@@ -25,7 +26,7 @@ class _Outline(Surrogate):
 
     def predictive(self, points: Array) -> Predictive:
         assert self.classifier is not None
-        return Predictive(self.classifier.values(points), np.full(len(points), 0.02))
+        return Predictive(self.classifier.values(points)[None], np.full((1, len(points)), 0.02))
 
 
 def survey(
@@ -35,9 +36,10 @@ def survey(
 
     There are none if the region is `negligible`, or once the calls `made` have narrowed the edge.
     """
-    outline = _Outline(surrogate.posterior, classifier=surrogate.classifier)
+    settings: dict[str, Any] = {f.name: getattr(surrogate, f.name) for f in fields(surrogate)}
+    outline = _Outline(**settings | {"tail": None})
     integral = integrate(outline, locate(outline, rng), rng, cov=0.05)
-    sample, values = integral.sample, integral.predictive.mean
+    sample, values = integral.sample, integral.predictive.mean[0]
     bound = min(integral.probability * (1 + 2 * integral.sampling_cov), 1.0)
     region = ErrorRegion(
         problem.on_failure, min(float(sample.weights @ (values > 0)), bound), bound
@@ -46,8 +48,8 @@ def survey(
     count = min(problem.batch, int(np.count_nonzero(odds)))
     # An edge drawn between a few calls can be thin and still lie in the wrong place.
     edge = sample.weights @ (np.abs(values) < -OUTER_EDGE)
-    narrow = edge <= region.probability and made >= 4 + 2 * surrogate.dimension
-    if not count or bound <= negligible or narrow or made >= 10 + 5 * surrogate.dimension:
+    narrow = edge <= region.probability and made >= 4 + 2 * problem.seen.shape[1]
+    if not count or bound <= negligible or narrow or made >= 10 + 5 * problem.seen.shape[1]:
         return region, sample.points[:0]
     return region, sample.points[rng.choice(len(odds), count, replace=False, p=odds / odds.sum())]
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
-from bss_hpc.core.arrays import Array
+from bss_hpc.core.arrays import Array, unit_rows
 from bss_hpc.core.problem import Problem
 
 HALF_WIDTH = 4.265  # each input's quantiles 1e-5 and 1 − 1e-5, as in Bect, Li and Vazquez 2017
@@ -16,7 +16,7 @@ PLATEAU_DRAWS = 29  # if none is in the event, its probability is under 10% with
 
 def first_size(problem: Problem, known: int) -> int:
     """The calls that bring the `known` points up to 2d + 2, or to `initial_design`, in batches."""
-    usual = min(2 * problem.dimension + 2, max(problem.max_calls // 3, 3))
+    usual = min(2 * problem.seen.shape[1] + 2, max(problem.max_calls // 3, 3))
     count = problem.options.get("initial_design", usual) - known
     return count + -count % problem.batch
 
@@ -43,7 +43,6 @@ def exploration(attempt: int, dimension: int, rng: np.random.Generator) -> Array
     """
     if attempt == len(PLATEAU_RADII):
         return rng.standard_normal((PLATEAU_DRAWS, dimension))
-    others = rng.standard_normal((dimension + 2, dimension))
-    others /= np.linalg.norm(others, axis=1, keepdims=True)
+    others = unit_rows(rng.standard_normal((dimension + 2, dimension)))
     directions = np.unique(np.vstack([np.eye(dimension), -np.eye(dimension), others]), axis=0)
     return PLATEAU_RADII[attempt] * directions

@@ -14,10 +14,13 @@ from bss_hpc.learning.excursion import ExcursionSample, probability_std
 from bss_hpc.learning.stages import stages
 from bss_hpc.learning.surrogate import LEAST_PROBABILITY, Surrogate, excursion_sample
 from bss_hpc.sampling.mixture import Mixture, fit_mixture
-from bss_hpc.sampling.smc import Predictive, move
+from bss_hpc.sampling.smc import Predictive
 
 PARTICLES = 400  # they only have to find the event, not to measure it
-SCOUTS = 150  # on a sphere: enough to meet each flat-sided region in up to ten inputs
+SCOUTS = 200  # so that a part with a tenth of the wide hits gets about twenty
+WIDE_DRAWS = 3000
+WIDE_INDEX = 1.5  # β / s, at which one wide draw in fifteen is a hit
+SCOUT_MOVES = 50  # the wide draws' excess scatter is gone after about a dozen accepted ones
 ROUGH_SAMPLE = 2500  # for an error of a few per cent, which is enough to steer a round
 CHUNK = 20_000  # points drawn at once
 MOST_CHUNKS = 15  # at an error of 1%; finer errors are allowed more
@@ -67,15 +70,12 @@ def locate(surrogate: Surrogate, rng: np.random.Generator) -> Mixture:
     """A law to draw the importance sample from.
 
     The stages can lose a region that rises late, so scouts also start from the design's points and
-    from all around, and join the particles wherever they find a comparable density.
+    from far out, and join the particles wherever they find a comparable density.
     """
     *_, (last, particles) = stages(surrogate, PARTICLES, rng)
     level = last.level
-    around = rng.standard_normal((SCOUTS, surrogate.dimension))
-    radius = reliability_index(np.exp(particles.log_probability)) + 1
-    around *= radius / np.linalg.norm(around, axis=1, keepdims=True)
-    starts = np.vstack([around, surrogate.landmarks])
-    scouts, log_excursion, _ = move(starts, surrogate.predictive, level, particles.step, 20, rng)
+    index = reliability_index(np.exp(particles.log_probability))
+    scouts, log_excursion = _scouts(surrogate, level, index, rng)
     usual = particles.log_excursion - 0.5 * np.sum(particles.points**2, axis=1)
     scouts = scouts[log_excursion - 0.5 * np.sum(scouts**2, axis=1) > np.quantile(usual, 0.05) - 3]
     points = np.vstack([particles.points, scouts])
@@ -93,6 +93,28 @@ def locate(surrogate: Surrogate, rng: np.random.Generator) -> Mixture:
         masses = np.concatenate([masses[kept], np.full(PARTICLES, 0.1 / PARTICLES)])
         mixture = fit_mixture(points, masses, rng)
     return mixture
+
+
+def _scouts(
+    surrogate: Surrogate, level: float, index: float, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Points of the event, each drawn inwards within its own part of it, and their log g.
+
+    A point of deviation s in every input is in a flat-sided region at the index β with probability
+    Φ(−β / s), in any dimension. So wide draws meet every limit, side and element that matters.
+    """
+    wide = max(index / WIDE_INDEX, 1) * rng.standard_normal((WIDE_DRAWS, surrogate.dimension))
+    odds = surrogate.predictive(wide).log_excursion(level) + rng.gumbel(size=WIDE_DRAWS)
+    points = np.vstack([wide[np.argsort(-odds)[:SCOUTS]], surrogate.landmarks])
+    current = surrogate.predictive(points).log_excursion(level)
+    steps = np.full((len(points), 1), 0.5)
+    for _ in range(SCOUT_MOVES):  # of Crank and Nicolson's kind, which pull towards the origin
+        proposals = np.sqrt(1 - steps**2) * points + steps * rng.standard_normal(points.shape)
+        proposed = surrogate.predictive(proposals).log_excursion(level)
+        accepted = rng.standard_exponential(len(points)) > current - proposed
+        points[accepted], current[accepted] = proposals[accepted], proposed[accepted]
+        steps = np.minimum(steps * np.where(accepted, 1.3, 0.92)[:, None], 0.7)
+    return points, current
 
 
 def integrate(

@@ -1,6 +1,6 @@
 """The learner: it is asked for points and told their outputs, and never calls the simulator."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import Any
@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.event import Outputs
+from bss_hpc.core.gates import fold
 from bss_hpc.core.problem import Problem
 from bss_hpc.learning.design import Design
 from bss_hpc.learning.planner import Planner
@@ -22,9 +24,9 @@ class Learner:
         self.problem, self.search = problem, search
 
     def start(self) -> LearnerState:
-        design = Design(np.empty((0, self.problem.dimension)), np.empty(0))
+        design = Design.empty(self.problem)
         if self.problem.known is not None:
-            design.add(*self.problem.known, near_event=False)
+            design.add(self.problem.event, *self.problem.known)
         return LearnerState(design=design, search=self.search.start())
 
     def ask(self, state: LearnerState, calls_left: int) -> list[Proposal]:
@@ -50,26 +52,34 @@ class Learner:
         state.proposals += len(proposals)
         return proposals
 
-    def tell(self, state: LearnerState, outputs: Mapping[int, float]) -> None:
-        """Takes outputs by their proposals' numbers, any or all of them. NaN is a failed call."""
-        told = [each for each in state.pending if each.number in outputs]
-        state.pending = [each for each in state.pending if each.number not in outputs]
+    def tell(self, state: LearnerState, calls: Mapping[int, Outputs]) -> None:
+        """Takes calls' outputs by their proposals' numbers, any or all of those that are out."""
+        problem, design = self.problem, state.design
+        told = [each for each in state.pending if each.number in calls]
+        state.pending = [each for each in state.pending if each.number not in calls]
         for phase, group in groupby(told, key=lambda each: each.phase):
             proposals = list(group)
             points = np.array([each.point for each in proposals])
-            values = np.array([outputs[each.number] for each in proposals])
-            state.design.add(points, values, near_event=phase in NEAR_EVENT)
-        if correction := state.goal.correction:
-            correction.tell(outputs, error_is_event=self.problem.on_failure == "event")
+            outputs = [calls[each.number] for each in proposals]
+            failed = np.array([not each for each in outputs])
+            if phase in NEAR_EVENT:
+                design.note_strays(problem, points[failed])
+            design.add(problem.event, points, outputs)
+            if phase in NEAR_EVENT:
+                state.responses.score(problem.event, design, int(np.sum(~failed)))
+        if told and (correction := state.goal.correction):
+            scores = fold(problem.event.gate, design.targets[-len(told) :].T)
+            numbered = dict(zip((each.number for each in told), scores, strict=True))
+            correction.tell(numbered, error_is_event=problem.on_failure == "event")
 
-    def adopt(self, state: LearnerState, points: Array, outputs: Array) -> None:
-        """Takes evaluations that it did not ask for: points (n, d) and outputs (n,).
+    def adopt(self, state: LearnerState, points: Array, calls: Sequence[Outputs]) -> None:
+        """Takes evaluations that it did not ask for, at points (n, d).
 
         They stand in for as many of the pending points, and every answer is sought afresh.
         """
-        if state.design.twins_at == len(state.design.points):
+        if state.design.twins_at == len(state.design):
             state.design.twins_at = None  # the twins were pending
-        state.design.add(points, outputs, near_event=False)
+        state.design.add(self.problem.event, points, calls)
         new = [one for one in state.pending if not np.isclose(points, one.point).all(axis=1).any()]
         state.pending = new[: max(len(state.pending) - len(points), 0)]
         state.answers, state.goal, state.ended_with = [], ThresholdState(), None
@@ -95,6 +105,6 @@ class Learner:
 
     def _finish(self, state: LearnerState) -> None:
         if state.answers:  # the surrogate is a result too, and a correction left calls out of it
-            state.design.refit(state.answers[0].threshold)
+            state.responses.refit(self.problem.event, state.design, state.answers[0].threshold)
             state.progress = replace(state.progress, stage=Phase.DONE.value)
         state.phase, state.ended_with = Phase.DONE, (self.problem.target, self.problem.max_calls)

@@ -40,7 +40,7 @@ def next_phase(
         return once_all_told(Phase.ANSWER)
     if found.checked and found.needs_correction:
         return once_all_told(Phase.CORRECTION)
-    if found.obstacle == "unreached" and can_explore:
+    if (found.obstacle == "unreached" or found.has_flat_limit) and can_explore:
         return once_all_told(Phase.EXPLORATION)
     if found.obstacle:
         return once_all_told(Phase.ANSWER)

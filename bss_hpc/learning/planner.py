@@ -19,6 +19,7 @@ from bss_hpc.learning.integration import Integral
 from bss_hpc.learning.phases import next_phase
 from bss_hpc.learning.round import Finding, Request, Round, Search
 from bss_hpc.learning.state import LearnerState, Phase, ThresholdState
+from bss_hpc.learning.surrogate import Surrogate
 
 FIRST_LEVEL = 0.9  # the outputs' quantile that stands for a quantile not yet estimated
 RETRY_GROWTH = 1.15  # of the design, before a correction that fell short is tried again
@@ -69,13 +70,13 @@ class Planner:
         elif (threshold := state.progress.level) is None:  # type: ignore[assignment]
             threshold = float(np.quantile(design.values, FIRST_LEVEL))
         if state.goal.correction is None:
-            design.refit(threshold)
+            state.responses.refit(problem.event, design, threshold)
         return Round(
             problem=problem,
-            surrogate=design.surrogate(problem, threshold),
+            surrogate=Surrogate.of(problem, design, state.responses.members, threshold),
             threshold=threshold,
             number=state.rounds,
-            evaluations=len(design.outputs),
+            evaluations=len(design),
             calls_left=self.calls_left,
             pending=np.reshape([each.point for each in state.pending], (-1, problem.dimension)),
             rng=stream(problem.seed, "round", state.rounds, len(state.answers)),
@@ -86,15 +87,19 @@ class Planner:
         return assess(self.state, self.round)
 
     def _first_design(self) -> Plan:
-        problem, points = self.problem, self.state.design.points[:0]
-        if (count := first_size(problem, len(self.state.design.points))) > 0:
-            points = first_design(count, problem.dimension, stream(problem.seed, "first design"))
+        problem, seen, points = self.problem, self.problem.seen, self.state.design.points[:0]
+        if (count := first_size(problem, len(self.state.design))) > 0:
+            points = (
+                first_design(count, seen.shape[1], stream(problem.seed, "first design")) @ seen.T
+            )
         return Phase.FIRST_DESIGN, Request(points, self.state.progress)
 
     def _explore(self) -> Request:
         state = self.state
         rng = stream(self.problem.seed, "plateau", state.explorations)
-        points = exploration(state.explorations, self.problem.dimension, rng)
+        points = (
+            exploration(state.explorations, self.problem.seen.shape[1], rng) @ self.problem.seen.T
+        )
         state.explorations += 1
         state.goal = ThresholdState()
         return Request(points, Progress(Phase.EXPLORATION.value))
@@ -174,7 +179,7 @@ class Planner:
             state.error_region = error_map.from_share(problem.on_failure, design.failed)
             return Phase.DONE, None
         state.error_region, points = error_map.survey(
-            design.surrogate(problem, rarest.threshold),
+            Surrogate.of(problem, design, state.responses.members, rarest.threshold),
             problem,
             negligible=problem.target * rarest.probability,
             made=state.mapping_calls,

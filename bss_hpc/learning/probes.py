@@ -7,11 +7,12 @@ on a sphere a little beyond those. They do not depend on the process, which is b
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bss_hpc.core.arrays import Array
+from bss_hpc.core.arrays import Array, unit_rows
 from bss_hpc.learning.integration import Integral, reliability_index
 from bss_hpc.learning.surrogate import Surrogate
 
 BEYOND = 0.9  # a half-space this much farther out holds a few per cent of the probability at most
+LEAST_INDEX = 1.2  # a common event's probes would otherwise lie among the first design
 NEAR = 0.42  # share of the radius within which a call stands for a probe: 24 degrees
 CANDIDATES = 1000  # random directions, among which the widest gaps are sought
 STRETCH = 1.7  # of the radius at most, with many inputs
@@ -19,26 +20,34 @@ ROUGH = 0.3  # a left-out error, as a share of the output's distance from the th
 MOST_EXTRA = 60  # directions, after a rough call; more would eat the default budget
 
 
+def probe_radius(integral: Integral) -> float:
+    return max(reliability_index(integral.probability), LEAST_INDEX) + BEYOND
+
+
 def probes(
-    surrogate: Surrogate, integral: Integral, design: Array, rng: np.random.Generator
+    surrogate: Surrogate, integral: Integral, design: Array, seen: Array, rng: np.random.Generator
 ) -> Array:
-    """The probes still to make: both ends of each axis, then the widest gaps between the calls."""
-    dimension = surrogate.dimension
-    index = max(reliability_index(integral.probability), 1.2)
-    radius = index + BEYOND
+    """The probes still to make: both ends of each axis, then the widest gaps between the calls.
+
+    They keep to the directions `seen` (d, k), which reach the simulator.
+    """
+    dimension, design, radius = seen.shape[1], design @ seen, probe_radius(integral)
+    index = radius - BEYOND
     # Gaps widen with the dimension. Going farther out makes up for some of that, as long as no
     # single input is pushed beyond the axes' probes.
     stretch = np.clip((dimension / 2) ** (1 / 3), 1, STRETCH)
-    directions = _unit(rng.standard_normal((CANDIDATES, dimension)))
+    directions = unit_rows(rng.standard_normal((CANDIDATES, dimension)))
     directions = np.vstack([np.eye(dimension), -np.eye(dimension), directions])
 
     def in_event(directions: Array) -> Array:
-        margins = surrogate.predictive(radius * directions).margins(integral.level)
+        margins = surrogate.predictive(radius * directions @ seen.T).margins(integral.level)
         return (margins > 0) & (integral.probability < 0.01)
 
     # A call much farther out would see the same half-spaces, but not a bounded region.
     lengths = np.linalg.norm(design, axis=1)
-    lookouts = _unit(design[(lengths > index + BEYOND / 3) & (lengths < stretch * radius + BEYOND)])
+    lookouts = unit_rows(
+        design[(lengths > index + BEYOND / 3) & (lengths < stretch * radius + BEYOND)]
+    )
     gaps = cdist(directions, lookouts).min(axis=1, initial=np.inf)
     gaps[in_event(directions)] = 0
     chosen: list[int] = []
@@ -51,27 +60,23 @@ def probes(
         if gaps[row] > 0.6 * NEAR:
             take(row)
     looked = _distinct(lookouts[~in_event(lookouts)], NEAR) if len(lookouts) else 0
-    wanted = _quota(surrogate, integral.level, index) - looked
+    wanted = _quota(surrogate, seen, integral.level, index) - looked
     while len(chosen) < wanted and gaps.max() > NEAR:
         take(int(np.argmax(gaps)))
-    return np.clip(stretch * radius * directions[chosen], -radius, radius)
+    return np.clip(stretch * radius * directions[chosen], -radius, radius) @ seen.T
 
 
-def _quota(surrogate: Surrogate, level: float, index: float) -> int:
+def _quota(surrogate: Surrogate, seen: Array, level: float, index: float) -> int:
     """How many separate directions are looked at, unless fewer leave no gap.
 
     More are when far calls are badly foretold by the others, as with a second way to fail.
     """
-    posterior = surrogate.posterior
-    far = np.linalg.norm(posterior.spec.points, axis=1) > index
-    usual_gap = np.median(np.abs(posterior.values - level)[far]) if far.any() else 0.0
-    gaps = np.maximum(np.abs(posterior.values - level), usual_gap)
-    rough = np.max(np.abs(posterior.left_out_errors) / gaps, where=far, initial=0) > ROUGH
-    return 4 * surrogate.dimension + 6 + rough * min(6 * surrogate.dimension, MOST_EXTRA)
-
-
-def _unit(points: Array) -> Array:
-    return points / np.linalg.norm(points, axis=1, keepdims=True)
+    dimension, far = seen.shape[1], np.linalg.norm(surrogate.points @ seen, axis=1) > index
+    known, guessed = (each[:, far] for each in surrogate.left_out())
+    gaps = np.abs(known - level)
+    usual_gap = np.median(gaps, axis=1, keepdims=True) if far.any() else 0.0
+    rough = bool(np.any(np.abs(known - guessed) > ROUGH * np.maximum(gaps, usual_gap)))
+    return 4 * dimension + 6 + rough * min(6 * dimension, MOST_EXTRA)
 
 
 def _distinct(points: Array, distance: float) -> int:

@@ -64,7 +64,7 @@ class Round:
 
         That comes sooner in batches, where each stage on the way costs a whole round.
         """
-        dimension, batch = self.surrogate.dimension, self.problem.batch
+        dimension, batch = self.problem.seen.shape[1], self.problem.batch
         limit = 40 + 10 * dimension if batch < 4 else max(7 + 4 * dimension, batch)
         return self.evaluations > min(limit, 2 * self.calls_left)
 

@@ -47,10 +47,10 @@ def rounding_edge(outputs: Array, threshold: float) -> float:
 def with_rounding_noise(spec: GpSpec) -> GpSpec:
     """At least the noise that rounding makes, which a few points can hide from the likelihood."""
     warp = spec.warp
-    step = rounding_step(spec.outputs, warp.anchor)
+    step = rounding_step(spec.outputs.ravel(), warp.anchor)
     variance = float(warp.forward(warp.anchor + step) - warp.forward(warp.anchor)) ** 2 / 12
     for _ in range(2 if step else 0):  # noise is relative to a variance that depends on it
-        noise = max(spec.kernel.noise, min(variance / Posterior(spec).variance, 1.0))
+        noise = max(spec.kernel.noise, min(variance / float(np.max(Posterior(spec).variance)), 1.0))
         spec = replace(spec, kernel=replace(spec.kernel, noise=noise))
     return spec
 

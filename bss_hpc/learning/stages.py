@@ -37,6 +37,10 @@ class Stage:
             level = particles.next_level(predictive, max(ratio, LEVEL_RATIO))
             is_last = ratio >= LEVEL_RATIO
         ratios = particles.ratios(predictive, level)
+        if not is_last and ratios.mean() > 2 * LEVEL_RATIO:
+            # No level thins them out: they lie where calls fail, which counts as the event.
+            level, is_last = surrogate.level if surrogate.tail is None else level, True
+            ratios = particles.ratios(predictive, level)
         sample = excursion_sample(particles.points, particles.weights, predictive, level)
         log_probability, variance = particles.extended(ratios)
         estimate = math.exp(log_probability), math.sqrt(variance)

@@ -9,6 +9,7 @@ from bss_hpc.core.estimates import Details, Progress
 from bss_hpc.learning.correction import Correction
 from bss_hpc.learning.design import Design
 from bss_hpc.learning.estimate import ThresholdEstimate
+from bss_hpc.learning.responses import Responses
 from bss_hpc.sampling.error_region import ErrorRegion
 from bss_hpc.sampling.mixture import Mixture
 
@@ -60,6 +61,7 @@ class LearnerState:
     """All that a restart has."""
 
     design: Design
+    responses: Responses = field(default_factory=lambda: Responses([]))
     search: Any  # the method's own state, or None once its search has ended
     phase: Phase = Phase.FIRST_DESIGN  # of the latest proposals
     progress: Progress = field(default_factory=lambda: Progress(Phase.FIRST_DESIGN.value))

@@ -1,69 +1,254 @@
-"""The surrogate as the methods see it: a process for the output, and a map of where calls fail."""
+"""The surrogate of the event: the job's own arithmetic, applied to the predicted outputs."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.event import Event
+from bss_hpc.core.gates import Gate, governing, members
+from bss_hpc.core.problem import Problem
+from bss_hpc.core.streams import stream
 from bss_hpc.gp.posterior import Posterior
+from bss_hpc.gp.spec import Warp
 from bss_hpc.learning.classifier import Classifier
+from bss_hpc.learning.design import Design
 from bss_hpc.learning.excursion import ExcursionSample
+from bss_hpc.learning.response import Response
+from bss_hpc.learning.rounding import rounding_edge
 from bss_hpc.sampling.smc import Predictive
 
 LEAST_PROBABILITY = 1e-50  # a search gives up below it
+# In deviations of a response. A target's deviation is a secant this long, so that it counts an
+# element or a side that does not govern but might.
+REACH = 3.0
+SPREAD_POINTS = 256
+# Of a target's spread. Margins are rounded to it, and so do not depend on their units at all.
+RESOLUTION = 2.0**-20
+LANDMARKS = 300
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Surrogate:
-    """Its event is "output above the warp's anchor", or has the probability `tail` if given.
+    """Its event is that the targets pass `threshold`, or has the probability `tail` if given.
 
-    Levels are warped outputs.
+    Levels are in the units of `predictive`. A target that is learnt itself is Gaussian once
+    warped. Any other is taken as Gaussian to first order; a limit's is divided by its spread.
     """
 
-    posterior: Posterior
+    event: Event
+    responses: Sequence[Response]
+    points: Array  # (n, d): of the calls that the responses were fitted to
+    threshold: float
+    gate: Gate
     tail: float | None = None
     classifier: Classifier | None = None
     error_is_event: bool = False
+    calibrated: bool = True
+
+    @classmethod
+    def of(
+        cls, problem: Problem, design: Design, responses: Sequence[Response], threshold: float
+    ) -> "Surrogate":
+        """As the responses were last fitted."""
+        assert responses[0].spec is not None
+        return cls(
+            event=problem.event,
+            responses=responses,
+            points=design.points[~design.failed][: len(responses[0].spec.points)],
+            threshold=threshold,
+            gate=problem.event.gate,
+            tail=problem.probability,
+            classifier=design.classifier(problem),
+            error_is_event=problem.on_failure == "event",
+        )
 
     @property
     def dimension(self) -> int:
-        return int(self.posterior.spec.points.shape[1])
+        return int(self.points.shape[1])
 
-    @property
+    @cached_property
+    def posteriors(self) -> list[Posterior]:
+        specs = (each.spec for each in self.responses)
+        return [Posterior(spec, calibrated=self.calibrated) for spec in specs if spec]
+
+    @cached_property
+    def warp(self) -> Warp | None:
+        """The target's, if it is learnt itself."""
+        is_learnt = not self.event.limits and self._nodes == list(self.event.targets)
+        return self.posteriors[0].spec.warp if is_learnt else None
+
+    @cached_property
     def level(self) -> float:
-        warp = self.posterior.spec.warp
-        return float(warp.forward(warp.anchor))
+        if self.warp is None:
+            return self.threshold
+        edge = rounding_edge(self.posteriors[0].spec.outputs, self.threshold)
+        return float(self.warp.forward(edge))
 
     @property
     def landmarks(self) -> Array:
         """The latest calls, and those that failed: where a search for the event may start."""
-        latest = self.posterior.spec.points[-300:]
+        latest = self.points[-LANDMARKS:]
         return latest if self.classifier is None else np.vstack([latest, self.classifier.failed])
 
-    def output(self, level: float) -> float:
-        return float(self.posterior.spec.warp.inverse(level))
+    @cached_property
+    def spreads(self) -> Array:
+        """(J, 1): about the deviation of each target, under the inputs' own law."""
+        points = stream(0, "spreads").standard_normal((SPREAD_POINTS, self.dimension))
+        targets = self._targets(self.event.given_inputs(points), self.medians(points))
+        targets = np.nan_to_num(targets, nan=0.0, posinf=0.0, neginf=0.0)
+        low, high = np.quantile(targets, [0.16, 0.84], axis=1)
+        options = np.array([(high - low) / 2, np.abs(targets).max(axis=1), np.ones(len(low))])
+        return options[np.argmax(options > 0, axis=0), np.arange(len(low)), None]
+
+    @property
+    def flat_limits(self) -> list[str]:
+        """Those that rest on outputs which have been the same in every call."""
+        flat = {n: each.is_flat for n, each in zip(self._nodes, self.responses, strict=True)}
+        limits = [j for j in members(self.gate) if self.event.limits]
+        under = {j: flat.keys() & self.event.graph.below([self.event.targets[j]]) for j in limits}
+        return [self.event.limits[j] for j, own in under.items() if own and all(map(flat.get, own))]
+
+    def output(self, level: Any) -> Any:
+        """The target's value that a level, or each of an array, stands for."""
+        value = level if self.warp is None else self.warp.inverse(level)
+        return value if np.ndim(value) else float(value)
+
+    def in_levels(self, targets: Array) -> Array:
+        """Targets (J, n), in the units of `predictive`."""
+        if self.warp is not None:
+            return self.warp.forward(targets)
+        if not self.event.limits:
+            return targets
+        return np.round(targets / self.spreads / RESOLUTION) * RESOLUTION
+
+    def medians(self, points: Array) -> list[Array]:
+        """Each response's, (n,) or (n, k), at points (n, d)."""
+        return [
+            posterior.spec.warp.inverse(posterior.mean(response.project(points)))
+            for posterior, response in zip(self.posteriors, self.responses, strict=True)
+        ]
 
     def predictive(self, points: Array) -> Predictive:
-        mean, std = self.posterior.predict(points)
+        mean, parts = self._propagate(points)
+        found = Predictive(mean, np.linalg.norm(parts, axis=0), self.gate)
         if self.classifier is None:
-            return Predictive(mean, std)
+            return found
         margins = self.classifier.margins(points)
-        if self.error_is_event:
-            return Predictive(mean, std, floor=margins)
-        return Predictive(mean, std, ceiling=-margins)
+        return (
+            replace(found, floor=margins)
+            if self.error_is_event
+            else replace(found, ceiling=-margins)
+        )
 
     def correlation(self, points: Array) -> Array:
-        """(m, m): that of the errors of the predictions at points (m, d)."""
-        return self.posterior.correlation(points)
+        """(m, m): that of the errors of the governing targets at points (m, d).
+
+        The responses' errors are independent, and those of one list's elements move together.
+        """
+        mean, parts = self._propagate(points)
+        parts /= (std := np.linalg.norm(parts, axis=0))
+        rows = governing(self.gate, (mean - self.level) / std)
+        total = np.zeros((len(points), len(points)))
+        for posterior, response, part in zip(self.posteriors, self.responses, parts, strict=True):
+            if (shares := part[rows, np.arange(len(points))]).any():
+                own = posterior.correlation(response.project(points))
+                total += np.outer(shares, shares) * own
+        return total
+
+    def left_out(self) -> tuple[Array, Array]:
+        """The targets (J, n) at the calls as levels, and the same as the other calls foretell."""
+        inputs = self.event.given_inputs(self.points)
+        known = [each.spec.outputs for each in self.posteriors]
+        guessed = [each.validate_outputs()[0] for each in self.posteriors]
+        first, second = (self.in_levels(self._targets(inputs, each)) for each in (known, guessed))
+        return first, second
+
+    def elements(self, points: Array) -> Array:
+        """(J, n): the element, from 1, that governs each target's first list; or else 0."""
+        given = self._given(self.event.given_inputs(points), self.medians(points))
+        found = np.zeros((len(self.event.targets), len(points)), dtype=int)
+        graph, values = self.event.graph, self.medians(points)
+        for row, target in enumerate(self.event.targets):
+            for node in reversed(self.event.extremes([target])):
+                lists, elements = self._lists_under(node, values)
+                if (graph.keys[node], None) in {(r.key, r.owner) for r in self.responses}:
+                    continue
+                (operand,) = graph.evaluate(graph.operands(node), given | lists, elements)
+                if np.ndim(operand) == 2:
+                    sign = 1 if graph.action(node) == "largest" else -1
+                    winners = np.argmax(sign * operand, axis=0)
+                    found[row] = 1 + (winners if elements is None else elements[winners])
+        return found
 
     def uncalibrated(self) -> "Surrogate":
-        """With the process's own deviations."""
-        return replace(self, posterior=Posterior(self.posterior.spec, calibrated=False))
+        """With the processes' own deviations."""
+        return replace(self, calibrated=False)
+
+    @cached_property
+    def _nodes(self) -> list[int]:
+        return [self.event.graph.places[each.key] for each in self.responses]
+
+    @cached_property
+    def _reductions(self) -> list[int]:
+        """Those that are worked out from the responses, the inner ones first."""
+        live = self.event.graph.below(self.event.targets, self._nodes)
+        return [node for node in self.event.reductions if node in live and node not in self._nodes]
+
+    def _propagate(self, points: Array) -> tuple[Array, Array]:
+        """The targets' means (J, n), and the deviation (responses, J, n) that each adds."""
+        predictions = [
+            posterior.predict(response.project(points))
+            for posterior, response in zip(self.posteriors, self.responses, strict=True)
+        ]
+        if self.warp is not None:
+            return predictions[0][0][None], predictions[0][1][None, None]
+        inputs, warps = self.event.given_inputs(points), [p.spec.warp for p in self.posteriors]
+        medians = [warp.inverse(mean) for warp, (mean, _) in zip(warps, predictions, strict=True)]
+        middle = self._targets(inputs, medians, len(points))
+        parts = np.zeros((max(len(warps), 1), *middle.shape))
+        for place, (warp, (mean, std)) in enumerate(zip(warps, predictions, strict=True)):
+            for shift in (-REACH, REACH):
+                moved = [*medians[:place], warp.inverse(mean + shift * std), *medians[place + 1 :]]
+                change = np.abs(self._targets(inputs, moved, len(points)) - middle)
+                parts[place] = np.fmax(parts[place], change / REACH)
+        unit = 1.0 if self.event.limits else self.spreads
+        parts = np.ceil(np.minimum(parts / self.spreads, 1e9) / RESOLUTION) * RESOLUTION * unit
+        parts[0] += RESOLUTION * unit * ~parts.any(axis=0)
+        far = 1e9 * unit  # where the arithmetic has no value, a call would fail
+        return np.clip(np.where(np.isnan(middle), -far, self.in_levels(middle)), -far, far), parts
+
+    def _targets(
+        self, inputs: Mapping[int, Array], values: Sequence[Array], count: int | None = None
+    ) -> Array:
+        """(J, n), from the responses' values."""
+        return self.event.evaluate(self._given(inputs, values), count or len(values[0]))
+
+    def _given(self, inputs: Mapping[int, Array], values: Sequence[Array]) -> dict[int, Array]:
+        """The inputs, the numbers that are learnt, and the reductions."""
+        learnt = zip(self._nodes, self.responses, values, strict=True)
+        given = {**inputs, **{node: value for node, each, value in learnt if each.owner is None}}
+        for node in self._reductions:
+            lists, elements = self._lists_under(node, values)
+            (given[node],) = self.event.graph.evaluate([node], given | lists, elements)
+        return given
+
+    def _lists_under(
+        self, owner: int, values: Sequence[Array]
+    ) -> tuple[dict[int, Array], Array | None]:
+        """The lists (k, n) that are learnt for a reduction, and which elements they hold."""
+        lists, elements = {}, None
+        for node, response, value in zip(self._nodes, self.responses, values, strict=True):
+            if response.owner == self.event.graph.keys[owner]:
+                lists[node], elements = value.T, response.elements
+        return lists, elements
 
 
 def excursion_sample(
-    points: Array, weights: Array, predictive: Predictive, level: float
+    points: Array, weights: Array, predictive: Predictive, level: Array | float
 ) -> ExcursionSample:
-    return ExcursionSample(
-        points, weights, predictive.margins(level) * predictive.std, predictive.std
-    )
+    stds = predictive.deviations(level)
+    return ExcursionSample(points, weights, predictive.margins(level) * stds, stds)

@@ -11,10 +11,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.gates import fold
 from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.learning.excursion import ExcursionSample
 from bss_hpc.learning.round import Finding, Request, Round
-from bss_hpc.learning.surrogate import LEAST_PROBABILITY, Surrogate
+from bss_hpc.learning.surrogate import LEAST_PROBABILITY, Surrogate, excursion_sample
 from bss_hpc.sampling.moves import Gaussian
 from bss_hpc.sampling.walker import Walker
 
@@ -30,8 +31,8 @@ class Augmented:
     surrogate: Surrogate
 
     def __call__(self, states: Array) -> Array:
-        mean, std = self.surrogate.posterior.predict(states[:, :-1])
-        return mean + std * states[:, -1]
+        found = self.surrogate.predictive(states[:, :-1])
+        return fold(found.gate, found.mean + found.std * states[:, -1])
 
 
 @dataclass
@@ -98,6 +99,5 @@ def _sample(surrogate: Surrogate, levels: list[float], pools: list[Array]) -> Ex
     points = np.vstack(pools)
     predictive = surrogate.predictive(points)
     level = np.repeat(levels, len(pools[0]))
-    excursion = ndtr((predictive.mean - level) / predictive.std)
-    gaps = predictive.margins(level) * predictive.std
-    return ExcursionSample(points, 1 / np.maximum(excursion, 1e-3), gaps, predictive.std)
+    excursion = ndtr(fold(predictive.gate, (predictive.mean - level) / predictive.std))
+    return excursion_sample(points, 1 / np.maximum(excursion, 1e-3), predictive, level)

@@ -4,9 +4,11 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.core.estimates import Progress, Sample, Status, Tail
+from bss_hpc.core.estimates import LimitFigures, Progress, Sample, Status, Tail
+from bss_hpc.core.event import Outputs
 from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.gp.spec import GpSpec
+from bss_hpc.learning.response import Response
 
 State = TypeVar("State")
 
@@ -24,8 +26,14 @@ class Outcome:
     tail: Tail | None = None  # on a grid of the method's choice, for plots
     event: Sample | None = None  # the inputs given the event; for a mean, weighted by their share
     failed_probability: float = 0.0  # of the region where calls fail; already in `interval`
-    surrogate: GpSpec | None = None
+    limits: LimitFigures | None = None
+    responses: tuple[Response, ...] = ()  # of a surrogate
+    design: Array | None = None  # (n, d): the points that those were fitted to
     details: dict[str, float | int | str] = field(default_factory=dict)  # the method's own figures
+
+    @property
+    def surrogate(self) -> GpSpec | None:
+        return self.responses[0].spec if self.responses else None
 
 
 class Method(Protocol[State]):
@@ -62,7 +70,7 @@ class Adopter(Protocol):
     """A method that can learn from any call, and so from those that it no longer asks for."""
 
     def next_points(self, state: Any) -> Array:
-        """What the next step will pass to `evaluate`, (n, d)."""
+        """What the next step will pass to `observe`, (n, d)."""
 
-    def adopt(self, state: Any, points: Array, outputs: Array) -> None:
+    def adopt(self, state: Any, points: Array, calls: list[Outputs]) -> None:
         """Takes in calls that are counted already, between steps. Even a finished state goes on."""

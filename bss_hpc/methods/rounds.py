@@ -9,6 +9,7 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.errors import JobError
 from bss_hpc.core.estimates import Progress
+from bss_hpc.core.event import Outputs
 from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.learning.learner import Learner
 from bss_hpc.learning.round import Search
@@ -46,7 +47,7 @@ class Rounds:
         self.learner.reopen(state)
         del state.pending[self._calls_left :]  # the budget may have been lowered since
         if state.pending:
-            outputs = self.workers.evaluate(self.next_points(state))
+            outputs = self.workers.observe(self.next_points(state))
             numbers = [each.number for each in state.pending]
             self.learner.tell(state, dict(zip(numbers, outputs, strict=True)))
         self.learner.ask(state, self._calls_left)
@@ -55,14 +56,15 @@ class Rounds:
         points = [each.point for each in state.pending[: self._calls_left]]
         return np.reshape(points, (-1, self.problem.dimension))
 
-    def adopt(self, state: LearnerState, points: Array, outputs: Array) -> None:
-        self.learner.adopt(state, points, outputs)
+    def adopt(self, state: LearnerState, points: Array, calls: list[Outputs]) -> None:
+        self.learner.adopt(state, points, calls)
 
     def finished(self, state: LearnerState) -> bool:
         return self.learner.is_done(state)
 
     def progress(self, state: LearnerState) -> Progress:
-        return state.progress
+        """A level of several limits' margins means nothing to a user."""
+        return replace(state.progress, level=None) if self.problem.event.limits else state.progress
 
     def outcome(self, state: LearnerState) -> Outcome:
         return outcome_of(self.problem, state)

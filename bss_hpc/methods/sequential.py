@@ -8,8 +8,8 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.core.streams import stream
-from bss_hpc.learning.design import SEARCH_GROWTH
 from bss_hpc.learning.excursion import ExcursionSample, probability_std
+from bss_hpc.learning.response import SEARCH_GROWTH
 from bss_hpc.learning.round import Finding, Request, Round
 from bss_hpc.learning.surrogate import Surrogate, excursion_sample
 

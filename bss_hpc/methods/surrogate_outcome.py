@@ -4,9 +4,10 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import betaincinv
+from scipy.special import betaincinv, ndtr
 
-from bss_hpc.core.estimates import Sample, Status, Tail
+from bss_hpc.core.estimates import LimitFigures, Sample, Status, Tail
+from bss_hpc.core.gates import fold
 from bss_hpc.core.problem import Problem
 from bss_hpc.core.streams import stream
 from bss_hpc.learning.assessment import MANY_INPUTS
@@ -18,7 +19,7 @@ from bss_hpc.learning.integration import integrate, locate
 from bss_hpc.learning.rounding import rounding_step
 from bss_hpc.learning.stages import stages
 from bss_hpc.learning.state import LearnerState
-from bss_hpc.learning.surrogate import Surrogate
+from bss_hpc.learning.surrogate import LEAST_PROBABILITY, Surrogate
 from bss_hpc.methods.contract import Outcome
 from bss_hpc.sampling.error_region import ErrorRegion
 from bss_hpc.sampling.smc import residual_resample
@@ -32,9 +33,11 @@ def outcome_of(problem: Problem, state: LearnerState) -> Outcome:
     if not state.answers:
         return _without_surrogate(problem, state)
     design, rarest = state.design, state.answers[0]
-    surrogate = replace(design.surrogate(problem, rarest.threshold), tail=None)
+    surrogate = replace(
+        Surrogate.of(problem, design, state.responses.members, rarest.threshold), tail=None
+    )
     rng = stream(problem.seed, "verdict")
-    tail = _tail(surrogate, rng)
+    tail = None if problem.event.limits else _tail(surrogate, rng)
     status, warnings = _judge(problem, state)
     region = state.error_region or ErrorRegion(problem.on_failure)
     curve = _curve(problem, state, region, rng)
@@ -55,6 +58,12 @@ def outcome_of(problem: Problem, state: LearnerState) -> Outcome:
             )
         if status == "converged" and (design.scattered or region.outweighs(low, high)):
             status = "unreliable"
+    if flat := surrogate.flat_limits:
+        warnings.append(
+            f"The outputs behind {', '.join(flat)} were the same in every call, however far out, "
+            "so they are taken as constant. Check that the inputs reach them."
+        )
+    event = None if rarest.ending == "unreached" else _event_sample(surrogate, rng)
     return Outcome(
         status=status,
         estimate=estimate,
@@ -63,9 +72,11 @@ def outcome_of(problem: Problem, state: LearnerState) -> Outcome:
         warnings=tuple(warnings),
         curve=curve if len(problem.thresholds) > 1 else None,
         tail=tail,
-        event=None if rarest.ending == "unreached" else _event_sample(surrogate, rng),
+        event=event,
         failed_probability=region.probability,
-        surrogate=design.spec,
+        limits=_limits(surrogate, design, event, rng) if problem.event.limits else None,
+        responses=tuple(surrogate.responses),
+        design=surrogate.points,
         details={**state.details, **rarest.details, "rounds": state.rounds - 1},
     )
 
@@ -77,31 +88,30 @@ def _judge(problem: Problem, state: LearnerState) -> tuple[Status, list[str]]:
     answer, design = unmet[0], state.design
     objections = [state.objection] if state.objection else []
     if not _was_seen(problem, design, answer):
-        nearest = problem.sign * design.values.max()
-        remedy = (
-            "Raise method.max_calls"
-            if answer.ending == "budget"
-            else "Check the threshold and its side"
-        )
+        nearest = f": the nearest output was {problem.sign * design.values.max():.6g}"
+        aim, missed = "threshold and its side", f"the threshold{nearest}"
+        if problem.event.limits:
+            aim, missed = "limits, which are true where they fail", "the event"
+        remedy = "Raise method.max_calls" if answer.ending == "budget" else f"Check the {aim}"
         return "budget" if answer.ending == "budget" else "unreliable", [
             *objections,
-            f"No call reached the threshold: the nearest output was {nearest:.6g}. The event may "
+            f"No call reached {missed}. The event may "
             "be impossible, or lie where nothing has led to it, so read the interval's upper end "
             f"as a bound. {remedy}. {_advice(problem, answer)}",
         ]
     if objections:
         return "unreliable", objections
     cause = "the output has kinks, jumps or noise, or varies too fast, for a smooth surrogate"
-    if problem.dimension > MANY_INPUTS:
-        cause = f"{problem.dimension} inputs are too many for a surrogate of this output"
+    if (seen := problem.seen.shape[1]) > MANY_INPUTS:
+        cause = f"{seen} inputs are too many for a surrogate of this output"
     doubt = f"the probability is uncertain by {min(answer.cov, 99):.0%} or more"
     if answer.ending != "budget":
         return "unreliable", [
-            f"After {len(design.outputs)} calls {doubt}: {cause}. {_advice(problem, answer)}"
+            f"After {len(design)} calls {doubt}: {cause}. {_advice(problem, answer)}"
         ]
     if answer.cov <= (problem.target):
         doubt = "the checks for a missed failure region and of the surrogate are unfinished"
-    hint = f" If that gains little, {cause}." if len(design.outputs) >= 200 else ""
+    hint = f" If that gains little, {cause}." if len(design) >= 200 else ""
     return "budget", [
         f"The budget of {problem.max_calls} calls is spent, and {doubt}. Raise method.max_calls "
         f"and run again to go on.{hint} {_advice(problem, answer)}"
@@ -150,7 +160,9 @@ def _curve(
         estimate, (lower, upper) = answer.probability, answer.interval
         if not _was_seen(problem, design, answer):
             # All that the calls show: the event is rarer than the highest output that they reached.
-            surrogate = design.surrogate(problem, float(design.values.max()))
+            surrogate = Surrogate.of(problem, design, state.responses.members, answer.threshold)
+            highest = fold(surrogate.gate, surrogate.in_levels(design.values)).max()
+            surrogate = replace(surrogate, threshold=surrogate.output(highest))
             reached = integrate(surrogate, locate(surrogate, rng), rng, cov=0.05)
             cov = math.hypot(
                 reached.model_cov, reached.sampling_cov, reached.sample.misclassified_fraction
@@ -187,7 +199,7 @@ def _quantile_interval(
         upper = math.inf
     elif region.bound and region.policy == "skip":
         upper = max(upper, quantile(answer.probability - region.bound, -2))
-    slack = rounding_step(surrogate.posterior.spec.outputs, answer.threshold) / 2
+    slack = rounding_step(surrogate.output(surrogate.left_out()[0][0]), answer.threshold) / 2
     return lower - slack, upper + slack
 
 
@@ -197,20 +209,51 @@ def _event_sample(surrogate: Surrogate, rng: np.random.Generator) -> Sample | No
     if not masses.any():
         return None
     rows, copies = np.unique(residual_resample(masses, EVENT_SAMPLE, rng), return_counts=True)
-    outputs = surrogate.posterior.spec.warp.inverse(integral.predictive.mean[rows])
+    outputs = surrogate.output(fold(surrogate.gate, integral.predictive.mean[:, rows]))
     return Sample(integral.sample.points[rows], copies / EVENT_SAMPLE, outputs)
+
+
+def _limits(
+    surrogate: Surrogate, design: Design, event: Sample | None, rng: np.random.Generator
+) -> LimitFigures:
+    """A limit that is no part of the event's edge was not refined, so its errors may not cancel."""
+    rows = []
+    for limit in range(len(surrogate.event.limits)):
+        alone = replace(surrogate, gate=limit, classifier=None)
+        integral = integrate(alone, locate(alone, rng), rng, cov=0.02)
+        errors = integral.model_cov, integral.sampling_cov, integral.sample.misclassified_fraction
+        probability = integral.probability * (integral.probability > LEAST_PROBABILITY)
+        lower, upper = lognormal_interval(max(probability, LEAST_PROBABILITY), math.hypot(*errors))
+        if design.values[limit].max() <= 0:
+            # All that the calls show: it is rarer than the highest margin that they reached.
+            highest = surrogate.in_levels(design.values)[limit].max()
+            alone = replace(alone, threshold=float(highest))
+            reached = integrate(alone, locate(alone, rng), rng, cov=0.05)
+            lower, upper = (
+                0.0,
+                max(upper, lognormal_interval(reached.probability, reached.model_cov)[1]),
+            )
+        rows.append((0.0, probability, lower, upper))
+    own = Tail(*np.array(rows).T)
+    if event is None:
+        return LimitFigures(own, np.empty((len(rows), 0)), np.empty((len(rows), 0), dtype=int))
+    found = surrogate.predictive(event.points)
+    margins, whole = found.mean / found.std, found.margins(0.0)
+    failing = ndtr(np.minimum(margins, whole)) / np.maximum(ndtr(whole), 1e-300)
+    return LimitFigures(own, failing, surrogate.elements(event.points))
 
 
 def _without_surrogate(problem: Problem, state: LearnerState) -> Outcome:
     """The outputs were all equal, or too few."""
     design = state.design
-    values, count = design.values, len(design.outputs)
+    values, count = fold(problem.event.gate, design.values), len(design)
     searched = state.explorations == EXPLORATIONS and count < problem.max_calls
     status: Status = "unreliable" if searched else "budget"
     reason = f"Only {len(values)} of {count} calls gave an output, too few to fit a surrogate."
     if len(values) >= 3:
+        same = "the same" if problem.event.limits else f"{problem.sign * values[0]:.6g}"
         reason = (
-            f"All {len(values)} outputs are {problem.sign * values[0]:.6g}, so nothing leads to "
+            f"All {len(values)} outputs are {same}, so nothing leads to "
             "the event. Check that the inputs reach the simulator, and the number that is read."
         )
     if not searched:

@@ -8,6 +8,7 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.calls import Call, CallCount
 from bss_hpc.core.errors import SimulatorError
+from bss_hpc.core.event import Outputs, as_calls
 from bss_hpc.core.problem import Piece, Returned, Score
 from bss_hpc.core.witnesses import Witnesses, most_telling
 from bss_hpc.parallel.host import HostedSimulator, Keep, Order, score_piece
@@ -65,6 +66,9 @@ class Dispatcher:
         pieces = np.array_split(np.ascontiguousarray(points), self._count_pieces(points))
         return np.concatenate(self.map(score_piece, pieces))
 
+    def observe(self, points: Array) -> list[Outputs]:
+        return as_calls(self._model.sign * self.evaluate(points))
+
     def map(
         self, task: Callable[[Piece, Score], Returned], pieces: Sequence[Piece]
     ) -> list[Returned]:
@@ -101,7 +105,7 @@ class Dispatcher:
         now = {each for each in made if each[0] == self.step}
         return not now <= asked or (now != made and now != asked)
 
-    def take_rest(self) -> tuple[Array, Array]:
+    def take_rest(self) -> tuple[Array, list[Outputs]]:
         """Counts every journalled call that is left, and gives the points and their scores."""
         calls = [call for some in self._replay.values() for call in some.values()]
         assert self._model.space is not None
@@ -112,7 +116,7 @@ class Dispatcher:
         self.tally.add(CallCount(len(calls), len(failures), failures))
         self.unused += len(points) - len(calls)
         self._replay.clear()
-        return points[usable], self._model.sign * np.array([c.output for c in calls], dtype=float)
+        return points[usable], as_calls(np.array([c.output for c in calls], dtype=float))
 
     def drop_rest(self) -> None:
         self.unused += sum(map(len, self._replay.values()))

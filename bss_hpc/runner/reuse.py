@@ -11,6 +11,7 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.errors import BssHpcError, JobError
+from bss_hpc.core.event import Outputs, as_calls
 from bss_hpc.core.spelling import closest, quote
 from bss_hpc.core.spreadsheet import read_sheet
 from bss_hpc.inputs.marginals import Constant
@@ -69,11 +70,11 @@ def other_simulator(folder: Path, how: str) -> str:
     )
 
 
-def known(reused: Reused | None, job: Job) -> tuple[Array, Array] | None:
-    """As `Problem.known`: standard normal points, and outputs whose event is "above"."""
+def known(reused: Reused | None, job: Job) -> tuple[Array, list[Outputs]] | None:
+    """As `Problem.known`: standard normal points, and their outputs."""
     if reused is None or len(reused.outputs) == 0:
         return None
-    return job.space.to_standard(reused.values), job.estimate.sign * reused.outputs
+    return job.space.to_standard(reused.values), as_calls(reused.outputs)
 
 
 def _place(name: str, job: Job) -> Path:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Literal
 
 from bss_hpc.core.errors import JobError
+from bss_hpc.core.event import Event
 from bss_hpc.core.problem import Problem
 from bss_hpc.core.text import read_text
 from bss_hpc.job import Job, load_job
@@ -113,6 +114,7 @@ class RunSetup:
         return Problem(
             dimension=(self.states or self.job.space).dimension,
             quantity=estimate.quantity,
+            event=Event.of_output(estimate.sign),
             thresholds=tuple(estimate.sign * threshold for threshold in estimate.thresholds),
             probability=estimate.probability,
             accuracy=method.accuracy,

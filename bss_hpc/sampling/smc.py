@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import log_ndtr
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.gates import Gate, fold, governing
 
 LEVEL_RATIO = 0.1  # p₀: the share of the probability that passes each level
 ACCEPTANCE = 0.3  # that the step is tuned to, as in the preprint's appendix B
@@ -18,16 +19,23 @@ ACCEPTANCE = 0.3  # that the step is tuned to, as in the preprint's appendix B
 
 @dataclass(frozen=True)
 class Predictive:
-    """The predictive distribution of a function at n points, with limits on its margins."""
+    """The predictive distribution of J targets at n points, with bounds (n,) on the margins."""
 
-    mean: Array
+    mean: Array  # (J, n)
     std: Array
+    gate: Gate = 0
     floor: Array | float = -np.inf
     ceiling: Array | float = np.inf
 
     def margins(self, level: Array | float) -> Array:
         """z, such that g = Φ(z)."""
-        return np.minimum(np.maximum((self.mean - level) / self.std, self.floor), self.ceiling)
+        margins = fold(self.gate, (self.mean - level) / self.std)
+        return np.minimum(np.maximum(margins, self.floor), self.ceiling)
+
+    def deviations(self, level: Array | float) -> Array:
+        """(n,): that of the target which governs at each point."""
+        rows = governing(self.gate, (self.mean - level) / self.std)
+        return self.std[rows, np.arange(len(rows))]
 
     def log_excursion(self, level: float) -> Array:
         return log_ndtr(self.margins(level))

@@ -7,6 +7,8 @@ stored value, is undone here for the formats before it.
 from collections.abc import Callable
 from typing import Any
 
+from bss_hpc.core.event import Event
+
 Fields = dict[str, Any]  # as trees
 Change = Callable[[str, Fields], tuple[str, Fields]]
 
@@ -21,6 +23,7 @@ AT_THE_START: Fields = {"steps": 0, "journal_start": 0, "tally": NO_CALLS}
 # What a run of format 1 has in the fields that came after it.
 ADDED_IN_2: dict[str, Fields] = {
     "Record": {"witnesses": None, "unused_calls": 0, "notes": []},
+    "Outcome": {"limits": None},
     "Call": {"state": None},
     "Attempt": {"proposal": None},
 }
@@ -31,7 +34,20 @@ def _to_2(tag: str, fields: Fields) -> tuple[str, Fields]:
         tag = "MonteCarlo"
     if tag == "Record" and fields["job"]["dict"]["method"]["dict"]["name"] in JOURNALLED:
         fields |= AT_THE_START
+    if tag == "Record" and fields["outcome"]:
+        _name_the_surrogate(fields["outcome"]["fields"], fields["job"]["dict"]["estimate"]["dict"])
     return tag, ADDED_IN_2.get(tag, {}) | fields
+
+
+def _name_the_surrogate(outcome: Fields, estimate: Fields) -> None:
+    """Format 1 has one process, of the one output with the sign of the event."""
+    spec = outcome.pop("surrogate")
+    event = Event.of_output(-1.0 if estimate.get("side") == "below" else 1.0)
+    response: Fields = dict.fromkeys(("owner", "basis", "elements"))
+    response |= {"key": event.graph.keys[event.targets[0]], "spec": spec}
+    fields = response | {"searched_at": 0, "scores": []}
+    outcome["responses"] = {"tuple": [{"class": "Response", "fields": fields}] if spec else []}
+    outcome["design"] = spec and spec["fields"]["points"]
 
 
 CHANGES: dict[int, Change] = {1: _to_2}  # from each format to the next

@@ -5,6 +5,7 @@ import pytest
 from scipy.special import ndtr
 
 from benchmarks import families, problems
+from bss_hpc.core.event import as_calls
 from bss_hpc.core.problem import Problem
 from bss_hpc.methods import CRITERIA, METHODS
 from tests.direct import DirectWorkers, solve
@@ -141,7 +142,7 @@ def test_many_inputs_are_corrected_unasked():
 
 def test_reuse_halves_the_calls():
     first, fresh_calls = solve("bss", slanted, dimension=2, thresholds=(4.0,))
-    known = (first.surrogate.points, first.surrogate.outputs)
+    known = (first.design, as_calls(slanted(first.design)))
     outcome, calls = solve("bss", slanted, dimension=2, thresholds=(4.1,), known=known)
     assert_right(outcome, ndtr(-4.1))
     assert calls <= fresh_calls / 2
@@ -153,7 +154,7 @@ def test_reused_calls_do_not_excuse_the_probes():
 
     points = np.random.default_rng(1).uniform([0, -2], [5, 2], (40, 2))
     outcome, _ = solve(
-        "bss", function, dimension=2, thresholds=(0,), known=(points, function(points))
+        "bss", function, dimension=2, thresholds=(0,), known=(points, as_calls(function(points)))
     )
     assert_right(outcome, 2 * ndtr(-4))
 
@@ -164,7 +165,7 @@ def test_many_reused_calls_are_no_reason_to_give_up():
 
     points = np.random.default_rng(1).standard_normal((200, 6))
     outcome, _ = solve(
-        "bss", function, dimension=6, thresholds=(6.5,), known=(points, function(points))
+        "bss", function, dimension=6, thresholds=(6.5,), known=(points, as_calls(function(points)))
     )
     assert_right(outcome, ndtr(-6.5))
 

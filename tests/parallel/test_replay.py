@@ -115,7 +115,7 @@ def test_a_surrogate_takes_in_calls_that_it_would_not_choose(tmp_path, monkeypat
         choose = Round.choose
         monkeypatch.setattr(Round, "choose", lambda *given: 1.01 * choose(*given))
     result = study.run()
-    design = result._record.outcome.surrogate.points
+    design = result._record.outcome.design
     assert (result.status, result.warnings) == ("converged", [])
     assert result.calls == len(design) == len(study.made) == len(read_run(tmp_path).journal())
     assert np.abs(design - np.array(study.made)[:, None]).max(axis=2).min(axis=1).max() < 1e-9

@@ -100,7 +100,7 @@ def test_it_goes_on_with_every_call(home):
     if METHODS[result.method].surrogate:
         assert result.calls == len(journal)
         good = [point(call) for call in journal if call["status"] == "ok"]
-        design = result._record.outcome.surrogate.points
+        design = result._record.outcome.design
         assert len(design) == len(good) + result.reused_calls
         assert np.abs(design - np.array(good)[:, None]).max(axis=2).min(axis=1).max() < 1e-9
 

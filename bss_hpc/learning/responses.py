@@ -1,0 +1,146 @@
+"""What is learnt of a call: the smooth things that the solver computes, not the folded margin."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.event import Event
+from bss_hpc.core.operations import EXTREMES
+from bss_hpc.gp.posterior import Posterior
+from bss_hpc.learning.design import Design
+from bss_hpc.learning.elements import MOST_ELEMENTS, governing_elements, reduce_elements
+from bss_hpc.learning.response import SEARCH_GROWTH, Response
+
+# A `max` is learnt as one number if that predicts this many times better than its elements do, as
+# for a sharp peak that travels along the list. One number can hide a second peak, hence the bias.
+WHOLE_GAIN = 3.0
+
+
+@dataclass
+class Responses:
+    """All that is learnt, and the size of the design that it was chosen and fitted for."""
+
+    members: list[Response]
+    chosen_at: int = 0
+    fitted_at: int = 0
+
+    def score(self, event: Event, design: Design, count: int) -> None:
+        """Notes how well each foretold the last `count` calls that succeeded."""
+        for response in self.members if count else []:
+            if not _is_ragged(event, design, response):
+                points, values = _data(event, design, response)
+                response.score(points[-count:], values[-count:])
+
+    def omit_elements(self, event: Event, design: Design) -> bool:
+        """Whether a list is learnt only in part."""
+        call, graph = design.good_calls[0], event.graph
+        return any(
+            len(each.elements) < len(call[graph.nodes[graph.places[each.key]][1]])
+            for each in self.members
+            if each.elements is not None
+        )
+
+    def refit(self, event: Event, design: Design, threshold: float) -> None:
+        """Takes in any new calls."""
+        count = len(design.good_calls)
+        if count == self.fitted_at:
+            return
+        anew = count >= SEARCH_GROWTH * self.chosen_at
+        old = {(each.key, each.owner): each for each in self.members}
+        chooser = _Chooser(event, design, old, anew)
+        self.members, self.fitted_at = chooser.choose(threshold), count
+        self.chosen_at = count if anew else self.chosen_at
+
+
+@dataclass
+class _Chooser:
+    event: Event
+    design: Design
+    old: dict[tuple[str, str | None], Response]
+    anew: bool  # whether to weigh each list's elements against its whole again
+
+    def choose(self, threshold: float) -> list[Response]:
+        """Numbers as they are; lists by their elements under `max` and `min`, else reduced."""
+        event, graph = self.event, self.event.graph
+        shapes = self.design.good_calls[0]
+        lists = {node for name, node in event.outputs.items() if np.ndim(shapes[name])}
+        reduced = {
+            node: sorted(own)
+            for node in event.reductions
+            if (own := lists & set(graph.below(graph.operands(node), event.reductions)))
+        }
+        chosen: list[Response] = []
+        whole: list[int] = []
+        for node in reversed(reduced):
+            if node in graph.below(event.targets, whole):
+                by_element = self._by_element(node, reduced[node])
+                chosen += by_element
+                whole += [] if by_element else [node]
+        outputs = set(event.outputs.values()) - lists
+        numbers = [node for node in graph.below(event.targets, whole) if node in {*whole, *outputs}]
+        (target, *_) = event.targets
+        # A number that is compared with the threshold is learnt about it, in the event's sign.
+        if not event.limits and (
+            numbers == [target] or graph.nodes[target] == ("negate", (*numbers,))
+        ):
+            return [self._fitted(target, threshold=threshold)]
+        return [*map(self._fitted, numbers), *chosen]
+
+    def _by_element(self, node: int, lists: list[int]) -> list[Response]:
+        """None if the reduction is to be learnt as one number."""
+        event, design, key = self.event, self.design, self.event.graph.keys[node]
+        trial = [Response(key=event.graph.keys[each], owner=key) for each in lists]
+        if event.graph.action(node) not in EXTREMES or any(
+            _is_ragged(event, design, each) for each in trial
+        ):
+            return []
+        if (key, None) in self.old and not self.anew:
+            return []
+        known = self.old.get((trial[0].key, key), trial[0]).elements
+        elements = governing_elements(event, design, node, lists, None if self.anew else known)
+        responses = [self._fitted(each, key, elements) for each in lists]
+        length = len(design.good_calls[0][event.graph.nodes[lists[0]][1]])
+        if length <= MOST_ELEMENTS or not self.anew:
+            return responses
+        left_out = {
+            each: _left_out(response).T for each, response in zip(lists, responses, strict=True)
+        }
+        guesses = np.array([reduce_elements(event, design, node, left_out, elements)])
+        errors = np.r_[guesses, [_left_out(self._fitted(node))]] - design.numbers[key]
+        by_element, as_one = np.linalg.norm(errors, axis=1)
+        return [] if by_element > WHOLE_GAIN * as_one else responses
+
+    def _fitted(
+        self,
+        node: int,
+        owner: str | None = None,
+        elements: Array | None = None,
+        threshold: float | None = None,
+    ) -> Response:
+        key = self.event.graph.keys[node]
+        response = self.old.get((key, owner)) or Response(key=key, owner=owner)
+        response.basis, response.elements = self.event.basis([node]), elements
+        response.refit(*_data(self.event, self.design, response), threshold)
+        return response
+
+
+def _is_ragged(event: Event, design: Design, response: Response) -> bool:
+    """Whether it is of a list whose length has changed between calls, as by remeshing."""
+    name = event.graph.nodes[event.graph.places[response.key]][1]
+    return bool(response.owner) and len({np.size(call[name]) for call in design.good_calls}) > 1
+
+
+def _data(event: Event, design: Design, response: Response) -> tuple[Array, Array]:
+    """The calls that succeeded: their points in its own coordinates, and values (n,) or (n, k)."""
+    node = event.graph.places[response.key]
+    points = response.project(design.points[~design.failed])
+    if response.owner is None:
+        return points, np.array(design.numbers[response.key])
+    name = event.graph.nodes[node][1]
+    return points, np.array([call[name][response.elements] for call in design.good_calls])
+
+
+def _left_out(response: Response) -> Array:
+    assert response.spec is not None
+    return Posterior(response.spec).validate_outputs()[0]
