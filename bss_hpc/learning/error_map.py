@@ -1,6 +1,6 @@
 """How much probability lies where calls fail."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,7 @@ def survey(
     There are none if the region is `negligible`, or once the calls `made` have narrowed the edge.
     """
     settings: dict[str, Any] = {f.name: getattr(surrogate, f.name) for f in fields(surrogate)}
-    outline = _Outline(**settings | {"tail": None})
+    outline = replace(_Outline(**settings), tail=None)
     integral = integrate(outline, locate(outline, rng), rng, cov=0.05)
     sample, values = integral.sample, integral.predictive.mean[0]
     bound = min(integral.probability * (1 + 2 * integral.sampling_cov), 1.0)
