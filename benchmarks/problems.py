@@ -30,7 +30,7 @@ class Standard:
 
     def function(self, points: Array) -> Array:
         """Points (n, dimension) -> outputs (n,)."""
-        return self.sign * self.simulator.evaluate(self.space.to_physical(points)).outputs
+        return self.sign * self.simulator.evaluate(self.space.to_physical(points)).outputs["output"]
 
 
 def load(name: str) -> Job:

@@ -27,7 +27,7 @@ def by_theory(width: Array, height: Array) -> Array:
 
 def by_calculix(width: Array, height: Array) -> Array:
     ones = np.ones_like(width)
-    return BEAM.build_simulator().evaluate(np.c_[ones, ones, width, height]).outputs
+    return BEAM.build_simulator().evaluate(np.c_[ones, ones, width, height]).outputs["output"]
 
 
 def beam_probability(deflection: Callable[[Array, Array], Array], order: int = 10) -> float:

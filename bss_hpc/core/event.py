@@ -45,7 +45,7 @@ class Event:
     space: Inputs | None = None  # None if the targets are of outputs alone, which see every input
     reads: Mapping[str, Collection[str]] = field(default_factory=dict)  # by output, where known
     seen: Collection[str] | None = None  # by any other output; None for all the inputs
-    _bases: dict[tuple[int, ...], Array | None] = field(default_factory=dict, compare=False)
+    _bases: dict[tuple[int, ...], Array | None] = field(default_factory=dict, init=False)
 
     @classmethod
     def of_output(cls, sign: float = 1.0, **others: Any) -> "Event":

@@ -53,9 +53,10 @@ def parse_formula(text: str, names: Sequence[str], needs_result: bool = True) ->
         return _Parser(text, names, "line {} of the formula: ").formula(needs_result)
 
 
-def parse_expression(text: str, names: Sequence[str] | None) -> list[Instruction]:
-    """One expression of these names, or with None of any. Raises ValueError with the cause."""
+def parse_expression(text: str, names: Sequence[str], any_name: bool = False) -> list[Instruction]:
+    """One expression of these names, and perhaps of others. Raises ValueError with the cause."""
     parser = _Parser(text.replace("\r", "\n"), names, "", depth=1)
+    parser.takes_any_name = any_name
     with np.errstate(all="ignore"):
         parser.comparison()
     if parser.next:
@@ -70,6 +71,11 @@ def parse_gate(text: str, limits: Sequence[str]) -> Gate:
     if parser.next:
         parser.unexpected("'and' or 'or'")
     return gate
+
+
+def loads(program: Sequence[Instruction]) -> list[str]:
+    """The names that an expression uses, each once."""
+    return list({name: None for action, name in program if action == "load" and name[0] != "#"})
 
 
 def _function_hint(name: str) -> str:
@@ -92,13 +98,13 @@ def _tokenize(text: str, depth: int) -> list[tuple[str, int]]:
 class _Parser:
     """Recursive descent, with Python's precedence."""
 
-    def __init__(self, text: str, names: Sequence[str] | None, place: str, depth: int = 0) -> None:
+    def __init__(self, text: str, names: Sequence[str], place: str, depth: int = 0) -> None:
         """`place` begins a message, given its line. With a `depth`, no line's end counts."""
         if len(text) > MAX_LENGTH:
             raise ValueError(f"it is longer than {MAX_LENGTH:,} characters; use a Python model")
         self.tokens, self.position, self.depth = _tokenize(composed(text), depth), 0, 0
-        self.inputs, self.known = set(names or ()), dict.fromkeys(names or ())
-        self.takes_any_name, self.place = names is None, place
+        self.inputs, self.known = set(names), dict.fromkeys(names)
+        self.takes_any_name, self.place = False, place
         self.has_lists = bool(depth)  # a formula has only those that it writes out
         self.program: list[Instruction] = []
 
@@ -106,7 +112,7 @@ class _Parser:
         self.skip_blank_lines()
         while self.next.isidentifier() and self.tokens[self.position + 1][0] == "=":
             if self.next in self.inputs:
-                self.fail(f"{self.next} is an input and cannot be set; choose another name")
+                self.fail(f"{self.next} is an input, or derived, and cannot be set; rename it")
             name = self.take()
             self.take()
             self.statement()

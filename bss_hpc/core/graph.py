@@ -50,6 +50,18 @@ class Graph:
                 stack[-argument:] = [self.add(action, tuple(stack[-argument:]))]
         return stack.pop() if stack else None
 
+    def define(
+        self, program: Iterable[Instruction], given: Mapping[str, int] = {}, result: str = ""
+    ) -> dict[str, int]:
+        """The nodes that a program names, which get those labels. `result` names its last value."""
+        scope = dict(given)
+        last = self.include(program, scope)
+        named = {name: node for name, node in scope.items() if name[0] != "#" and name not in given}
+        for name, node in named.items():
+            if self.operands(node):
+                self.labels.setdefault(node, name)
+        return named if last is None else named | {result: last}
+
     def action(self, node: int) -> str:
         return self.nodes[node][0]
 

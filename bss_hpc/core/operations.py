@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 TINY = 1e-300  # what a margin of 0 counts as where its comparison is not strict
+MAX_NUMBERS = 1_000_000  # in a call's outputs, which the journal and the master must hold
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -37,6 +38,8 @@ def _reduction(reduce: Callable[..., Any]) -> Callable[..., Any]:
 def _list(*items: Any) -> Any:
     """An item that is a list adds all its elements."""
     count = max(np.shape(item)[-1] if np.ndim(item) else 1 for item in items)
+    if sum(len(item) if np.ndim(item) == 2 else 1 for item in items) > MAX_NUMBERS:
+        raise ValueError(f"a list is longer than the limit of {MAX_NUMBERS:,} numbers")
     return np.vstack([np.broadcast_to(i, (*np.shape(i)[:-1], count)) for i in items])
 
 

@@ -17,7 +17,6 @@ from bss_hpc.job.mistakes import Mistakes, fold
 from bss_hpc.job.tables import Correlation, known_keys, read_table
 
 MAX_INPUTS = 2000
-NAME = re.compile(r"[^\W\d]\w{0,63}")
 EXPORT_COLUMNS = ("output", "status")
 TRUNCATION = {"lower": "truncate_lower", "upper": "truncate_upper"}
 SPELLINGS = {re.sub("-", "", name): name for name in FAMILIES} | {
@@ -27,7 +26,7 @@ SPELLINGS = {re.sub("-", "", name): name for name in FAMILIES} | {
     "studentt": "student",
 }
 
-Statement = dict[str, Any]  # "distribution", and its parameters
+Statement = dict[str, Any]  # "distribution", its parameters, and perhaps "unit"
 
 
 def read_inputs(table: Any, mistakes: Mistakes) -> tuple[dict[str, Statement], dict[str, Marginal]]:
@@ -43,26 +42,21 @@ def read_inputs(table: Any, mistakes: Mistakes) -> tuple[dict[str, Statement], d
     marginals = {}
     for written, entry in table.items():
         name, where = composed(str(written)), f"inputs.{written}"
-        if not (NAME.fullmatch(name) and name.isidentifier()):
-            mistakes.add(
-                where, "a name is up to 64 letters, digits and _, and starts with no digit"
-            )
-        elif name in EXPORT_COLUMNS:
-            mistakes.add(where, "this name is kept for a column of the export; choose another")
+        with mistakes.at(where):
+            if values.name(written) in EXPORT_COLUMNS:
+                raise ValueError("this name is kept for a column of the export; choose another")
         statements[name] = {}
-        try:
+        with mistakes.at(where):
             if statement := _read_statement(entry, where, mistakes):
                 marginals[name] = marginal_of(statement)
                 statements[name] = statement
-        except ValueError as error:
-            mistakes.add(where, str(error))
     if len(marginals) == len(table) and all(isinstance(m, Constant) for m in marginals.values()):
         mistakes.add("inputs", "they are all constant; give at least one a distribution")
     return statements, marginals
 
 
 def marginal_of(statement: Mapping[str, Any]) -> Marginal:
-    parameters = dict(statement)
+    parameters = {key: value for key, value in statement.items() if key != "unit"}
     return build_marginal(parameters.pop("distribution"), parameters)
 
 
@@ -86,13 +80,16 @@ def _read_statement(entry: Any, where: str, mistakes: Mistakes) -> Statement | N
     before = len(mistakes)
     entries, complete = known_keys(
         entry,
-        ["distribution", *spelling],
+        ["distribution", *spelling, "unit"],
         where,
         mistakes,
         lambda word, _: parameter_hint(word, distribution, spelling),
     )
     entries.pop("distribution", None)
-    parameters = {}
+    parameters: dict[str, Any] = {}
+    if "unit" in entries:
+        with mistakes.at(f"{where}.unit"):
+            parameters["unit"] = values.line(entries.pop("unit"))
     for key, value in entries.items():
         if spelling[key] in parameters:
             mistakes.add(f"{where}.{key}", f"it repeats {spelling[key]}; keep one")

@@ -2,18 +2,21 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
+from bss_hpc.core.event import Event
 from bss_hpc.core.text import read_text
 from bss_hpc.inputs import InputSpace
+from bss_hpc.job import values
+from bss_hpc.job.event import Derived, build_event, read_expressions
 from bss_hpc.job.inputs import build_space, marginal_of, read_correlation, read_inputs
 from bss_hpc.job.mistakes import Mistakes, fold
 from bss_hpc.job.question import read_estimate, read_method
-from bss_hpc.job.simulator import KEYS, build_simulator, read_simulator
+from bss_hpc.job.simulator import KEYS, build_simulator, output_names, read_simulator
 from bss_hpc.job.syntax import parse_tables
 from bss_hpc.job.tables import (
     Correlation,
@@ -28,7 +31,8 @@ from bss_hpc.job.tables import (
 from bss_hpc.simulators import Simulator
 
 MAX_FILE = 1_000_000  # bytes
-TABLES = ("inputs", "correlation", "simulator", "estimate", "method", "slurm")
+TABLES = ("inputs", "correlation", "derived", "simulator", "limits", "estimate", "method", "slurm")
+TOP_KEYS = ("title", *TABLES)
 
 Data = Mapping[str, Any]
 
@@ -40,29 +44,36 @@ class Job:
     `simulator["python"]` may be a function. Paths are relative to `folder`.
     """
 
+    title: str | None
     inputs: Mapping[str, Data]
     correlation: Correlation | None
+    derived: Mapping[str, str]
     simulator: SimulatorTable
+    limits: Mapping[str, str]
     estimate: Estimate
     method: MethodTable
     slurm: Slurm
     folder: Path
     source: Path | None  # the job file, if there is one
     _stated_method: Data  # without the defaults, which depend on the other keys
+    _event: Event = field(compare=False, repr=False)  # without the space
 
     def __init__(
         self,
         *,
         inputs: Data,
         simulator: Data,
-        estimate: Data,
+        estimate: Data | None = None,
+        limits: Data | None = None,
+        derived: Data | None = None,
+        title: str | None = None,
         correlation: Data | None = None,
         method: Data | None = None,
         slurm: Data | None = None,
         folder: str | os.PathLike[str] = ".",
     ) -> None:
-        tables = (inputs, correlation, simulator, estimate, method, slurm)
-        self._read(dict(zip(TABLES, tables, strict=True)), Path(folder), Mistakes())
+        tables = (title, inputs, correlation, derived, simulator, limits, estimate, method, slurm)
+        self._read(dict(zip(TOP_KEYS, tables, strict=True)), Path(folder), Mistakes())
 
     @classmethod
     def from_data(cls, data: Data, folder: str | os.PathLike[str] = ".") -> "Job":
@@ -77,15 +88,18 @@ class Job:
             data["simulator"]["python"] = f"script:{name if name.isidentifier() else 'function'}"
         return data
 
-    def replace(self, **tables: Data | None) -> "Job":
+    def replace(self, **tables: Data | str | None) -> "Job":
         """A job with some keys changed, as in `replace(method={"seed": 3})`. None removes a key."""
         data = {**self._tables(), "method": self._stated_method}
         for name, changes in tables.items():
-            merged = {} if changes is None else {**data.get(name, {}), **changes}
+            if not isinstance(changes, Mapping):
+                data[name] = changes
+                continue
+            merged = {**data.get(name, {}), **changes}
             data[name] = {key: value for key, value in merged.items() if value is not None} or None
         mistakes = Mistakes(self.source)
         job = object.__new__(Job)
-        job._read(known_keys(data, TABLES, "", mistakes)[0], self.folder, mistakes)
+        job._read(known_keys(data, TOP_KEYS, "", mistakes)[0], self.folder, mistakes)
         return job
 
     @cached_property
@@ -93,11 +107,27 @@ class Job:
         marginals = {name: marginal_of(statement) for name, statement in self.inputs.items()}
         return build_space(marginals, self.correlation, Mistakes())
 
+    @cached_property
+    def event(self) -> Event:
+        """From `from_data`, it takes each output to depend on every input."""
+        return replace(self._event, space=self.space)
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Of the inputs and outputs that state one."""
+        return {name: each["unit"] for name, each in self.inputs.items() if "unit" in each}
+
+    def unused(self, simulator: Simulator) -> list[str]:
+        """The inputs that neither the simulator nor the event is known to read."""
+        seen = self.inputs if simulator.seen is None else {*simulator.seen, *self.event.used_inputs}
+        return [name for name in self.inputs if name not in seen]
+
     def build_simulator(self) -> Simulator:
         """From its files as they are now."""
         mistakes = Mistakes(self.source)
         whole = self.space.whole_names if self.simulator.kind == "command" else ()
-        simulator = build_simulator(self.simulator, list(self.inputs), self.folder, mistakes, whole)
+        derived, needs = Derived(self.derived, self.inputs, mistakes), tuple(self.event.outputs)
+        simulator = build_simulator(self.simulator, derived, needs, self.folder, mistakes, whole)
         mistakes.check()
         assert simulator is not None
         return simulator
@@ -113,14 +143,18 @@ class Job:
         method = _plain(self.method)
         method.pop("own_keys", None)
         simulator = _plain(self.simulator)
-        return {
+        tables = {
+            "title": self.title,
             "inputs": {name: dict(statement) for name, statement in self.inputs.items()},
-            **({"correlation": _plain(self.correlation)} if self.correlation else {}),
+            "correlation": _plain(self.correlation),
+            "derived": dict(self.derived) or None,
             "simulator": {k: v for k, v in simulator.items() if k in KEYS[self.simulator.kind]},
+            "limits": dict(self.limits) or None,
             "estimate": _plain(self.estimate),
             "method": method | self.method.options,
             "slurm": _plain(self.slurm),
         }
+        return {name: table for name, table in tables.items() if table is not None}
 
     def _read(self, tables: Data, folder: Path, mistakes: Mistakes, trusted: bool = False) -> None:
         """With `trusted`, the slow checks are left out: those of the inputs and the files."""
@@ -132,7 +166,19 @@ class Job:
         if tables.get("correlation") and inputs:
             correlation = read_correlation(tables["correlation"], inputs, mistakes)
         simulator = read_simulator(tables.get("simulator"), mistakes)
-        estimate, clear = read_estimate(tables.get("estimate"), mistakes)
+        title = None
+        with mistakes.at("title"):
+            title = None if tables.get("title") in (None, "") else values.line(tables["title"])
+        texts = read_expressions(tables.get("derived") or {}, "derived", mistakes)
+        derived = Derived(texts, inputs, mistakes)
+        limits = read_expressions(tables.get("limits") or {}, "limits", mistakes)
+        estimate, clear = read_estimate(
+            tables.get("estimate"), bool(tables.get("limits")), mistakes
+        )
+        before, bare = len(mistakes), not (tables.get("limits") or estimate.output)
+        outputs = output_names(simulator, derived, bare, mistakes) if simulator and inputs else None
+        event = build_event(derived, limits, estimate, outputs, mistakes)
+        sound = len(mistakes) == before or (simulator and simulator.kind != "formula")
         method = read_method(tables.get("method") or {}, estimate if clear else None, mistakes)
         slurm = read_table(Slurm, tables.get("slurm") or {}, "slurm", mistakes)
         if slurm.nodes and slurm.tasks and slurm.tasks < slurm.nodes:
@@ -141,12 +187,18 @@ class Job:
             mistakes.add("simulator.on_failure", 'a mean has no event; use "stop" or "skip"')
         if not trusted:
             vars(self)["space"] = build_space(marginals, correlation, mistakes)
-            if simulator and inputs:
-                build_simulator(simulator, list(inputs), folder, mistakes)
+            needs = [name for name in event.outputs if name not in inputs]
+            if simulator and inputs and sound:
+                built = build_simulator(simulator, derived, needs, folder, mistakes)
+                event = replace(event, reads=built.reads, seen=built.seen) if built else event
         mistakes.check()
         stated = {fold(key) for key, v in (tables.get("method") or {}).items() if v is not None}
         vars(self).update(
             inputs=MappingProxyType({k: MappingProxyType(dict(v)) for k, v in inputs.items()}),
+            title=title,
+            derived=MappingProxyType(texts),
+            limits=MappingProxyType(limits),
+            _event=event,
             correlation=correlation,
             simulator=simulator,
             estimate=estimate,
@@ -165,7 +217,7 @@ def load_job(path: str | os.PathLike[str]) -> Job:
     source = Path(path)
     mistakes = Mistakes(source)
     tables, _ = known_keys(
-        parse_tables(read_text(source, MAX_FILE), mistakes), TABLES, "", mistakes
+        parse_tables(read_text(source, MAX_FILE), mistakes), TOP_KEYS, "", mistakes
     )
     job = object.__new__(Job)
     job._read(tables, source.parent, mistakes)

@@ -2,6 +2,8 @@
 
 import re
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from bss_hpc.core.errors import JobError
@@ -36,6 +38,14 @@ class Mistakes:
     def add(self, key: str, message: str) -> None:
         """`key` is dotted, as in "inputs.load.std"."""
         self.found.append((key, message))
+
+    @contextmanager
+    def at(self, key: str) -> Iterator[None]:
+        """Takes each argument of a ValueError for a mistake of this key."""
+        try:
+            yield
+        except ValueError as error:
+            self.found += [(key, str(message)) for message in error.args]
 
     def add_line(self, line: int, message: str) -> None:
         self.unreadable.append((line, message))
@@ -87,10 +97,11 @@ def _parts(dotted: str) -> list[str]:
 
 
 def _folded(key: str) -> str:
-    """An input's name keeps its case."""
+    """A name of the user's own keeps its case."""
     parts = key[:200].split(".")
-    named = fold(parts[0]) == "inputs"
-    return ".".join(part if named and i == 1 else fold(part) for i, part in enumerate(parts))
+    own = {"inputs": 1, "derived": 1, "limits": 1, "simulator": 2}.get(fold(parts[0]))
+    own = None if own == 2 and fold("".join(parts[1:2])) != "outputs" else own
+    return ".".join(part if i == own else fold(part) for i, part in enumerate(parts))
 
 
 def _line_of(key: str, lines: dict[str, int]) -> int | None:

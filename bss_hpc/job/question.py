@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+from bss_hpc.core.problem import DEFAULT_ACCURACY
 from bss_hpc.job import values
 from bss_hpc.job.mistakes import Mistakes
 from bss_hpc.job.tables import Estimate, MethodTable, known_keys, validate
 from bss_hpc.methods import METHODS, Entry, Option
 
 DEFAULT_METHODS = {"probability": "bss", "quantile": "bss", "mean": "moving-particles"}
-DEFAULT_ACCURACY = 0.05
 QUANTITY_KEYS = {
     "probability": ("side", "threshold"),
     "quantile": ("side", "probability"),
@@ -23,16 +23,28 @@ EXAMPLES = {
 SHARED_KEYS = [key for key in MethodTable.model_fields if key != "own_keys"]
 
 
-def read_estimate(table: Any, mistakes: Mistakes) -> tuple[Estimate, bool]:
+def read_estimate(table: Any, has_limits: bool, mistakes: Mistakes) -> tuple[Estimate, bool]:
     """The table, and whether its quantity is known."""
-    if table is None:
-        mistakes.add("estimate", "the job needs a table [estimate], with side and threshold")
+    if table is None and not has_limits:
+        needs = "a table [estimate], with side and threshold, or a table [limits]"
+        mistakes.add("estimate", f"the job needs {needs}")
         return Estimate(), False
-    entries, complete = known_keys(table, Estimate.model_fields, "estimate", mistakes)
+    entries, complete = known_keys(table or {}, Estimate.model_fields, "estimate", mistakes)
     estimate = validate(Estimate, entries, "estimate", mistakes)
     if "quantity" in entries and "quantity" not in estimate.given():
         return estimate, False
     quantity = estimate.quantity
+    if has_limits:
+        keys = [key for key in (*EXAMPLES, "output") if key in entries]
+        for key in keys if quantity == "probability" else ["quantity"]:
+            mistakes.add(
+                f"estimate.{key}",
+                "[limits] ask for the probability of their event; remove this key, or remove "
+                '[limits] and name the quantity, as in output = "max(stress)"',
+            )
+        return Estimate(event=estimate.event) if estimate.event else Estimate(), True
+    if "event" in entries:
+        mistakes.add("estimate.event", "it joins the names of [limits], and the job has none")
     for key, example in EXAMPLES.items():
         if key in QUANTITY_KEYS[quantity] and key not in entries and complete:
             mistakes.add(f"estimate.{key}", f"a {quantity} needs it; add {example}")

@@ -5,7 +5,11 @@ from collections.abc import Collection, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from bss_hpc.core.event import OUTPUT
+from bss_hpc.core.expression import parse_formula
+from bss_hpc.core.graph import Graph
 from bss_hpc.core.spelling import closest
+from bss_hpc.job.event import Derived
 from bss_hpc.job.mistakes import Mistakes
 from bss_hpc.job.tables import KINDS, Output, SimulatorTable, known_keys, read_table, validate
 from bss_hpc.simulators import Simulator
@@ -14,6 +18,7 @@ from bss_hpc.simulators.formula import Formula
 from bss_hpc.simulators.output import OutputReader
 from bss_hpc.simulators.python import PythonModel
 from bss_hpc.simulators.python_source import Source
+from bss_hpc.simulators.returned import Returns
 from bss_hpc.simulators.template import Template, TemplateError
 
 MAX_TEMPLATE = 200_000_000  # bytes; every worker holds the templates in memory
@@ -55,22 +60,41 @@ def read_simulator(table: Any, mistakes: Mistakes) -> SimulatorTable | None:
     return simulator if getattr(simulator, kinds[0]) is not None else None
 
 
+def output_names(
+    table: SimulatorTable, derived: Derived, needs_bare: bool, mistakes: Mistakes
+) -> list[str] | None:
+    """None where only a call can tell. `needs_bare` if the job names none of them."""
+    if table.formula is not None:
+        with mistakes.at("simulator.formula"):
+            graph = Graph()
+            given = graph.define(derived.program(of_inputs=True))
+            program = parse_formula(table.formula, [*derived.inputs, *given], needs_bare)
+            return list(graph.define(program, given, result=OUTPUT))
+    return [OUTPUT] if table.command else None
+
+
 def build_simulator(
     table: SimulatorTable,
-    names: Sequence[str],
+    derived: Derived,
+    needs: Collection[str],
     folder: Path,
     mistakes: Mistakes,
     whole: Collection[str] = (),
 ) -> Simulator | None:
     """None if it adds to `mistakes`. It reads the simulator's files, but runs none of them."""
-    where = f"simulator.{table.kind}"
+    where, names = f"simulator.{table.kind}", list(derived.inputs)
     try:
         if table.formula is not None:
-            return Formula(table.formula, names)
+            return Formula(table.formula, names, needs, derived.program(of_inputs=True))
         if table.python is not None:
             model = _source(table.python, folder) if isinstance(table.python, str) else table.python
+            returns = Returns(needs, (*names, *derived.programs, "status"))
             return PythonModel(
-                model, vectorized=table.vectorized, timeout=table.timeout, retries=table.retries
+                model,
+                returns,
+                vectorized=table.vectorized,
+                timeout=table.timeout,
+                retries=table.retries,
             )
         return _command(table, names, folder, mistakes, whole)
     except SyntaxError as error:
@@ -156,7 +180,7 @@ def _command(
         keep_folders=table.keep_folders,
         whole=whole,
     )
-    if table.templates and len(command.unused) == len(names):
+    if table.templates and not command.seen:
         placeholder = "{{" + names[0] + "}}"
         mistakes.add("simulator.templates", f"no input appears in them; mark one as {placeholder}")
         return None

@@ -106,6 +106,8 @@ class Estimate(Table):
     side: Annotated[Literal["above", "below"] | None, Read(choice("above", "below"))] = None
     threshold: Annotated[float | tuple[float, ...] | None, Read(_threshold)] = None
     probability: Annotated[float | None, Read(values.fraction)] = None
+    event: Annotated[str | None, Read(values.text)] = None
+    output: Annotated[str | None, Read(values.text)] = None
 
     @property
     def sign(self) -> float:
@@ -164,6 +166,7 @@ MODELS: dict[str, type[Table]] = {
     "method": MethodTable,
 }
 HOMES = {key: name for name, model in MODELS.items() for key in model.model_fields}
+HOMES["output"] = "simulator"
 del HOMES["own_keys"]
 
 

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bss_hpc.core.spelling import correct, quote
+from bss_hpc.core.text import composed
 from bss_hpc.job.mistakes import CONTROL, fold
 from bss_hpc.job.syntax import BACKSLASH
 
@@ -74,6 +75,18 @@ def line(value: Any) -> str:
     if CONTROL.search(text(value)):
         raise ValueError(f"must be one line of text, not {quote(value)}")
     return value.strip()
+
+
+def name(value: Any) -> str:
+    """Of an input, an output, a derived value or a limit."""
+    written = composed(str(value))
+    if not (re.fullmatch(r"[^\W\d]\w{0,63}", written) and written.isidentifier()):
+        raise ValueError("a name is up to 64 letters, digits and _, and starts with no digit")
+    return written
+
+
+def expression(value: Any) -> str:
+    return repr(number(value)) if isinstance(value, numbers.Real) else text(value)
 
 
 def path(value: Any) -> str:

@@ -17,6 +17,7 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.calls import ERRORS_KEPT, Call, CallCount
 from bss_hpc.core.errors import SimulatorError
+from bss_hpc.core.event import OUTPUT
 from bss_hpc.core.problem import Score
 from bss_hpc.core.stopping import Paused, Stop
 from bss_hpc.core.witnesses import KEPT, Witnesses, most_telling
@@ -112,7 +113,7 @@ class Host:
         model, self._model = self._model, replace(self._model, stop_at_error=False)
         try:
             self._stop.check()
-            return self._evaluate(values).outputs
+            return self._evaluate(values).outputs[OUTPUT]
         finally:
             self._model = model
             self.close()  # a helper process does not carry these calls into the run
@@ -164,16 +165,18 @@ class Host:
         pace = (time.perf_counter() - start) / len(points)
         self._paces.append(pace)
 
+        outputs = evaluation.outputs[OUTPUT]
+
         def call(row: int) -> Call:
             failure = evaluation.failures.get(row)
-            return self._describe(points[row], values[row], evaluation.outputs[row], failure, pace)
+            return self._describe(points[row], values[row], outputs[row], failure, pace)
 
         failures = [call(row) for row in list(evaluation.failures)[:ERRORS_KEPT]]
         self._tally.add(CallCount(0, len(evaluation.failures), failures))
         journal = self._model.journal
         if journal == "all" or (journal == "slow" and (self._pace >= QUICK or pace >= STRAGGLER)):
             # After a failure that stops the run, the other rows may have had no call.
-            made = [*np.flatnonzero(~np.isnan(evaluation.outputs)).tolist(), *evaluation.failures]
+            made = [*np.flatnonzero(evaluation.ok).tolist(), *evaluation.failures]
             self._bunch += map(call, made)
             self._bunch_seconds += pace * len(points)
             if journal == "all" or self._pace >= SLOW or self._bunch_seconds >= BUNCH_SECONDS:
@@ -183,7 +186,7 @@ class Host:
                 f"{failures[0].describe()}\nThe finished calls are kept. To go on past failed "
                 'ones, set on_failure = "event" or "skip" under [simulator].'
             )
-        return evaluation.outputs
+        return outputs
 
     def _evaluate(self, values: Array) -> Evaluation:
         model = self._model

@@ -10,6 +10,7 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.errors import SimulatorError
+from bss_hpc.core.event import OUTPUT
 from bss_hpc.job import Job
 from bss_hpc.methods import METHODS
 from bss_hpc.report import ranges
@@ -43,11 +44,11 @@ def checkup(path: Path) -> Iterator[str]:
         reused = words.counted(len(record.reused.outputs), "evaluation")
         yield "\n  ".join([f"{reused} will be reused.", *record.reused.notes])
     trial, seconds, at_medians = _try(question)
-    rows = [["output", number(trial.output, 10)], ["time", duration(seconds)]]
+    rows = [["output", number(trial.outputs[OUTPUT], 10)], ["time", duration(seconds)]]
     if job.simulator.kind == "command":
         where = job.simulator.output.file or "stdout"
-        rows.insert(1, ["read from", f"{where}: {' '.join(trial.text.splitlines())}"])
-    if (matches := trial.matches) and matches.count > 1:
+        rows.insert(1, ["read from", f"{where}: {' '.join(trial.texts[OUTPUT].splitlines())}"])
+    if (matches := trial.matches.get(OUTPUT)) and matches.count > 1:
         span = f"from {number(matches.low)} to {number(matches.high)}"
         taken = f"the {job.simulator.output.match} is taken"
         rows.insert(2, ["pattern", f"{matches.count:,} matches, {span}; {taken}"])
@@ -138,13 +139,16 @@ def _workers(job: Job) -> list[int]:
 
 def _doubts(question: RunSetup, trial: Trial, seconds: float) -> Iterator[str]:
     job, estimate = question.job, question.job.estimate
-    if unused := question.simulator.unused:
+    if unused := job.unused(question.simulator):
         yield f"The simulator does not read {', '.join(unused)}."
     medians = job.space.to_physical(np.zeros((1, job.space.dimension)))[0]
     for name, median in zip(job.space.names, medians.tolist(), strict=True):
         if name in question.simulator.pointed and name in job.space.random_names:
             yield f"The input {whole_number_hint(name, median)}."
-    if estimate.thresholds and estimate.sign * (trial.output - estimate.thresholds[-1]) > 0:
+    if (
+        estimate.thresholds
+        and estimate.sign * (trial.outputs[OUTPUT] - estimate.thresholds[-1]) > 0
+    ):
         yield (
             f"The trial's output is already {estimate.side} the threshold, so the event is not "
             "rare. Check estimate.side, the threshold's units, and the output's sign."

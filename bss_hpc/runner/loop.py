@@ -177,7 +177,7 @@ class Loop:
                 f"max_calls = {method.max_calls} pays for fewer than {LEAST_ROUNDS} batches, which "
                 "is seldom enough. Raise it, or start anew with a smaller batch under [method]."
             )
-        if unused := self.setup.simulator.unused:
+        if unused := self.setup.job.unused(self.setup.simulator):
             self.log.say(f"The simulator does not read {', '.join(unused)}.")
 
     def _count_step(self) -> None:

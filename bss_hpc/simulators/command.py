@@ -9,10 +9,9 @@ import tempfile
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
-import numpy as np
-
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.errors import BssHpcError
+from bss_hpc.core.event import OUTPUT, Outputs
 from bss_hpc.simulators import scripts
 from bss_hpc.simulators.base import CallError, Evaluation, Simulator, Trial, digest, one_by_one
 from bss_hpc.simulators.guard import STDERR, STDOUT
@@ -54,7 +53,7 @@ class Command(Simulator):
         self.templates = {name: Template(text, names, name) for name, text in contents.items()}
         self.executable = {name for name, path in templates.items() if path.stat().st_mode & 0o100}
         used = self.command.names.union(*(each.names for each in self.templates.values()))
-        self.unused = tuple(name for name in names if name not in used)
+        self.seen = used
         plain = self.command.unformatted.union(*(t.unformatted for t in self.templates.values()))
         self.pointed = tuple(name for name in names if name in whole and name in plain)
         self.scripts = _scripts({**files, **templates}, scripts.run_by(command))
@@ -67,11 +66,11 @@ class Command(Simulator):
         self.shell = Shell()
 
     def evaluate(self, values: Array, folder: Path | None = None, stop: bool = False) -> Evaluation:
-        def call(point: Array) -> float | CallError:
+        def call(point: Array) -> Outputs | CallError:
             trial = self._call(point, folder, survey=False)
-            return trial.failure or trial.output
+            return trial.failure or trial.outputs
 
-        return one_by_one(call, values, stop)
+        return one_by_one(call, values, [OUTPUT], stop)
 
     def trial(self, values: Array, folder: Path | None = None) -> Trial:
         return self._call(values, folder, survey=True)
@@ -107,7 +106,7 @@ class Command(Simulator):
                 trial = self._read(folder, code, survey)
             except ValueError as error:
                 failure = CallError(self._explain(str(error), command, folder, values), str(folder))
-                trial = Trial(np.nan, failure=failure)
+                trial = Trial({}, failure)
             keep = self.keep_folders or (last and trial.failure is not None)
             if keep and folder.is_dir():
                 (folder / INPUTS).write_text("".join(f"{k} = {v!r}\n" for k, v in values.items()))
@@ -149,7 +148,10 @@ class Command(Simulator):
             raise ValueError(f"the command exited with code 0 but wrote no {path.name}")
         try:
             output, text = self.reader.read(path)
-            return Trial(output, text, matches=self.reader.survey(path) if survey else None)
+            matches = self.reader.survey(path) if survey else None
+            return Trial(
+                {OUTPUT: output}, None, {OUTPUT: text}, {OUTPUT: matches} if matches else {}
+            )
         except ValueError as error:
             raise ValueError(f"no output in {self.output_file or 'stdout'}: {error}") from None
 

@@ -1,40 +1,66 @@
 """A formula as a simulator."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.core.expression import parse_formula
+from bss_hpc.core.event import OUTPUT
+from bss_hpc.core.expression import Instruction, parse_formula
 from bss_hpc.core.graph import Graph
-from bss_hpc.simulators.base import Evaluation, Simulator, digest, screen
+from bss_hpc.simulators.base import Evaluation, Simulator, check_size, digest, screen
 
 BLOCK = 8192  # rows at a time, so that the intermediate columns stay in cache
 
 
 class Formula(Simulator):
+    """Its outputs are its named lines and its last expression, or that alone if no more is needed.
+
+    `derived` stores the values of inputs alone that it may use.
+    """
+
     vectorized = True
 
-    def __init__(self, text: str, names: Sequence[str]) -> None:
+    def __init__(
+        self,
+        text: str,
+        names: Sequence[str],
+        needs: Collection[str] = (OUTPUT,),
+        derived: Sequence[Instruction] = (),
+    ) -> None:
         """Raises ValueError, with the line and the cause, if the text is no formula."""
-        program, self.graph = parse_formula(text, names), Graph()
-        result = self.graph.include(program, {})
-        assert result is not None
-        self.result = result
-        loaded = self.graph.names(range(len(self.graph.nodes)))
+        self.graph, self.needs = Graph(), needs
+        given = self.graph.define(derived)
+        program = parse_formula(text, [*names, *given], needs_result=False)
+        self.nodes = self.graph.define(program, given, result=OUTPUT)
+        if OUTPUT in needs and OUTPUT not in self.nodes:
+            raise ValueError("the last line must be the expression of the output")
+        if tuple(needs) == (OUTPUT,) and program[-1][0] != "store":
+            self.nodes = {OUTPUT: self.nodes[OUTPUT]}
+        self.reads = {name: set(self.graph.names([node])) for name, node in self.nodes.items()}
+        loaded = self.graph.names(self.nodes.values())
+        self.seen = set(loaded)
         self.columns = {node: list(names).index(name) for name, node in loaded.items()}
-        self.unused = tuple(name for name in names if name not in loaded)
         # Of the program, so that spacing and comments do not count.
-        self.fingerprint = digest("formula", repr(program))
+        used = [self.graph.keys[node] for name, node in given.items() if ("load", name) in program]
+        self.fingerprint = digest("formula", repr(program), *sorted(used))
+        self.shapes = [np.shape(value)[:-1] for value in self._block(np.ones((1, len(names))))]
+        check_size(sum(shape[0] for shape in self.shapes if shape))
 
     def evaluate(self, values: Array, folder: Path | None = None, stop: bool = False) -> Evaluation:
-        outputs = np.empty(len(values))
+        columns = [np.empty((len(values), *shape)) for shape in self.shapes]
         for start in range(0, len(values), BLOCK):
-            # On strided columns NumPy may use other routines, whose last bits differ.
-            given = {
-                node: np.ascontiguousarray(values[start : start + BLOCK, column], dtype=float)
-                for node, column in self.columns.items()
-            }
-            (outputs[start : start + BLOCK],) = self.graph.evaluate([self.result], given)
-        return screen(outputs, "the formula")
+            rows = slice(start, start + BLOCK)
+            for column, value in zip(columns, self._block(values[rows]), strict=True):
+                column[rows] = np.transpose(value)
+        outputs = dict(zip(self.nodes, columns, strict=True))
+        return screen(outputs, len(values), self.needs, "the formula")
+
+    def _block(self, values: Array) -> list[Array]:
+        # On strided columns NumPy may use other routines, whose last bits differ.
+        given = {
+            node: np.ascontiguousarray(values[:, column], dtype=float)
+            for node, column in self.columns.items()
+        }
+        return self.graph.evaluate(list(self.nodes.values()), given)

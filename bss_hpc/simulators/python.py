@@ -17,26 +17,31 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.errors import JobError
-from bss_hpc.core.spelling import quote
-from bss_hpc.simulators.base import CallError, Evaluation, Simulator, screen
+from bss_hpc.core.event import Outputs
+from bss_hpc.simulators.base import CallError, Evaluation, Simulator, one_by_one
 from bss_hpc.simulators.child import ChildProcess
 from bss_hpc.simulators.environment import for_a_solver
 from bss_hpc.simulators.guard import GRACE, ended_by_signal
 from bss_hpc.simulators.python_source import Source, fingerprint_callable
+from bss_hpc.simulators.returned import Returns
 
 
 class PythonModel(Simulator):
-    """f(x) -> float, or if vectorized (n, d) -> (n,). With a timeout it runs in a child process."""
+    """f(x) -> a number, or a dict of numbers and lists; if vectorized, each has a row for each x.
+
+    With a timeout it runs in a child process.
+    """
 
     def __init__(
         self,
         model: Source | Callable[..., Any],
+        returns: Returns,
         *,
         vectorized: bool = False,
         timeout: float | None = None,
         retries: int = 0,
     ) -> None:
-        self.model, self.vectorized = model, vectorized
+        self.model, self.returns, self.vectorized = model, returns, vectorized
         self.timeout, self.retries = timeout, retries
         self.fingerprint = (
             model.fingerprint() if isinstance(model, Source) else fingerprint_callable(model)
@@ -48,48 +53,42 @@ class PythonModel(Simulator):
         return {**vars(self), "_function": None, "_host": None}
 
     def evaluate(self, values: Array, folder: Path | None = None, stop: bool = False) -> Evaluation:
-        evaluation = Evaluation(np.full(len(values), np.nan))
-        size = max(len(values), 1) if self.vectorized else 1
+        needs = self.returns.needs
         with _apart_from_the_run(), _wary_of_killed_children():
-            for start in range(0, len(values), size):
-                self._fill(evaluation, values, range(start, start + size), stop)
-        return evaluation
+            if not self.vectorized or not len(values):
+                return one_by_one(lambda x: self._retry(x, self._one(x)), values, needs, stop)
+            answer = self._call(values)
+            if isinstance(answer, Evaluation) and not (answer.failures and self.retries):
+                return answer
+            return Evaluation.of_calls(self._by_rows(values, answer, stop), len(values), needs)
 
     def close(self) -> None:
         if self._host is not None:
             self._host.close()
 
-    def _fill(self, evaluation: Evaluation, values: Array, rows: range, stop: bool) -> None:
+    def _by_rows(
+        self, values: Array, answer: Evaluation | CallError, stop: bool
+    ) -> list[Outputs | CallError]:
         """Rows that fail together are halved, so that no point fails for another's sake."""
-        if stop and evaluation.failures:
-            return
-        answer = self._call(values[rows.start : rows.stop])
-        if isinstance(answer, CallError):
-            if len(rows) > 1:
-                self._fill(evaluation, values, rows[: len(rows) // 2], stop)
-                self._fill(evaluation, values, rows[len(rows) // 2 :], stop)
-                return
-            answer = Evaluation(np.full(1, np.nan), {0: answer})
-        evaluation.outputs[rows.start : rows.stop] = answer.outputs
-        for row, failure in answer.failures.items():
-            outcome = self._retry(values[rows[row]], failure)
-            if isinstance(outcome, CallError):
-                evaluation.failures[rows[row]] = outcome
-            else:
-                evaluation.outputs[rows[row]] = outcome
+        if isinstance(answer, Evaluation) or len(values) == 1:
+            return [self._retry(point, _row(answer, row)) for row, point in enumerate(values)]
+        answers: list[Outputs | CallError] = []
+        for half in np.split(values, [len(values) // 2]):
+            if not (stop and any(isinstance(each, CallError) for each in answers)):
+                answers += self._by_rows(half, self._call(half), stop)
+        return answers
 
-    def _retry(self, point: Array, failure: CallError) -> float | CallError:
+    def _retry(self, point: Array, answer: Outputs | CallError) -> Outputs | CallError:
         for _ in range(self.retries):
-            answer = self._call(point[None])
             if isinstance(answer, CallError):
-                failure = answer
-            elif answer.failures:
-                failure = answer.failures[0]
-            else:
-                return answer.outputs[0]
-        return failure
+                answer = self._one(point)
+        return answer
 
-    def _call(self, values: Array) -> Evaluation | CallError:
+    def _one(self, point: Array) -> Outputs | CallError:
+        return _row(self._call(point[None]), 0)
+
+    def _call(self, values: Array) -> Any:
+        """A CallError; or else an Evaluation if the model is vectorized, and Outputs if not."""
         if self.timeout is None:
             return self._call_here(values)
         if self._host is None or not self._host.alive:
@@ -99,10 +98,10 @@ class PythonModel(Simulator):
                 raise JobError(f"simulator.python: cannot import {self.model}: {crash.message}")
         return self._host.call(values, self.timeout)
 
-    def _call_here(self, values: Array) -> Evaluation | CallError:
+    def _call_here(self, values: Array) -> Evaluation | Outputs | CallError:
         function = self._function = self._function or self._load()
         if len(values) == 0:
-            return Evaluation(np.empty(0))
+            return {}
         try:
             # A copy, which the model may change.
             returned = function(np.array(values if self.vectorized else values[0], order="C"))
@@ -111,16 +110,9 @@ class PythonModel(Simulator):
         finally:
             if self.timeout is not None:
                 _flush()  # the child is ended with no chance to do so
-        outputs = _real_numbers(returned)
-        if outputs is not None and outputs.size == len(values):
-            return screen(outputs, "the model")
-        if not self.vectorized:
-            return CallError(f"the model returned {quote(returned)}, which is not one real number")
-        raise JobError(
-            f"simulator.vectorized: given an array of shape {values.shape}, the model must return "
-            f"{len(values)} real numbers, one for each row, but it returned {quote(returned)}; "
-            "take an input as x[:, 0], or remove vectorized"
-        )
+        if self.vectorized:
+            return self.returns.of_many(returned, values.shape)
+        return self.returns.of_one(returned)
 
     def _load(self) -> Callable[..., Any]:
         if not isinstance(self.model, Source):
@@ -139,16 +131,10 @@ class PythonModel(Simulator):
             ) from error
 
 
-def _real_numbers(returned: Any) -> Array | None:
-    if isinstance(returned, np.ma.MaskedArray):
-        returned = np.ma.filled(returned.astype(float), np.nan)
-    try:
-        array = np.asarray(returned)
-        if returned is None or array.dtype.kind not in "fiubO":
-            return None
-        return array.astype(float).ravel()
-    except (TypeError, ValueError, OverflowError):
-        return None
+def _row(answer: Evaluation | Outputs | CallError, row: int) -> Outputs | CallError:
+    if isinstance(answer, Evaluation):
+        return answer.failures.get(row) or answer.call(row)
+    return answer
 
 
 def _traceback(error: BaseException) -> str:

@@ -43,7 +43,7 @@ def test_each_snippet_loads_and_makes_a_call(snippet, tmp_path, monkeypatch):
     whole = bss_hpc.Job(**first | tomllib.loads(snippet), folder=tmp_path)
     model = whole.build_simulator()
     trial = model.trial(whole.space.to_physical(np.zeros((1, whole.space.dimension)))[0], tmp_path)
-    assert trial.output > 0 and trial.failure is None
+    assert trial.outputs["output"] > 0 and trial.failure is None
     if whole.method.evaluations:
         old = bss_hpc.Job(**first, method={"max_calls": 5, "seed": 1})
         calls = bss_hpc.run(old, tmp_path / "old-run", progress=False).calls

@@ -12,7 +12,7 @@ from tests.tools import require
 
 
 def outputs(job, points):
-    return job.build_simulator().evaluate(job.space.to_physical(points)).outputs
+    return job.build_simulator().evaluate(job.space.to_physical(points)).outputs["output"]
 
 
 def spread_points(job, count):
@@ -65,7 +65,7 @@ def test_the_cells_probability_is_that_of_a_sampling_method():
 def test_calculix_reads_a_small_value_with_all_its_digits():
     require("ccx")
     values = np.array([[load, 210e3, 40, 60] for load in (1, 1.234567890123456e-05)])
-    unit, small = BEAM.build_simulator().evaluate(values).outputs
+    unit, small = BEAM.build_simulator().evaluate(values).outputs["output"]
     assert small / unit == pytest.approx(values[1, 0], rel=1e-5)
 
 

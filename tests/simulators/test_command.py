@@ -56,13 +56,13 @@ def test_templates_are_filled_and_files_are_copied(call, home):
     (home / "solve").chmod(0o755)
     output = {"file": "out", "pattern": r"U (\S+)"}
     trial = call("./solve", templates=["solve"], files=["mesh"], output=output)
-    assert (trial.output, trial.text, trial.failure) == (-2, "U -2.0", None)
+    assert (trial.outputs, trial.texts) == ({"output": -2}, {"output": "U -2.0"})
     assert list((home / "calls").iterdir()) == []
 
 
 def test_a_failed_call_keeps_its_folder_and_shows_the_end_of_its_output(call):
     trial = call("seq 1000; printf '\\033[2Jdiverged' >&2; exit 7")
-    assert np.isnan(trial.output)
+    assert trial.outputs == {}
     assert all(text in trial.failure.message for text in ("code 7", "1000", "?[2Jdiverged"))
     assert (Path(trial.failure.folder) / "call.inputs").read_text() == "x1 = 1.5\nx10 = -2.0\n"
 
@@ -81,7 +81,7 @@ def test_a_solver_that_writes_nothing_fails_and_no_earlier_file_is_read(build, h
     evaluation = build(command, files=["out"], output={"file": "out"}).evaluate(
         np.eye(2), home / "c"
     )
-    assert evaluation.outputs[0] == 5 and np.isnan(evaluation.outputs[1])
+    assert evaluation.outputs["output"][0] == 5 and np.isnan(evaluation.outputs[1])
     assert "wrote no out" in evaluation.failures[1].message
 
 
@@ -108,14 +108,14 @@ def test_a_file_that_was_not_listed_is_pointed_out(call, home):
 def test_retries_start_from_a_fresh_folder(call, home, retries, kept):
     command = 'test ! -e mark && touch mark && cd "$BSS_HPC_JOB_FOLDER" && echo >> n && '
     trial = call(command + "test $(wc -l < n) = 3 && echo 4", retries=retries)
-    assert (trial.output == 4) == (not kept)
+    assert (trial.outputs == {"output": 4}) == (not kept)
     assert len((home / "n").read_text()) == min(retries + 1, 3)
     assert len(list((home / "calls").iterdir())) == kept
 
 
 def test_a_timeout_is_retried(call):
     command = 'mkdir "$BSS_HPC_JOB_FOLDER/once" && sleep 100; echo 4'
-    assert call(command, timeout=1, retries=1).output == 4
+    assert call(command, timeout=1, retries=1).outputs["output"] == 4
 
 
 def test_stop_makes_no_call_after_a_failure(build, home):
@@ -129,7 +129,7 @@ def test_the_timeout_ends_the_whole_tree(call, home):
 
 
 def test_what_a_finished_solver_leaves_is_ended(call, home):
-    assert call(TREE + "echo 2").output == 2
+    assert call(TREE + "echo 2").outputs["output"] == 2
     assert len(tree(home)) == 3 and not any(map(is_running, tree(home)))
 
 
@@ -174,14 +174,17 @@ guard.main()
 
 
 def test_stdin_is_the_null_device(call):
-    assert call('test "$(readlink /proc/self/fd/0)" = /dev/null && cat && echo 3').output == 3
+    assert (
+        call('test "$(readlink /proc/self/fd/0)" = /dev/null && cat && echo 3').outputs["output"]
+        == 3
+    )
 
 
 def test_a_flood_of_output_costs_no_memory_and_little_of_it_is_kept(call):
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     # A hole in the file stands for the flood: it reads the same, and fills no disk.
     flood = "test -f /dev/stdout && truncate -s 1G /dev/stdout && printf '\\n6\\n' >> /dev/stdout"
-    assert call(flood).output == 6
+    assert call(flood).outputs["output"] == 6
     failure = call(flood + "; false").failure
     assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before < 100_000
     assert (Path(failure.folder) / "call.stdout").stat().st_size < 2 * KEPT_LOG
@@ -205,7 +208,10 @@ def test_the_launchers_variables_are_hidden(call, monkeypatch):
     for name in "PMI_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_NTASKS", "SLURM_JOB_ID", "LICENCE":
         monkeypatch.setenv(name, "1")
     assert (
-        call("echo $PMI_RANK$OMPI_COMM_WORLD_RANK$SLURM_NTASKS$SLURM_JOB_ID$LICENCE").output == 11
+        call("echo $PMI_RANK$OMPI_COMM_WORLD_RANK$SLURM_NTASKS$SLURM_JOB_ID$LICENCE").outputs[
+            "output"
+        ]
+        == 11
     )
 
 
@@ -256,7 +262,7 @@ def test_bad_keys(build, home, keys, message):
 def test_a_script_from_windows_runs(call, home, command, first, key, mark):
     saved = mark + first + b"set -e\r\nif true; then\r\n  echo 2.5 # {{x1}}\r\nfi\r\n"
     (home / "drv").write_bytes(saved)
-    assert call(command, **{key: ["drv"]}).output == 2.5
+    assert call(command, **{key: ["drv"]}).outputs["output"] == 2.5
     assert (home / "drv").read_bytes() == saved and not os.access(home / "drv", os.X_OK)
 
 
@@ -264,7 +270,7 @@ def test_a_script_in_a_folder_runs_and_a_deck_keeps_its_line_ends(call, home):
     (home / "bin").mkdir()
     (home / "bin" / "count").write_bytes(b"#!/bin/sh\r\nwc -c < $1\r\n")
     (home / "deck").write_bytes(b"1\r\n2\r\n")
-    assert call("bin/count ./deck", files=["bin", "deck"]).output == 6
+    assert call("bin/count ./deck", files=["bin", "deck"]).outputs["output"] == 6
 
 
 def test_the_line_ends_of_a_script_that_is_not_copied_are_named(call, home):
@@ -280,7 +286,7 @@ def test_a_failure_names_the_format_of_an_input_that_is_always_whole(home):
 
     message = trial("expr {{n}} + 1 # {{x}} {{c}}").failure.message
     assert "12.0: if the solver needs 12, write {{n:d}}" in message and message.count(":d}}") == 1
-    assert trial("expr {{n:d}} + 1").output == 13
+    assert trial("expr {{n:d}} + 1").outputs["output"] == 13
 
 
 def test_only_the_format_of_spice_changes_a_fingerprint(build):
@@ -289,4 +295,4 @@ def test_only_the_format_of_spice_changes_a_fingerprint(build):
     )
     assert plain.fingerprint == stated.fingerprint != spice.fingerprint
     assert plain.fingerprint.startswith("b043caba26e52521")  # as in run folders that exist
-    assert spice.trial(POINT).output == 2000
+    assert spice.trial(POINT).outputs["output"] == 2000

@@ -17,7 +17,7 @@ NUMPY = {name: getattr(np, name) for name in ("sqrt", "exp", "log", "sin", "cos"
 
 
 def outputs(text, points=POINTS):
-    return Formula(text, ["x", "y"]).evaluate(points).outputs
+    return Formula(text, ["x", "y"]).evaluate(points).outputs["output"]
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_a_name_may_be_that_of_a_function():
         ("load", "erf"),
         ("*", 2),
     ]
-    assert Formula("sign(sign)", ["sign"]).trial(np.array([-3.0])).output == -1
+    assert Formula("sign(sign)", ["sign"]).trial(np.array([-3.0])).outputs["output"] == -1
 
 
 def expressions(inner):
@@ -94,7 +94,9 @@ def test_any_text_is_a_formula_or_is_refused_with_its_line(text):
         assert str(error).startswith("line ")
     else:
         evaluation = formula.evaluate(POINTS)
-        assert set(np.flatnonzero(~np.isfinite(evaluation.outputs))) == set(evaluation.failures)
+        assert set(np.flatnonzero(~np.isfinite(evaluation.outputs["output"]))) == set(
+            evaluation.failures
+        )
 
 
 @pytest.mark.parametrize(
@@ -143,7 +145,7 @@ def test_the_limits_themselves_work():
 
 def test_an_output_that_is_not_finite_is_a_failed_call():
     evaluation = Formula("sqrt(x) / (y - 3)", ["x", "y"]).evaluate(POINTS)
-    assert np.isnan(evaluation.outputs).tolist() == [True, False, True]
+    assert np.isnan(evaluation.outputs["output"]).tolist() == [True, False, True]
     assert "infinite" in evaluation.failures[0].message and "NaN" in evaluation.failures[2].message
 
 
@@ -158,4 +160,4 @@ def test_a_point_has_the_same_bits_in_any_batch():
 def test_the_fingerprint_follows_the_meaning():
     first, spaced, other = (Formula(text, ["x", "y"]) for text in ("2*x", "2.0 * x # a", "3*x"))
     assert first.fingerprint == spaced.fingerprint != other.fingerprint
-    assert first.unused == ("y",)
+    assert first.seen == {"x"}

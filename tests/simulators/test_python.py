@@ -28,7 +28,7 @@ def evaluate(model, **keys):
 
 
 def check_only_the_second_failed(evaluation, *texts):
-    np.testing.assert_array_equal(evaluation.outputs, [2, np.nan, 5])
+    np.testing.assert_array_equal(evaluation.outputs["output"], [2, np.nan, 5])
     assert list(evaluation.failures) == [1]
     assert all(text in evaluation.failures[1].message for text in texts)
 
@@ -40,7 +40,7 @@ def test_a_file_beside_the_job_may_import_its_neighbours(tmp_path, timeout, monk
     (tmp_path / "model.py").write_text(
         "import beam_units\ndef f(x): return beam_units.SCALE * x[0]"
     )
-    assert evaluate("model.py:f", folder=tmp_path, timeout=timeout).outputs.tolist() == [
+    assert evaluate("model.py:f", folder=tmp_path, timeout=timeout).outputs["output"].tolist() == [
         10,
         -10,
         40,

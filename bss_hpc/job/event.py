@@ -1,0 +1,115 @@
+"""The tables [derived] and [limits], and the event that they make with [estimate]."""
+
+import graphlib
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from bss_hpc.core.event import OUTPUT, Event, add_margin
+from bss_hpc.core.expression import Instruction, loads, parse_expression, parse_gate
+from bss_hpc.core.gates import Gate, at_least
+from bss_hpc.core.graph import Graph
+from bss_hpc.core.spelling import suggest
+from bss_hpc.job import values
+from bss_hpc.job.mistakes import Mistakes
+from bss_hpc.job.tables import Estimate
+
+GATE_WORDS = ("and", "or", "atleast")
+
+
+def read_expressions(table: Any, where: str, mistakes: Mistakes) -> dict[str, str]:
+    """By name. A bad one is empty, so that its name is still known."""
+    if not isinstance(table, Mapping):
+        mistakes.add(where, 'must be a table, with lines such as name = "expression"')
+        return {}
+    texts: dict[str, str] = {}
+    for written, text in table.items():
+        with mistakes.at(f"{where}.{written}"):
+            if (name := values.name(written)) in texts:
+                raise ValueError("it is given twice, in two spellings; keep one")
+            texts[name] = ""
+            texts[name] = values.expression(text)
+    return texts
+
+
+class Derived:
+    """The derived values, each after those that it uses."""
+
+    def __init__(self, texts: Mapping[str, str], inputs: Collection[str], mistakes: Mistakes):
+        self.inputs, self.texts = inputs, texts
+        programs: dict[str, list[Instruction]] = {name: [("number", 1.0)] for name in texts}
+        for name, text in texts.items():
+            with mistakes.at(f"derived.{name}"):
+                if name in inputs:
+                    del programs[name]
+                    raise ValueError("this is the name of an input too; rename one of them")
+                if text:
+                    programs[name] = parse_expression(text, [*inputs, *texts], any_name=True)
+        self.programs = {name: programs[name] for name in _in_order(programs, mistakes)}
+
+    def program(self, of_inputs: bool = False) -> list[Instruction]:
+        """It stores each value; with `of_inputs`, those that need no output."""
+        known, program = set(self.inputs), []
+        for name, own in self.programs.items():
+            if not of_inputs or known.issuperset(loads(own)):
+                program += [*own, ("store", name)]
+                known.add(name)
+        return program
+
+
+def _in_order(programs: dict[str, list[Instruction]], mistakes: Mistakes) -> list[str]:
+    uses = {name: [n for n in loads(each) if n in programs] for name, each in programs.items()}
+    while True:
+        try:
+            return list(graphlib.TopologicalSorter(uses).static_order())
+        except graphlib.CycleError as error:
+            cycle = error.args[1][::-1]
+            path = " -> ".join(cycle[:20])
+            mistakes.add(f"derived.{cycle[0]}", f"it is defined by itself, in the cycle {path}")
+            uses[cycle[0]], programs[cycle[0]] = [], [("number", 1.0)]
+
+
+def build_event(
+    derived: Derived,
+    limits: Mapping[str, str],
+    estimate: Estimate,
+    outputs: Collection[str] | None,
+    mistakes: Mistakes,
+) -> Event:
+    """Without its inputs' space. `outputs` is None where only a call can tell their names."""
+    known = [*derived.inputs, *derived.programs, *(outputs or ())]
+    for name, program in derived.programs.items() if outputs is not None else ():
+        if name in (outputs or ()):
+            mistakes.add(f"derived.{name}", "this is the name of an output too; rename one of them")
+        for unknown in (each for each in loads(program) if each not in known):
+            hint = suggest(unknown, (each for each in known if each != name))
+            mistakes.add(f"derived.{name}", f"unknown name {unknown!r}; {hint}")
+    graph = Graph()
+    scope = graph.define(derived.program())
+
+    def node_of(text: str) -> int:
+        program = parse_expression(text, known, any_name=outputs is None)
+        node = graph.include(program, dict(scope))
+        assert node is not None
+        return node
+
+    targets = []
+    gate: Gate = at_least(1, range(len(limits))) if limits else 0
+    for name, text in limits.items():
+        with mistakes.at(f"limits.{name}"):
+            if name.lower().replace("_", "") in GATE_WORDS:
+                raise ValueError("this word joins limits in estimate.event; choose another name")
+            if re.search(r"[\w)\]]\s+(?:and|or)\b|[&|]", re.sub("#.*", "", text)):
+                raise ValueError(
+                    "a limit is one comparison; give each its own line, and join their names by "
+                    'event = "a and b" under [estimate]'
+                )
+            targets += [add_margin(graph, node_of(text))] if text else []
+    if limits and estimate.event:
+        with mistakes.at("estimate.event"):
+            gate = parse_gate(estimate.event, list(limits))
+    if not limits:
+        with mistakes.at("estimate.output"):
+            node = node_of(estimate.output) if estimate.output else graph.add("name", OUTPUT)
+            targets = [node if estimate.sign > 0 else graph.add("negate", (node,))]
+    return Event(graph=graph, targets=tuple(targets), limits=tuple(limits), gate=gate)
