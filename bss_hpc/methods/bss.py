@@ -12,20 +12,17 @@ from bss_hpc.learning.excursion import probability_std
 from bss_hpc.learning.round import Finding, Request, Round
 from bss_hpc.learning.stages import Stage
 from bss_hpc.learning.surrogate import LEAST_PROBABILITY
-from bss_hpc.sampling.mixture import effective_size
 from bss_hpc.sampling.smc import Particles
 
 PARTICLES = 1000  # m; the final integration, not their number, decides the estimate's noise
 TOLERANCE = 0.5  # η: the misclassified fraction at which a stage on the way is resolved
 LAST_TOLERANCE = 0.1  # η at the last stage, over the estimate's coefficient of variation
-LEAST_EFFECTIVE = 0.01  # share of the particles that must count, or the stages start again
 
 
 @dataclass
 class BssState:
     particles: Particles | None = None  # of the stage before
     stage: int = 1  # t
-    restarted_at: int = 0  # the round
 
 
 class BayesianSubsetSimulation:
@@ -46,21 +43,16 @@ class BayesianSubsetSimulation:
                 self.count, surrogate.dimension, rng
             )
             stage = Stage.after(state.particles, surrogate)
-            degenerate = effective_size(stage.ratios) < LEAST_EFFECTIVE * self.count
-            if degenerate and state.stage > 1 and state.restarted_at < round_.number:
-                # The surrogate has changed its mind since these particles were moved.
-                state.particles, state.stage, state.restarted_at = None, 1, round_.number
-            elif not _is_resolved(stage, round_):
+            if not _is_resolved(stage, round_):
                 points = round_.choose(stage.sample, self.criterion)
                 return Request(points, _progress(f"stage {state.stage}", stage, round_))
-            elif stage.is_last or stage.probability < LEAST_PROBABILITY:
+            if stage.is_last or stage.probability < LEAST_PROBABILITY:
                 is_quantile = surrogate.tail is not None
                 estimate = surrogate.output(stage.level) if is_quantile else stage.probability
                 return Finding(
                     {"stages": state.stage, "bss_estimate": estimate, "bss_cov": stage.cov}
                 )
-            else:
-                state.particles, state.stage = stage.advance(rng), state.stage + 1
+            state.particles, state.stage = stage.advance(rng), state.stage + 1
 
 
 def _is_resolved(stage: Stage, round_: Round) -> bool:
