@@ -67,13 +67,6 @@ class Design:
         """Whether a call has failed, and nothing has yet told a region from scattered failures."""
         return self.twins_at is None and bool(self.failed.any())
 
-    @property
-    def mostly_flat(self) -> bool:
-        """Whether a target is mostly one value, which leaves no levels to climb."""
-        return any(
-            np.unique(row, return_counts=True)[1].max() > len(row) / 2 for row in self.values
-        )
-
     def reaches(self, threshold: float, problem: Problem) -> bool:
         """Whether a call has been in the event."""
         if problem.on_failure == "event" and self.failed.any() and not self.scattered:

@@ -17,7 +17,7 @@ from bss_hpc.learning.estimate import ThresholdEstimate, estimate_threshold, tot
 from bss_hpc.learning.first_design import exploration, first_design, first_size
 from bss_hpc.learning.integration import Integral
 from bss_hpc.learning.phases import next_phase
-from bss_hpc.learning.round import Finding, Request, Round, Search
+from bss_hpc.learning.round import Request, Round, Search
 from bss_hpc.learning.state import LearnerState, Phase, ThresholdState
 from bss_hpc.learning.surrogate import Surrogate
 
@@ -107,10 +107,8 @@ class Planner:
     def _search(self) -> Plan:
         """It sees the process's own deviations, as the published algorithms have them."""
         state, round_ = self.state, self.round
-        found: Request | Finding = Finding({})
-        if not state.design.mostly_flat:
-            plain = replace(round_, surrogate=round_.surrogate.uncalibrated())
-            found = self.search.propose(state.search, plain)
+        plain = replace(round_, surrogate=round_.surrogate.uncalibrated())
+        found = self.search.propose(state.search, plain)
         if isinstance(found, Request):
             return Phase.SEARCH, found
         state.search, state.details, state.objection = None, found.details, found.objection
