@@ -3,7 +3,44 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
+from bss_hpc.core.event import OUTPUT, Outputs
+
 ERRORS_KEPT = 20
+LONG_LIST = 64  # numbers; a longer list would swamp its line of the journal
+
+
+def is_long(output: Any) -> bool:
+    return np.size(output) > LONG_LIST
+
+
+def figures_of(name: str, lists: Any) -> dict[str, Any]:
+    """The few numbers, each (...), that stand for lists (..., k), under names like max(stress)."""
+    lists = np.asarray(lists)
+    with np.errstate(all="ignore"):
+        top = lists.max(axis=-1, initial=-np.inf)
+        figures = {"max": top, "min": lists.min(axis=-1, initial=np.inf)}
+        figures["mean"] = lists.sum(axis=-1) / lists.shape[-1]
+        figures["len"] = lists.shape[-1] + 0 * top  # NaN where the list is missing
+    return {f"{figure}({name})": value for figure, value in figures.items()}
+
+
+def abridged(outputs: Outputs, shortest: int = LONG_LIST + 1) -> Outputs:
+    """With its figures in the place of each list that has at least `shortest` elements."""
+    kept: Outputs = {}
+    for name, output in outputs.items():
+        if np.ndim(output) and len(output) >= shortest:
+            kept |= {key: float(figure) for key, figure in figures_of(name, output).items()}
+        else:
+            kept[name] = output
+    return kept
+
+
+def count_numbers(outputs: Outputs) -> int:
+    """In a call's lists, whether they are abridged or not."""
+    lengths = (int(output) for name, output in outputs.items() if name.startswith("len("))
+    return sum(lengths) + sum(len(output) for output in outputs.values() if np.ndim(output))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -11,7 +48,9 @@ class Call:
     """One finished call, in the user's units. It is a line of `calls.jsonl`."""
 
     inputs: dict[str, float]
-    output: float | None  # None if the call failed
+    output: float | None  # the quantity, or the margin that governs; None if the call failed
+    outputs: Outputs | None = None  # None if `output` is all that the simulator gave
+    margins: list[float] | None = None  # of each limit
     status: Literal["ok", "failed"] = "ok"
     message: str | None = None  # why it failed
     folder: str | None = None  # where a failed command's files are kept
@@ -22,6 +61,11 @@ class Call:
     piece: int = 0
     key: str = ""
     state: list[Any] | None = None  # of a few calls on states of the user's own, flattened
+
+    @property
+    def named(self) -> Outputs:
+        """What the simulator gave, even if the event could make nothing of it."""
+        return self.outputs or ({} if self.output is None else {OUTPUT: self.output})
 
     def describe(self) -> str:
         """A failed call, for a message."""

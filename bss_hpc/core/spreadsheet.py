@@ -4,7 +4,8 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -13,13 +14,15 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.errors import JobError
+from bss_hpc.core.event import Outputs
 from bss_hpc.core.spelling import closest, quote
 from bss_hpc.core.text import composed, read_text
 
 MAX_FILE = 50_000_000  # bytes
-TITLE_ROWS = 200  # how far down the header is looked for
+TITLE_ROWS, HEAD = 200, 1_000_000  # rows and characters, in which the header is looked for
 SHOWN = 10  # mistakes
 SEPARATORS = ",;\t|"
+COLUMN = re.compile(r"[^\W\d]\w*(\[[0-9]+\])?")  # s, or s[3]
 NUMBERS = {
     mark: re.compile(
         rf"[+-]?(?=\{mark}?[0-9])(?P<whole>[1-9][0-9]{{0,2}}(?:[{other} '’][0-9]{{3}})+|[0-9]*)"
@@ -43,21 +46,55 @@ class Sheet:
     separator: str
     columns: tuple[str, ...]
     rows: list[Row]
+    outputs: dict[str, list[str]]  # the columns of each: its name, or name[1], name[2] and so on
 
-    def numbers(self, rows: Sequence[Row], columns: Sequence[str]) -> Array:
+    def calls(
+        self, rows: Sequence[Row], inputs: Sequence[str], needs: Collection[str]
+    ) -> tuple[Array, list[Outputs]]:
+        """The inputs (rows, inputs), and each row's outputs.
+
+        A list may end early. An output that is not needed is left out where it is no number.
+        """
+        columns = [column for own in self.outputs.values() for column in own]
+        firsts = {*inputs, *(self.outputs[name][0] for name in needs)}
+        table = self.numbers(rows, [*inputs, *columns], set(columns) - firsts)
+        calls: list[Outputs] = [{} for _ in rows]
+        start, mistakes = len(inputs), []
+        for name, own in self.outputs.items():
+            for row, call, cells in zip(
+                rows, calls, table[:, start : start + len(own)], strict=True
+            ):
+                count = int(np.isnan(np.r_[cells, np.nan]).argmax())
+                if any(row.cells[column] for column in own[count:]) and name in needs:
+                    mistakes.append(f"row {row.number}, column {own[count]}: it is not a number")
+                elif count and not any(row.cells[column] for column in own[count:]):
+                    call[name] = float(cells[0]) if own == [name] else cells[:count].copy()
+            start += len(own)
+        _refuse(self.path, mistakes)
+        return table[:, : len(inputs)], calls
+
+    def numbers(
+        self, rows: Sequence[Row], columns: Sequence[str], lenient: Collection[str] = ()
+    ) -> Array:
         """(rows, columns). Raises JobError, with the row and column of each cell that is no number.
 
+        A `lenient` column has NaN for such a cell.
         Whether 1,234 is near one or near a thousand is told by the cells that leave no doubt.
         """
-        readings = [[_readings(row.cells[name]) for name in columns] for row in rows]
-        marks = {mark for row in readings for cell in row if len(cell) == 1 for mark in cell}
-        values, mistakes = np.empty((len(rows), len(columns))), []
+        marks = {
+            next(iter(cell))
+            for row in rows
+            for name in columns
+            if name not in lenient and len(cell := _readings(row.cells[name])) == 1
+        }
+        values, mistakes = np.full((len(rows), len(columns)), np.nan), []
         for i, row in enumerate(rows):
             for j, name in enumerate(columns):
                 try:
-                    values[i, j] = self._choose(row.cells[name], readings[i][j], marks)
+                    values[i, j] = self._choose(row.cells[name], _readings(row.cells[name]), marks)
                 except ValueError as error:
-                    mistakes.append(f"row {row.number}, column {name}: {error}")
+                    if name not in lenient:
+                        mistakes.append(f"row {row.number}, column {name}: {error}")
         _refuse(self.path, mistakes)
         return values
 
@@ -79,15 +116,24 @@ class Sheet:
         )
 
 
-def read_sheet(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Sheet:
-    """Raises JobError for a missing column, or a row that does not fit the header."""
-    text, names = read_text(path, MAX_FILE), [*required, *optional]
+def read_sheet(
+    path: Path, required: Sequence[str], optional: Sequence[str] = (), needs: Sequence[str] = ()
+) -> Sheet:
+    """Raises JobError for a missing column, or a row that does not fit the header.
+
+    With `needs`, which are outputs that must be there, any other named column is an output too.
+    """
+    text, names = read_text(path, MAX_FILE), [*required, *needs, *optional]
     separator, header = _find_header(path, text, names)
+    if len(text) > HEAD:  # the header of a long list may go on beyond what was searched
+        lines = _lines(path, _uncommented(text), separator, strict=False)
+        header = next(line for line in lines if line.number == header.number)
     places = _places(header.cells, names)
+    outputs = _outputs(header.cells, places, needs) if needs else {}
     mistakes = [
         f"row {header.number}, the header, has {_lack(name, header.cells, names)}"
-        for name in required
-        if name not in places
+        for name in [*required, *needs]
+        if name not in places and name not in outputs
     ] + [
         f"row {header.number}, the header, has the column {name} twice; keep one"
         for name, found in places.items()
@@ -106,7 +152,26 @@ def read_sheet(path: Path, required: Sequence[str], optional: Sequence[str] = ()
         cells = line.cells + [""] * (width - len(line.cells))
         rows.append(Row(line.number, {name: cells[found[0]] for name, found in places.items()}))
     _refuse(path, mistakes)
-    return Sheet(path, separator, tuple(places), rows)
+    return Sheet(path, separator, tuple(places), rows, outputs)
+
+
+def _outputs(
+    header: list[str], places: dict[str, list[int]], needs: Sequence[str]
+) -> dict[str, list[str]]:
+    """As `Sheet.outputs`. Their columns are added to `places`."""
+    taken = {column for found in places.values() for column in found}
+    outputs = {name: [name] for name in needs if name in places}
+    free: dict[str, list[int]] = {}
+    for column, cell in enumerate(header):
+        if column not in taken and COLUMN.fullmatch(cell):
+            free.setdefault(cell, []).append(column)
+    counts = Counter(cell.partition("[")[0] for cell in free)
+    for name in (name for name in counts if name not in places):
+        own = [name] if name in free else [f"{name}[{i + 1}]" for i in range(counts[name])]
+        if all(cell in free and (name in needs or len(free[cell]) == 1) for cell in own):
+            outputs[name] = own
+            places |= {cell: free[cell] for cell in own}
+    return outputs
 
 
 @dataclass(frozen=True)
@@ -144,8 +209,7 @@ def _clean(cell: str) -> str:
 
 def _find_header(path: Path, text: str, names: Sequence[str]) -> tuple[str, _Line]:
     """The first line that has the most of the names, under any of the separators."""
-    # NumPy's savetxt writes the header as a comment.
-    start = re.sub(r"(?m)^# +", "", text[:1_000_000])
+    start = _uncommented(text[:HEAD])
     candidates = [
         (separator, line)
         for separator in SEPARATORS
@@ -155,6 +219,11 @@ def _find_header(path: Path, text: str, names: Sequence[str]) -> tuple[str, _Lin
     if best is None or not _places(best[1].cells, names):
         raise JobError(f"{path}: it has no header; its first row must be {','.join(names)[:400]}")
     return best
+
+
+def _uncommented(text: str) -> str:
+    """NumPy's savetxt writes the header as a comment."""
+    return re.sub(r"(?m)^# +", "", text)
 
 
 def _places(header: list[str], names: Sequence[str]) -> dict[str, list[int]]:

@@ -65,6 +65,17 @@ class InputSpace:
                 _decorrelate(self.factor, normals)
         return np.ascontiguousarray(normals.T)
 
+    def off_the_edges(self, values: Array) -> Array:
+        """Values (n, len(names)), with any that is on its range's edge moved just inside."""
+        values = np.array(values, dtype=float)
+        for column, marginal in self._random:
+            own, median = values[:, column], marginal.from_normal(np.zeros(1))
+            for share in 1e-16, 1e-14, 1e-12:
+                with np.errstate(all="ignore"):
+                    edge = ~np.isfinite(marginal.to_normal(own))
+                own[edge] = np.nextafter(own + share * (median - own), median)[edge]
+        return values
+
     def basis(self, names: Collection[str]) -> Array:
         """Orthonormal columns (d, k) that span the directions in which these inputs change."""
         rows = [row for row, name in enumerate(self.random_names) if name in names]

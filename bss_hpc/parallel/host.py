@@ -15,21 +15,23 @@ from typing import Any, Literal
 import numpy as np
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.core.calls import ERRORS_KEPT, Call, CallCount
+from bss_hpc.core.calls import ERRORS_KEPT, Call, CallCount, abridged, count_numbers
 from bss_hpc.core.errors import SimulatorError
-from bss_hpc.core.event import OUTPUT
+from bss_hpc.core.event import OUTPUT, Event, Outputs
 from bss_hpc.core.problem import Score
 from bss_hpc.core.stopping import Paused, Stop
-from bss_hpc.core.witnesses import KEPT, Witnesses, most_telling
+from bss_hpc.core.targets import is_bare, is_bare_call, quantity_of, targets_of
+from bss_hpc.core.witnesses import KEPT, Witnesses, figure_columns, join, most_telling
 from bss_hpc.inputs import InputSpace
 from bss_hpc.parallel.replay import Replay, key_of
 from bss_hpc.simulators import CallError, CallInterrupted, Evaluation, Simulator
 
-Keep = Callable[[list[Call]], None]
+Keep = Callable[[list[Call]], object]
 
 # In seconds a call. Journalling costs about a millisecond, so quicker calls go in bunches.
 QUICK, SLOW, STRAGGLER = 0.001, 0.01, 0.1
 BUNCH_SECONDS = 0.5
+CHUNK_NUMBERS = 2**22  # in the lists that a vectorized model returns at once: 32 MB
 SIGNAL_DELAY = 2.0  # seconds that a scheduler may take to signal all of a job's processes
 
 
@@ -39,6 +41,7 @@ class HostedSimulator:
 
     simulator: Simulator
     space: InputSpace | None  # None for states of the user's own, which go to the simulator as is
+    event: Event
     sign: float
     stop_at_error: bool
     journal: Literal["all", "slow", "none"]
@@ -55,7 +58,9 @@ class Order:
     step: int
     index: int
     replay: Mapping[str, Call]
-    aside: bool = False  # its score is in the user's units, and neither counted nor journalled
+    # "observe" keeps its calls whole, long lists and all. The score of "recheck" gives the
+    # outputs' figures by name, and is neither counted nor journalled.
+    purpose: Literal["score", "observe", "recheck"] = "score"
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,8 @@ class Reply:
     seconds: float  # at work, without the waits for the journal
     replayed: set[str] = field(default_factory=set)  # the keys that were used
     witnesses: Witnesses | None = None
+    # Each call of "observe", or the key of one that the master has in its journal.
+    observed: list[Call | str] = field(default_factory=list)
 
 
 def score_piece(points: Array, score: Score) -> Array:
@@ -82,136 +89,178 @@ class Host:
         self._paces: deque[float] = deque(maxlen=5)  # seconds a call, lately
         self._bunch: list[Call] = []
         self._bunch_seconds = 0.0
+        self._bare = is_bare(model.event)
 
     def execute(self, order: Order, keep: Keep) -> Reply:
         self._order, self._keep, self._tally, self._waited = order, keep, CallCount(), 0.0
         self._replay = Replay(order.replay, self._model.space)
-        self._latest: tuple[Array, Array] | None = None  # values and outputs
+        self._latest: list[Witnesses] = []  # the chunks of the latest score
+        self._observed: list[Call | str] = []
         self._highest = -np.inf
+        # The numbers in a call's lists. Each piece finds them anew, since a model's last bits may
+        # depend on its chunks, which so must not depend on what its host did before.
+        self._numbers = 0 if self._bare or self._model.journal == "none" else None
         start = time.perf_counter()
         try:
-            answer = order.task(order.piece, self._score_aside if order.aside else self._score)
+            score: Any = self._score_aside if order.purpose == "recheck" else self._score
+            answer = order.task(order.piece, score)
         finally:
             self._flush()
         witnesses = self._witnesses()
         seconds = time.perf_counter() - start - self._waited
-        return Reply(answer, self._tally, self._rank, seconds, self._replay.used, witnesses)
+        used = self._replay.used
+        return Reply(answer, self._tally, self._rank, seconds, used, witnesses, self._observed)
 
     def close(self) -> None:
         self._model.simulator.close()
 
     def _witnesses(self) -> Witnesses | None:
-        if self._latest is None:
+        if not self._latest:
             return None
-        values, outputs = self._latest
-        found = Witnesses(values, outputs, np.full(len(outputs), self._pace))
-        if len(outputs) <= KEPT:  # choosing would cost more than such a piece's work
+        found = join(self._latest)
+        found.seconds[:] = self._pace
+        if len(found.outputs) <= KEPT:  # choosing would cost more than such a piece's work
             return found
         return most_telling([found], self._model.sign, self._model.threshold, 3)
 
-    def _score_aside(self, values: Array) -> Array:
-        model, self._model = self._model, replace(self._model, stop_at_error=False)
+    def _score_aside(self, values: Array) -> dict[str, Array]:
         try:
             self._stop.check()
-            return self._evaluate(values).outputs[OUTPUT]
+            return figure_columns(self._evaluate(values, stop=False).outputs)
         finally:
-            self._model = model
             self.close()  # a helper process does not carry these calls into the run
 
     def _score(self, points: Array) -> Array:
+        """The targets: (n, J) under limits, and else (n,)."""
         self._tally.calls += len(points)
-        if not self._order.replay:
-            return self._model.sign * self._make(points)
-        outputs, missing = np.full(len(points), np.nan), []
-        for row, call in enumerate(self._replay.find(points)):
-            if call is None:
-                missing.append(row)
-            elif call.output is None:
-                self._tally.add(CallCount(0, 1, [call]))
-            else:
-                outputs[row] = call.output
-        outputs[missing] = self._make(points[missing])
-        return self._model.sign * outputs
-
-    def _make(self, points: Array) -> Array:
-        space = self._model.space
+        space, event = self._model.space, self._model.event
         values = points if space is None else space.to_physical(points)
-        outputs, start = np.empty(len(points)), 0
+        targets, start = np.empty((len(points), len(event.targets))), 0
+        found = self._replay.find(points) if self._order.replay else None
+        self._latest, earlier = [], self._latest
         while start < len(points):
             rows = slice(start, start + self._chunk_size(len(points)))
-            outputs[rows] = self._make_chunk(points[rows], values[rows])
+            if found is None:
+                targets[rows] = self._make(points[rows], values[rows])
+            else:
+                targets[rows] = self._replay_or_make(points[rows], values[rows], found[rows])
             start = rows.stop
-        if len(points) and self._model.journal != "none":
-            self._latest = values if space else values.copy(), outputs
-        return outputs
+        self._latest = self._latest or earlier
+        return targets if event.limits else targets[:, 0]
+
+    def _replay_or_make(self, points: Array, values: Array, found: list[Call | None]) -> Array:
+        targets = np.full((len(points), len(self._model.event.targets)), np.nan)
+        if missing := [row for row, call in enumerate(found) if call is None]:
+            targets[missing] = self._make(points[missing], values[missing])
+        made = [self._observed.pop() for _ in missing] if self._order.purpose == "observe" else []
+        for row, call in enumerate(found):
+            if self._order.purpose == "observe":
+                self._observed.append(call.key if call else made.pop())
+            if call and call.output is None:
+                self._tally.add(CallCount(0, 1, [call]))
+            elif call and call.output is not None:
+                targets[row] = call.margins or self._model.sign * call.output
+                if self._numbers is None:
+                    self._numbers = count_numbers(call.named)
+        return targets
 
     def _chunk_size(self, count: int) -> int:
-        """As many calls as can be lost to a kill without regret."""
+        """As many calls as can be lost to a kill without regret, and as memory holds."""
+        if self._numbers is None:
+            return 1
+        most = max(CHUNK_NUMBERS // self._numbers, 1) if self._numbers else count
         if self._model.simulator.vectorized:
-            return count
+            return most
         if self._model.journal == "all" or len(self._paces) < 2 or self._pace >= QUICK:
             return 1
-        return min(int(SLOW / max(self._paces[-1], 1e-6)) + 1, 1000)
+        return min(int(SLOW / max(self._paces[-1], 1e-6)) + 1, 1000, most)
 
     @property
     def _pace(self) -> float:
         """The seconds of a typical call: not of the first, which may have had to import much."""
         return statistics.median_low(self._paces)
 
-    def _make_chunk(self, points: Array, values: Array) -> Array:
+    def _make(self, points: Array, values: Array) -> Array:
+        """Calls the simulator once, for a chunk. Returns the targets (n, J)."""
+        model = self._model
         self._stop.check()
         start = time.perf_counter()
-        evaluation = self._evaluate(values)
+        evaluation = self._evaluate(values, model.stop_at_error)
         pace = (time.perf_counter() - start) / len(points)
-        self._paces.append(pace)
-
-        outputs = evaluation.outputs[OUTPUT]
+        # A vectorized model's overhead all falls on a piece's first call, which goes alone.
+        if self._numbers is not None or not (self._paces and model.simulator.vectorized):
+            self._paces.append(pace)
+        targets, errors = self._judge(values, evaluation)
+        journalled = model.journal == "all" or (
+            model.journal == "slow" and (self._pace >= QUICK or pace >= STRAGGLER)
+        )
+        if model.journal == "none" and not errors and self._order.purpose != "observe":
+            return targets
+        outputs = quantity_of(model.event, model.sign, targets)
 
         def call(row: int) -> Call:
-            failure = evaluation.failures.get(row)
-            return self._describe(points[row], values[row], outputs[row], failure, pace)
+            found = self._describe(points[row], values[row], outputs[row], errors.get(row), pace)
+            return self._with_outputs(found, evaluation.call(row), targets[row])
 
-        failures = [call(row) for row in list(evaluation.failures)[:ERRORS_KEPT]]
-        self._tally.add(CallCount(0, len(evaluation.failures), failures))
-        journal = self._model.journal
-        if journal == "all" or (journal == "slow" and (self._pace >= QUICK or pace >= STRAGGLER)):
-            # After a failure that stops the run, the other rows may have had no call.
-            made = [*np.flatnonzero(evaluation.ok).tolist(), *evaluation.failures]
-            self._bunch += map(call, made)
-            self._bunch_seconds += pace * len(points)
-            if journal == "all" or self._pace >= SLOW or self._bunch_seconds >= BUNCH_SECONDS:
-                self._flush()
-        if failures and self._model.stop_at_error:
+        first = [replace(call(row), outputs=None) for row in list(errors)[:ERRORS_KEPT]]
+        self._tally.add(CallCount(0, len(errors), first))
+        if journalled or self._order.purpose == "observe":
+            # After an error that stops the run, the other rows may have had no call.
+            calls = [
+                call(row) for row in sorted({*np.flatnonzero(evaluation.ok).tolist(), *errors})
+            ]
+            if self._order.purpose == "observe":
+                self._observed += [each.key if journalled else each for each in calls]
+            if journalled:
+                self._journal(calls, pace * len(points))
+        if first and model.stop_at_error:
             raise SimulatorError(
-                f"{failures[0].describe()}\nThe finished calls are kept. To go on past failed "
+                f"{first[0].describe()}\nThe finished calls are kept. To go on past failed "
                 'ones, set on_failure = "event" or "skip" under [simulator].'
             )
-        return outputs
+        if self._numbers is None and not errors:
+            self._numbers = count_numbers(evaluation.call(0))
+        if model.journal != "none":
+            kept = values if model.space else values.copy()
+            figures = figure_columns(evaluation.outputs)
+            self._latest.append(Witnesses(kept, outputs, figures, np.empty(len(kept))))
+        return targets
 
-    def _evaluate(self, values: Array) -> Evaluation:
+    def _evaluate(self, values: Array, stop: bool) -> Evaluation:
         model = self._model
         with self._stop.call():
             try:
-                evaluation = model.simulator.evaluate(values, model.folder, model.stop_at_error)
+                return model.simulator.evaluate(values, model.folder, stop)
             except CallInterrupted:
                 time.sleep(SIGNAL_DELAY)  # our own signal, if it comes, makes this a pause
                 raise
-        if evaluation.failures and self._stop.warned:
+
+    def _judge(self, values: Array, evaluation: Evaluation) -> tuple[Array, dict[int, CallError]]:
+        """The targets (n, J), and the errors of the simulator and of the event, by row."""
+        errors, output = evaluation.failures, evaluation.outputs.get(OUTPUT)
+        if self._bare and len(evaluation.outputs) == 1 and getattr(output, "ndim", 0) == 1:
+            targets = (self._model.sign * np.asarray(output))[:, None]  # it is screened already
+        else:
+            targets, faults = targets_of(self._model.event, values, evaluation.outputs)
+            targets[~evaluation.ok] = np.nan
+            own = {row: CallError(fault) for row, fault in faults.items() if evaluation.ok[row]}
+            errors = dict(sorted((own | errors).items()))
+        if errors and self._stop.warned:
             raise Paused(self._stop.reason)  # the signal may be what made the call fail
-        return evaluation
+        return targets, errors
 
     def _describe(
-        self, point: Array, values: Array, output: float, failure: CallError | None, seconds: float
+        self, point: Array, values: Array, output: float, error: CallError | None, seconds: float
     ) -> Call:
         space, state = self._model.space, None
         if space is None and self._model.sign * output > self._highest:
             self._highest, state = self._model.sign * output, point.ravel().tolist()
         return Call(
             inputs=dict(zip(space.names, values.tolist(), strict=True)) if space else {},
-            output=None if failure else float(output),
-            status="failed" if failure else "ok",
-            message=failure.message if failure else None,
-            folder=failure.folder if failure else None,
+            output=None if error else float(output),
+            status="failed" if error else "ok",
+            message=error.message if error else None,
+            folder=error.folder if error else None,
             seconds=round(seconds, 6),
             rank=self._rank,
             step=self._order.step,
@@ -219,6 +268,24 @@ class Host:
             key=key_of(point),
             state=state,
         )
+
+    def _with_outputs(self, call: Call, outputs: Outputs, targets: Array) -> Call:
+        if not outputs or (self._bare and is_bare_call(outputs)):
+            return call
+        # A copy, or one short list would keep its whole chunk in memory.
+        outputs = {name: np.array(v) if np.ndim(v) else v for name, v in outputs.items()}
+        return replace(
+            call,
+            outputs=outputs if self._order.purpose == "observe" else abridged(outputs),
+            margins=targets.tolist() if self._model.event.limits and call.status == "ok" else None,
+        )
+
+    def _journal(self, calls: list[Call], seconds: float) -> None:
+        self._bunch += calls
+        self._bunch_seconds += seconds
+        at_once = self._model.journal == "all" or self._pace >= SLOW
+        if at_once or self._bunch_seconds >= BUNCH_SECONDS:
+            self._flush()
 
     def _flush(self) -> None:
         bunch, self._bunch, self._bunch_seconds = self._bunch, [], 0.0

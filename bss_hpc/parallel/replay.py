@@ -1,7 +1,8 @@
 """Finds the journalled call of a point, when a piece of work is made again after a kill."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,10 +18,16 @@ def key_of(point: Array) -> str:
     return hashlib.blake2b(point.tobytes(), digest_size=12).hexdigest()
 
 
-def points_of(calls: Iterable[Call], space: InputSpace) -> Array:
+def values_of(calls: Iterable[Call], names: Sequence[str]) -> Array:
+    """The calls' inputs, (n, len(names))."""
+    return np.array([[call.inputs[name] for name in names] for call in calls]).reshape(
+        -1, len(names)
+    )
+
+
+def points_at(values: Array, space: InputSpace) -> Array:
     """In standard normal space, (n, dimension)."""
-    values = np.array([[call.inputs[name] for name in space.names] for call in calls])
-    return space.to_standard(values.reshape(-1, len(space.names)))
+    return space.to_standard(space.off_the_edges(values))
 
 
 class Replay:
@@ -34,7 +41,7 @@ class Replay:
         self.used: set[str] = set()
         self._calls, self._space = calls, space
         self._keys = list(calls)
-        self._tree = None
+        self._tree: Any = None
 
     def find(self, points: Array) -> list[Call | None]:
         found = [self._calls.get(key_of(point)) for point in points]
@@ -51,10 +58,13 @@ class Replay:
     def _near(self, points: Array, space: InputSpace) -> Array:
         from scipy.spatial import KDTree
 
-        tree = self._tree = self._tree or KDTree(_finite(points_of(self._calls.values(), space)))
+        if self._tree is None:
+            self._tree = KDTree(
+                _finite(space.to_standard(values_of(self._calls.values(), space.names)))
+            )
         # There and back, so that both sides lose the same digits.
         asked = _finite(space.to_standard(space.to_physical(points)))
-        return tree.query_ball_point(asked, ROUNDING, p=np.inf)
+        return self._tree.query_ball_point(asked, ROUNDING, p=np.inf)
 
 
 def _finite(points: Array) -> Array:

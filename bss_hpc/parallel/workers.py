@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal
 
 import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.calls import Call, CallCount
 from bss_hpc.core.errors import SimulatorError
-from bss_hpc.core.event import Outputs, as_calls
+from bss_hpc.core.event import Outputs
 from bss_hpc.core.problem import Piece, Returned, Score
 from bss_hpc.core.witnesses import Witnesses, most_telling
-from bss_hpc.parallel.host import HostedSimulator, Keep, Order, score_piece
+from bss_hpc.parallel.host import HostedSimulator, Keep, Order, Reply, score_piece
 from bss_hpc.parallel.pool import WorkerPool
-from bss_hpc.parallel.replay import key_of, points_of
+from bss_hpc.parallel.replay import key_of, points_at, values_of
 
 LARGEST_PIECE = 2**18  # numbers: small enough to stay in a core's cache
 PIECES_PER_WORKER = 16  # for a model that takes one point at a time, whose calls may be uneven
@@ -23,7 +24,10 @@ WITNESSES_HELD = 256  # replies, before the most telling of their calls are chos
 
 
 class Dispatcher:
-    """Follows `contract.Workers`. How work is cut depends on `batch`, never on the ranks."""
+    """Follows `problem.Workers`. How work is cut depends on `batch`, never on the ranks.
+
+    `keep` journals calls, and returns them as they are stored.
+    """
 
     def __init__(
         self,
@@ -31,7 +35,7 @@ class Dispatcher:
         model: HostedSimulator,
         batch: int,
         tally: CallCount,
-        keep: Keep,
+        keep: Callable[[list[Call]], list[Call]],
         replay: Iterable[Call],
     ) -> None:
         self.tally = tally
@@ -43,9 +47,7 @@ class Dispatcher:
         self._model = model
         self._batch = batch
         self._keep = keep
-        self._fruitless: CallCount | None = (
-            CallCount()
-        )  # journalled calls, until one of them succeeds
+        self._fruitless: CallCount | None = CallCount()  # journalled calls, until one succeeds
         self._replay: dict[tuple[int, int], dict[str, Call]] = {}
         for call in replay:
             self._replay.setdefault((call.step, call.piece), {})[call.key] = call
@@ -62,21 +64,44 @@ class Dispatcher:
 
     def evaluate(self, points: Array) -> Array:
         if len(points) == 0:
-            return np.empty(0)
-        pieces = np.array_split(np.ascontiguousarray(points), self._count_pieces(points))
-        return np.concatenate(self.map(score_piece, pieces))
+            limits = self._model.event.limits
+            return np.empty((0, len(limits)) if limits else 0)
+        return np.concatenate(self.map(score_piece, self._cut(points)))
 
     def observe(self, points: Array) -> list[Outputs]:
-        return as_calls(self._model.sign * self.evaluate(points))
+        kept: dict[tuple[int, str], Call] = {}
+
+        def keep(calls: list[Call]) -> None:
+            kept.update({(call.piece, call.key): call for call in self._keep_watching(calls)})
+
+        replies = self._run(score_piece, self._cut(points), "observe", keep) if len(points) else []
+        calls = []
+        for piece, reply in enumerate(replies):
+            # The master's own, whose lists name the file that it has open.
+            journalled = self._replay.get((self.step, piece), {})
+            for each in reply.observed:
+                calls.append(
+                    (kept.get((piece, each)) or journalled[each]) if isinstance(each, str) else each
+                )
+        return _outputs_of(calls)
 
     def map(
         self, task: Callable[[Piece, Score], Returned], pieces: Sequence[Piece]
     ) -> list[Returned]:
+        return [reply.answer for reply in self._run(task, pieces, "score", self._keep_watching)]
+
+    def _run(
+        self,
+        task: Callable[[Any, Score], Any],
+        pieces: Sequence[Any],
+        purpose: Literal["score", "observe"],
+        keep: Keep,
+    ) -> list[Reply]:
         orders = [
-            Order(task, piece, self.step, index, self._replay.get((self.step, index), {}))
+            Order(task, piece, self.step, index, self._replay.get((self.step, index), {}), purpose)
             for index, piece in enumerate(pieces)
         ]
-        replies = self._pool.run(orders, self._keep_watching)
+        replies = self._pool.run(orders, keep)
         for index, reply in enumerate(replies):
             self._replayed.update((index, key) for key in reply.replayed)
             self.witnesses.append(reply.witnesses)
@@ -85,7 +110,7 @@ class Dispatcher:
         if len(self.witnesses) > WITNESSES_HELD:
             self.choose_witnesses()
         refuse_if_all_failed(self.tally, HOPELESS)
-        return [reply.answer for reply in replies]
+        return replies
 
     def choose_witnesses(self) -> Witnesses | None:
         self.witnesses = [most_telling(self.witnesses, self._model.sign, self._model.threshold)]
@@ -106,21 +131,25 @@ class Dispatcher:
         return not now <= asked or (now != made and now != asked)
 
     def take_rest(self) -> tuple[Array, list[Outputs]]:
-        """Counts every journalled call that is left, and gives the points and their scores."""
+        """Counts every journalled call that is left, and gives the points and their outputs."""
         calls = [call for some in self._replay.values() for call in some.values()]
-        assert self._model.space is not None
-        points = points_of(calls, self._model.space)
+        space = self._model.space
+        assert space is not None
+        points = points_at(values_of(calls, space.names), space)
         usable = np.flatnonzero(np.isfinite(points).all(axis=1))
         calls = [calls[row] for row in usable]
         failures = [call for call in calls if call.output is None]
         self.tally.add(CallCount(len(calls), len(failures), failures))
         self.unused += len(points) - len(calls)
         self._replay.clear()
-        return points[usable], as_calls(np.array([c.output for c in calls], dtype=float))
+        return points[usable], _outputs_of(calls)
 
     def drop_rest(self) -> None:
         self.unused += sum(map(len, self._replay.values()))
         self._replay.clear()
+
+    def _cut(self, points: Array) -> list[Array]:
+        return np.array_split(np.ascontiguousarray(points), self._count_pieces(points))
 
     def _count_pieces(self, points: Array) -> int:
         if self._model.journal == "all":
@@ -129,14 +158,19 @@ class Dispatcher:
         rounds = math.ceil(points.size / (wanted * LARGEST_PIECE))
         return min(len(points), wanted * max(rounds, 1))
 
-    def _keep_watching(self, calls: list[Call]) -> None:
+    def _keep_watching(self, calls: list[Call]) -> list[Call]:
         """A round may hold thousands of slow calls: a broken solver is found before its end."""
-        self._keep(calls)
+        calls = self._keep(calls)
         if self.tally.calls > self.tally.failed or any(call.status == "ok" for call in calls):
             self._fruitless = None
         if self._fruitless is not None:
             self._fruitless.add(CallCount(len(calls), len(calls), calls))
             refuse_if_all_failed(self._fruitless, HOPELESS_IN_A_ROUND)
+        return calls
+
+
+def _outputs_of(calls: Iterable[Call]) -> list[Outputs]:
+    return [call.named if call.status == "ok" else {} for call in calls]
 
 
 def refuse_if_all_failed(tally: CallCount, least: int) -> None:

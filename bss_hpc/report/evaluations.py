@@ -2,9 +2,13 @@
 
 import csv
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import TextIO
 
+import numpy as np
+
+from bss_hpc.core.event import OUTPUT, Outputs
+from bss_hpc.core.targets import is_bare
 from bss_hpc.job import Job
 from bss_hpc.results.result import sign_of
 from bss_hpc.results.words import counted
@@ -12,24 +16,22 @@ from bss_hpc.store.journal import damage
 from bss_hpc.store.reading import Snapshot
 from bss_hpc.store.record import Record
 
-Row = tuple[list[float], float | None, str]  # the inputs, the output and the status
+Row = tuple[list[float], Outputs, str]  # the inputs, the outputs and the status
 
 
 def write_csv(run: Snapshot, file: TextIO) -> str | None:
-    """Returns a note if the run has not kept every call.
+    """Returns a note if the run has not kept every call. A list has a column for each element.
 
-    No cell can start a spreadsheet's formula: each is a number, an input's name or a status.
+    No cell can start a spreadsheet's formula: each is a number, a name or a status.
     """
-    record, journal = run.record, run.journal()
-    rows: Iterable[Row] = [
-        *_reused(record),
-        *(([call.inputs[n] for n in record.names], call.output, call.status) for call in journal),
-    ]
+    record, journal, job = run.record, run.journal(), Job.from_data(run.record.job)
+    rows = list(_reused(record))
+    rows += [([call.inputs[n] for n in record.names], call.named, call.status) for call in journal]
     note = damage(run.folder)
     if not note and len(journal) < run.calls:
         made = {tuple(values) for values, _, _ in rows}
-        particles = [row for row in _particles(record) if tuple(row[0]) not in made]
-        rows = [*rows, *particles]
+        particles = [row for row in _particles(record, job) if tuple(row[0]) not in made]
+        rows += particles
         slow = f", and the {len(journal):,} calls that were slow" if journal else ""
         note = (
             f"The run's {run.calls:,} calls were quick, and so not kept one by one. The table has "
@@ -37,29 +39,50 @@ def write_csv(run: Snapshot, file: TextIO) -> str | None:
         )
         if record.outcome is None:
             note += " There will be particles once it has finished."
+        elif particles and not is_bare(job.event):
+            note += " A particle lies in the event, and keeps only its inputs."
+    lengths: dict[str, int] = {}  # of each output's longest list; 0 for a number
+    for _, outputs, _ in rows:
+        for name, output in outputs.items():
+            lengths[name] = max(lengths.get(name, 0), len(output) if np.ndim(output) else 0)
+    lengths = lengths or dict.fromkeys(job.event.outputs, 0)
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow([*record.names, "output", "status"])
-    writer.writerows([*values, output, status] for values, output, status in rows)
+    writer.writerow([*record.names, *_header(lengths), "status"])
+    writer.writerows(
+        [*values, *_cells(outputs, lengths), status] for values, outputs, status in rows
+    )
     return note
+
+
+def _header(lengths: dict[str, int]) -> Iterator[str]:
+    for name, length in lengths.items():
+        yield from (f"{name}[{element + 1}]" for element in range(length)) if length else [name]
+
+
+def _cells(outputs: Outputs, lengths: dict[str, int]) -> Iterator[float | None]:
+    for name, length in lengths.items():
+        numbers = np.ravel(outputs.get(name, [])).tolist()
+        yield from numbers + [None] * (max(length, 1) - len(numbers))
 
 
 def _reused(record: Record) -> Iterator[Row]:
     if (reused := record.reused) is not None:
-        for values, output in zip(reused.values.tolist(), reused.outputs.tolist(), strict=True):
-            yield values, output, "reused"
+        for values, outputs in zip(reused.values.tolist(), reused.calls, strict=True):
+            yield values, outputs, "reused"
 
 
-def _particles(record: Record) -> Iterator[Row]:
+def _particles(record: Record, job: Job) -> Iterator[Row]:
     """Each once. Those of a surrogate hold predictions, which must not pass for evaluations."""
     outcome = record.outcome
-    if outcome is None or outcome.event is None or outcome.surrogate is not None:
+    if outcome is None or outcome.event is None or outcome.responses:
         return
     outputs = (sign_of(record) * outcome.event.outputs).tolist()
     if not record.names:  # states of the user's own have no columns
-        yield from (([], output, "ok") for output in outputs if math.isfinite(output))
+        yield from (([], {OUTPUT: output}, "ok") for output in outputs if math.isfinite(output))
         return
-    values = Job.from_data(record.job).space.to_physical(outcome.event.points).tolist()
+    values, bare = job.space.to_physical(outcome.event.points).tolist(), is_bare(job.event)
     for point, output in dict(zip(map(tuple, values), outputs, strict=True)).items():
-        yield (
-            (list(point), output, "ok") if math.isfinite(output) else (list(point), None, "failed")
-        )
+        if not math.isfinite(output):
+            yield list(point), {}, "failed"
+        else:
+            yield (list(point), {OUTPUT: output}, "ok") if bare else (list(point), {}, "particle")

@@ -31,7 +31,9 @@ def explain(job: Job, outcome: Outcome) -> dict[str, Rows]:
 
 
 def event_level(job: Job, outcome: Outcome) -> float | None:
-    """The output, in the method's sign, above which the event lies. A mean has none."""
+    """The target, in the method's sign, above which the event lies. A mean has none."""
+    if job.limits:
+        return 0.0
     if job.estimate.quantity == "probability":
         return job.estimate.sign * job.estimate.thresholds[-1]
     return outcome.estimate if job.estimate.quantity == "quantile" else None

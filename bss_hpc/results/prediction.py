@@ -1,8 +1,8 @@
 """A finished run's surrogate, in the user's units."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from numbers import Integral
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,108 +10,199 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.blas import one_thread
 from bss_hpc.core.errors import JobError
-from bss_hpc.core.spelling import closest, suggest
-from bss_hpc.gp.posterior import Posterior
-from bss_hpc.inputs import InputSpace
-from bss_hpc.inputs.marginals import Constant
+from bss_hpc.core.event import OUTPUT
+from bss_hpc.core.spelling import quote, suggest
+from bss_hpc.gp.posterior import Z95, Posterior
+from bss_hpc.gp.spec import GpSpec
 from bss_hpc.job import Job
+from bss_hpc.learning.response import Response
+from bss_hpc.learning.surrogate import Surrogate
+from bss_hpc.results.input_table import read_inputs, standardise
 from bss_hpc.store.record import Record
+
+LIVELY = 16  # elements of a list that its kernel is fitted to; more would only take longer
+BLOCK = 4096  # elements that are conditioned at once, which bounds the memory
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """The output's median, its standard deviation, and 95% bounds: one of each for each point."""
+    """The output's median, its standard deviation, and 95% bounds: one of each for each point.
+
+    `outputs[name]`, or `[name]` for short, is a named output's own: (n, k) for a list.
+    """
 
     output: Array
     std: Array
     lower: Array
     upper: Array
 
+    @property
+    def outputs(self) -> Mapping[str, "Prediction"]:
+        return {OUTPUT: self}
+
+    def __getitem__(self, name: str) -> "Prediction":
+        return self.outputs[name]
+
 
 def predict(record: Record, inputs: Any) -> Prediction:
-    if record.outcome is None or record.outcome.surrogate is None:
+    if record.outcome is None or not record.outcome.responses:
         raise JobError(
             "This run has no surrogate to predict from: that takes a finished run of bss, bmp or "
             "sequential."
         )
-    job = Job.from_data(record.job)
-    values = _values(inputs, job)
-    points = _standardise(values.reshape(-1, values.shape[-1]), job.space)
-    columns = np.empty((4, len(points)))
-    if len(points):
+    predictor = _Predictor(record, inputs)
+    return predictor.quantity if record.evaluated is None else _NamedPrediction(predictor)
+
+
+class _NamedPrediction(Prediction):
+    """Each part is worked out when it is first asked for."""
+
+    def __init__(self, predictor: "_Predictor") -> None:
+        vars(self)["_predictor"] = predictor
+
+    @property
+    def outputs(self) -> Mapping[str, Prediction]:
+        return vars(self)["_predictor"]
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in Prediction.__dataclass_fields__:
+            raise AttributeError(name)
+        return getattr(vars(self)["_predictor"].quantity, name)
+
+    def __repr__(self) -> str:
+        return f"<Prediction of {', '.join(self.outputs)}>"
+
+
+class _NoSuchOutput(JobError, KeyError):
+    __str__ = JobError.__str__
+
+
+class _Predictor(Mapping[str, Prediction]):
+    """The run's outputs at some points, by name."""
+
+    def __init__(self, record: Record, inputs: Any) -> None:
+        assert record.outcome is not None
+        self.record, self.outcome, self.job = record, record.outcome, Job.from_data(record.job)
+        self.calls = record.evaluated.calls if record.evaluated else []
+        self.names = list(dict.fromkeys(name for call in self.calls for name in call)) or [OUTPUT]
+        seen = {each for name in self.names for each in self._reads(name)}
+        values, self.absent = read_inputs(inputs, self.job, set(self.job.inputs) - seen)
+        self.shape = values.shape[:-1]
+        self.points = standardise(values.reshape(-1, values.shape[-1]), self.job.space)
+        self._made: dict[str, Prediction] = {}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
+    def __getitem__(self, name: str) -> Prediction:
+        if name not in self.names:
+            hint = suggest(str(name), self.names)
+            raise _NoSuchOutput(f"predict: there is no output {name!r}; {hint}")
+        if name not in self._made:
+            with one_thread():
+                self._made[name] = self._shaped(self._learnt(name) or self._fitted(name))
+        return self._made[name]
+
+    @cached_property
+    def quantity(self) -> Prediction:
+        """What [estimate] asks about; under limits, the simulator's only output."""
+        event, design = self.job.event, self.outcome.design
+        if event.limits:
+            if len(self.names) > 1:
+                raise JobError(
+                    f"predict: the run has the outputs {', '.join(self.names)[:400]}; choose one, "
+                    f"as in prediction[{self.names[0]!r}].output"
+                )
+            return self[self.names[0]]
+        for name in (name for name in event.used_inputs if name in self.absent):
+            raise JobError(f"predict: give a value for the input {name!r} too")
+        if not len(self.points):
+            return self._shaped([np.empty(0)] * 4)
+        assert design is not None
+        surrogate = Surrogate(
+            event=event, responses=self.outcome.responses, points=design, threshold=0.0, gate=0
+        )
         with one_thread():
-            columns[:] = Posterior(record.outcome.surrogate).predict_outputs(points)
-    output, std, lower, upper = columns.reshape(4, *values.shape[:-1])
-    if job.estimate.sign < 0:
-        return Prediction(-output, std, -upper, -lower)
-    return Prediction(output, std, lower, upper)
-
-
-def _values(inputs: Any, job: Job) -> Array:
-    """(..., inputs), by name wherever there are names."""
-    if isinstance(inputs, Mapping):
-        for name in inputs.keys() - set(job.inputs):
-            raise JobError(f"predict: there is no input {name!r}; {suggest(str(name), job.inputs)}")
-        return _by_name(inputs, list(inputs), job.space)
-    if labels := _labels(inputs):
-        return _by_name(
-            inputs._asdict() if hasattr(inputs, "_asdict") else inputs, labels, job.space
+            found = surrogate.predictive(self.points)
+        median, lower, upper = (
+            surrogate.output(found.mean[0] + shift * found.std[0]) for shift in (0, -Z95, Z95)
         )
-    if isinstance(inputs, list | tuple) and inputs and _labels(inputs[0]):
-        return np.stack([_values(row, job) for row in inputs])
-    return _in_order(inputs, job)
+        std = (upper - lower) / (2 * Z95)
+        if self.job.estimate.sign < 0:
+            median, lower, upper = -median, -upper, -lower
+        return self._shaped([median, std, lower, upper])
+
+    def _reads(self, name: str) -> list[str]:
+        reads = self.record.reads
+        return reads.get(name, reads.get("", list(self.job.inputs)))
+
+    def _shaped(self, columns: list[Array]) -> Prediction:
+        return Prediction(*(each.reshape(self.shape + each.shape[1:])[()] for each in columns))
+
+    def _at_points(self, spec: GpSpec, response: Response) -> list[Array]:
+        if not len(self.points):
+            return [spec.outputs[:0]] * 4
+        return list(Posterior(spec).predict_outputs(response.project(self.points)))
+
+    def _learnt(self, name: str) -> list[Array] | None:
+        """By the run's own process, if it has one of this very number."""
+        graph = self.job.event.graph
+        for each in self.outcome.responses:
+            is_own = graph.nodes[graph.places[each.key]] == ("name", name)
+            if is_own and each.owner is None and each.spec is not None:
+                return self._at_points(each.spec, each)
+        return None
+
+    def _fitted(self, name: str) -> list[Array]:
+        """By a process of the run's calls. All elements of a list share one kernel."""
+        space, evaluated = self.job.space, self.record.evaluated
+        assert evaluated is not None
+        rows = [row for row, call in enumerate(self.calls) if name in call]
+        given = [self.calls[row][name] for row in rows]
+        if len({(np.ndim(each), np.size(each)) for each in given}) > 1:
+            raise JobError(
+                f"predict: the list {quote(name)} changes its length between calls, so its "
+                "elements cannot be followed"
+            )
+        if len(rows) < 3:
+            raise JobError(f"predict: only {len(rows)} of the run's calls gave {quote(name)}")
+        basis = space.basis(self._reads(name))
+        response = Response(key=name, basis=basis if basis.shape[1] else None)
+        points = response.project(space.to_standard(space.off_the_edges(evaluated.values[rows])))
+        if not np.ndim(given[0]):
+            return self._at_points(_fit(points, np.array(given)), response)
+
+        def elements(which: Any) -> Array:
+            return np.array([each[which] for each in given])
+
+        low = high = np.asarray(given[0])
+        for each in map(np.asarray, given):
+            low, high = np.minimum(low, each), np.maximum(high, each)
+        # From the livelier half, and not its very top, whose elements are often all neighbours.
+        order = np.argsort(low - high, kind="stable")[: max(len(low) // 2, LIVELY)]
+        spec = _fit(points, elements(order[:: -(-len(order) // LIVELY)]))
+        blocks = [
+            self._at_points(replace(spec, outputs=elements(slice(i, i + BLOCK))), response)
+            for i in range(0, len(low), BLOCK)
+        ]
+        return [np.hstack(parts) for parts in zip(*blocks, strict=True)]
 
 
-def _labels(table: Any) -> list[Any]:
-    """The names of a table's columns or a record's fields; none if they are only numbered."""
-    labels = getattr(getattr(table, "dtype", None), "names", None)
-    # Arrow's `columns` are the data, so its `column_names` come first.
-    for attribute in "column_names", "keys", "columns", "_fields":
-        if labels is None:
-            labels = getattr(table, attribute, None)
-    labels = labels() if callable(labels) else labels
-    labels = [] if labels is None else list(labels)
-    return [] if all(isinstance(label, Integral) for label in labels) else labels
+def _fit(points: Array, outputs: Array) -> GpSpec:
+    """A loop of predictions pays for one fit."""
+    return _fit_once(*((each.shape, each.tobytes()) for each in (points, outputs)))
 
 
-def _by_name(table: Any, labels: list[Any], space: InputSpace) -> Array:
-    columns: dict[str, Any] = _constants(space)
-    for name in space.names:
-        if labels.count(name) > 1:
-            raise JobError(f"predict: there are two columns {name!r}; keep one")
-        if name in labels:
-            try:
-                columns[name] = np.asarray(table[name], float)
-            except (TypeError, ValueError):
-                raise JobError(f"predict: the values of {name!r} are not all numbers") from None
-        elif name not in columns:
-            guess = closest(name, (str(each) for each in labels if each not in space.names))
-            fix = f"; if {guess!r} is it, rename it" if guess else ""
-            raise JobError(f"predict: give a value for the input {name!r} too{fix}")
-    return np.stack(np.broadcast_arrays(*(columns[name] for name in space.names)), -1)
-
-
-def _in_order(inputs: Any, job: Job) -> Array:
-    values = np.asarray(inputs, dtype=float)
-    if values.shape[-1:] != (len(job.inputs),):
-        raise JobError(
-            f"predict: give a column for each of {', '.join(job.inputs)}, or a dict by name; this "
-            f"array has the shape {values.shape}"
-        )
-    return values
-
-
-def _constants(space: InputSpace) -> dict[str, float]:
-    return {n: each.value for n, each in space.marginals.items() if isinstance(each, Constant)}
-
-
-def _standardise(values: Array, space: InputSpace) -> Array:
-    for name, value in _constants(space).items():
-        if np.any(values[:, space.names.index(name)] != value):
-            raise JobError(f"predict: the run knows {name} only at its constant value, {value!r}")
-    points = space.to_standard(values)
-    for row, column in np.argwhere(~np.isfinite(points))[:1]:
-        name = space.random_names[column]
-        value = float(values[row, space.names.index(name)])
-        raise JobError(f"predict: {name} = {value!r} is not inside the range of its distribution")
-    return points
+@lru_cache(maxsize=32)
+def _fit_once(*arrays: tuple[tuple[int, ...], bytes]) -> GpSpec:
+    points, outputs = (np.frombuffer(content).reshape(shape) for shape, content in arrays)
+    response = Response(key="")
+    response.refit(points, outputs, None)
+    assert response.spec is not None
+    return response.spec

@@ -10,15 +10,16 @@ import numpy as np
 from scipy import special
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.core.calls import Call
+from bss_hpc.core.calls import Call, abridged
 from bss_hpc.core.errors import BssHpcError
-from bss_hpc.core.problem import Score
+from bss_hpc.core.event import OUTPUT
 from bss_hpc.core.stopping import Paused
 from bss_hpc.core.streams import stream
-from bss_hpc.core.witnesses import Witnesses, most_telling
+from bss_hpc.core.witnesses import Witnesses, most_telling, stack
 from bss_hpc.job import Job
-from bss_hpc.parallel.host import SLOW, Order
+from bss_hpc.parallel.host import SLOW, Order, score_piece
 from bss_hpc.parallel.pool import WorkerPool
+from bss_hpc.parallel.replay import values_of
 from bss_hpc.results.result import sign_of
 from bss_hpc.runner.setup import RunSetup
 from bss_hpc.store.reading import Snapshot, pending_calls
@@ -50,7 +51,7 @@ def witnesses_of(run: Snapshot, setup: RunSetup) -> Witnesses | None:
         calls = pending_calls(run.folder, record)
     if kept is not None and record.names:
         kept = replace(kept, values=kept.values[:, [record.names.index(n) for n in setup.names]])
-    return most_telling([kept, _of_calls(calls, setup)], *setup.event)
+    return most_telling([kept, _of_calls(calls, setup)], setup.job.estimate.sign, setup.rarest)
 
 
 def recheck(pool: WorkerPool, witnesses: Witnesses | None, dear: float | None = None) -> Recheck:
@@ -62,7 +63,10 @@ def recheck(pool: WorkerPool, witnesses: Witnesses | None, dear: float | None = 
         return Recheck(unchecked=f"a call takes {seconds:,.0f} s, which is too dear to make again")
 
     def again(values: Array) -> Array:
-        return pool.run([Order(_repeat, values, 0, 0, {}, aside=True)], lambda _: None)[0].answer
+        order = Order(score_piece, values, 0, 0, {}, "recheck")
+        figures = pool.run([order], lambda _: None)[0].answer
+        missing = np.full(len(values), np.nan)
+        return np.array([figures.get(name, missing) for name in witnesses.figures]).T
 
     count, most = (None, 24) if seconds < SLOW else (1, 8 if seconds < DEAR / 8 else 3)
     try:
@@ -75,35 +79,45 @@ def recheck(pool: WorkerPool, witnesses: Witnesses | None, dear: float | None = 
         return Recheck(failing=f"a stored call cannot be made again: {error}".rstrip("."))
 
 
-def _repeat(values: Array, simulator: Score) -> Array:
-    return simulator(values)
-
-
 def _compare(
-    witnesses: Witnesses, outputs: Array, again: Callable[[Array], Array], most: int
+    witnesses: Witnesses, first: Array, again: Callable[[Array], Array], most: int
 ) -> Recheck:
-    stored = witnesses.outputs
-    limits = SAME * np.median(np.abs(stored - np.median(stored))) + 1e-9 * np.abs(stored)
-    excess = np.abs(outputs - stored[: len(outputs)]) - limits[: len(outputs)]
-    if (excess <= 0).all():
+    """`first` and what `again` gives are (calls, figures), with NaN where a call fails."""
+    stored = np.ma.masked_invalid(np.array([*witnesses.figures.values()]).T)
+    spreads = np.ma.median(abs(stored - np.ma.median(stored, axis=0)), axis=0)
+    tolerances = (SAME * spreads + 1e-9 * abs(stored)).filled(0)
+    gaps = np.abs(first - stored.data[: len(first)])
+    known = ~np.ma.getmaskarray(stored)[: len(first)]
+    differs = known & ~(gaps <= tolerances[: len(first)])
+    if not differs.any():
         return Recheck()
     # A call that differs says more than one that fails, which any call may now and then.
-    row = int(np.nanargmax(excess) if (excess > 0).any() else np.isnan(excess).argmax())
-    then, now = stored[row], outputs[row : row + 1]
+    excess = np.nan_to_num(gaps / (tolerances[: len(first)] + 1e-150), nan=0.5) * differs
+    row = int(excess.max(axis=1).argmax())
+    columns = np.flatnonzero(differs[row])
+    then, now = stored.data[row, columns], first[row : row + 1, columns]
     for _ in range(most - 1):
-        now = np.append(now, again(witnesses.values[row : row + 1]))
-        now = now[np.isfinite(now)]
-        if (np.abs(now - then) <= limits[row]).any():
+        now = np.vstack([now, again(witnesses.values[row : row + 1])[:, columns]])
+        now = now[np.isfinite(now).all(axis=1)]
+        repeated = (np.abs(now - then) <= tolerances[row, columns]).any(axis=0)
+        if repeated.all():
             return Recheck()
-        if len(now) > 2 and abs(now.mean() - then) <= 3 * now.std(ddof=1):
+        if len(now) > 2 and (repeated | (abs(now.mean(0) - then) <= 3 * now.std(0, ddof=1))).all():
             break
+    names = [list(witnesses.figures)[column] for column in columns]
+    labels = ["" if name == OUTPUT else f"{name} = " for name in names]
     if not len(now):
-        return Recheck(failing=f"a stored call gave {then:.9g}, and fails now, {most} times over")
-    noise = now.std(ddof=1) if len(now) > 1 else 0.0
-    deviations = CHOSEN_NOISE - special.stdtrit(max(len(now) - 1, 1), FALSE_ALARM / 2)
-    if abs(now.mean() - then) <= deviations * noise:
-        return Recheck(noisy=f"a call that is made again varies by about {noise:.2g}")
-    return Recheck(changed=f"a stored call gave {then:.9g}, and gives {now.mean():.9g} now")
+        gave = f"{labels[0]}{then[0]:.9g}"
+        return Recheck(failing=f"a stored call gave {gave}, and fails now, {most} times over")
+    mean, noise = now.mean(axis=0), now.std(axis=0, ddof=min(len(now) - 1, 1))
+    chance = FALSE_ALARM / (2 * len(columns))
+    deviations = CHOSEN_NOISE - special.stdtrit(max(len(now) - 1, 1), chance)
+    for j in np.flatnonzero(~repeated & (abs(mean - then) > deviations * noise))[:1]:
+        gave = f"{labels[j]}{then[j]:.9g}"
+        return Recheck(changed=f"a stored call gave {gave}, and gives {mean[j]:.9g} now")
+    j = noise.argmax()
+    where = labels[j] and f" in {names[j]}"
+    return Recheck(noisy=f"a call that is made again varies by about {noise[j]:.2g}{where}")
 
 
 def _of_calls(calls: list[Call], setup: RunSetup) -> Witnesses | None:
@@ -111,20 +125,20 @@ def _of_calls(calls: list[Call], setup: RunSetup) -> Witnesses | None:
     if not calls:
         return None
     if setup.states is None:
-        values = np.array([[call.inputs[name] for name in setup.names] for call in calls])
+        values = values_of(calls, setup.names)
     else:
         like = setup.states.draw(2, stream(0, "state size"))
         values = np.array([call.state for call in calls], like.dtype).reshape(-1, *like.shape[1:])
     outputs, seconds = np.array([(call.output, call.seconds) for call in calls]).T
-    return Witnesses(values, outputs, seconds)
+    return Witnesses(values, outputs, stack([abridged(call.named, 0) for call in calls]), seconds)
 
 
 def _of_outcome(record: Record) -> Witnesses | None:
     """Format 1 keeps no witnesses, but a sampling method's points in the event are true calls."""
     outcome = record.outcome
-    if outcome is None or outcome.event is None or outcome.surrogate is not None:
+    if outcome is None or outcome.event is None or outcome.responses:
         return None
     points, outputs = outcome.event.points, sign_of(record) * outcome.event.outputs
     values = Job.from_data(record.job).space.to_physical(points) if record.names else points
     seconds = sum(record.busy) / max(record.tally.calls, 1)
-    return Witnesses(values, outputs, np.full(len(outputs), seconds))
+    return Witnesses(values, outputs, {OUTPUT: outputs}, np.full(len(outputs), seconds))

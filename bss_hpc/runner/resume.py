@@ -1,6 +1,7 @@
 """Decides whether a folder's run goes on under a job, or a new one begins."""
 
 import platform
+import re
 import secrets
 import time
 from dataclasses import replace
@@ -25,6 +26,8 @@ FREE_KEYS = (
     *("method.accuracy", "method.max_calls", "slurm."),
     *("simulator.timeout", "simulator.retries", "simulator.keep_folders"),
 )
+# Words for a reader, which change no result.
+LABELS = re.compile(r"title|(inputs\.[^.]+|simulator\.output(s\.[^.]+)?|estimate)\.unit")
 # The fingerprint speaks for these, so that a file may move and a formula be laid out anew.
 FINGERPRINTED = tuple(
     f"simulator.{key}" for key in ("formula", "python", "command", "templates", "files", "output")
@@ -36,6 +39,7 @@ def new_record(setup: RunSetup, workers: int) -> Record:
     return Record(
         **_description(setup),
         names=setup.names,
+        reads=_reads(setup),
         seed=secrets.randbelow(2**31) if method.seed is None else method.seed,
         batch=method.batch or workers,
         reused=reuse.gather(setup.job, setup.fingerprint),
@@ -83,6 +87,13 @@ def calls_to_replay(setup: RunSetup, folder: Path, record: Record) -> list[Call]
     return calls
 
 
+def _reads(setup: RunSetup) -> dict[str, list[str]]:
+    """As `Record.reads`."""
+    simulator = setup.simulator
+    reads = {**simulator.reads, **({} if simulator.seen is None else {"": simulator.seen})}
+    return {output: [name for name in setup.names if name in own] for output, own in reads.items()}
+
+
 def _any_success(tally: CallCount, pending: list[Call]) -> bool:
     return tally.calls > tally.failed or any(call.status == "ok" for call in pending)
 
@@ -111,6 +122,9 @@ def _changes(record: Record, setup: RunSetup) -> dict[str, str]:
     changes = {}
     if record.names != setup.names:
         changes["inputs"] = f"the run has {', '.join(record.names)}, in this order"
+    limits = list(record.job.get("limits", ()))
+    if limits != list(setup.job.limits) and set(limits) == set(setup.job.limits):
+        changes["limits"] = f"the run has {', '.join(limits)}, in this order"
     same_simulator = record.has_simulator(setup.fingerprint, new.get("simulator.python"))
     for key in new | old:
         if old.get(key) != new.get(key) and not (same_simulator and key.startswith(FINGERPRINTED)):
@@ -126,7 +140,7 @@ def _flatten(tables: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in tables.items():
         if isinstance(value, dict):
             flat |= _flatten(value, f"{prefix}{key}.")
-        else:
+        elif not LABELS.fullmatch(prefix + key):
             flat[prefix + key] = value
     return flat
 

@@ -4,22 +4,27 @@ They are gathered once, at a run's first launch, and kept in its checkpoint. So 
 the same points, whatever has become of their sources.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.calls import abridged
 from bss_hpc.core.errors import BssHpcError, JobError
-from bss_hpc.core.event import Outputs, as_calls
-from bss_hpc.core.spelling import closest, quote
+from bss_hpc.core.event import Outputs
+from bss_hpc.core.spelling import closest, quote, suggest
 from bss_hpc.core.spreadsheet import read_sheet
+from bss_hpc.core.targets import is_bare, is_bare_call, quantity_of, targets_of
+from bss_hpc.core.witnesses import stack
 from bss_hpc.inputs.marginals import Constant
 from bss_hpc.job import Job
+from bss_hpc.parallel.replay import values_of
 from bss_hpc.store.checkpoint import CHECKPOINT
 from bss_hpc.store.journal import JOURNAL, damage
 from bss_hpc.store.reading import Snapshot, read_run
-from bss_hpc.store.record import Reused
+from bss_hpc.store.record import Evaluations
 
 MOST = 500  # points; a surrogate's fit costs their cube
 FARTHEST = 20.0  # standard deviations; a point beyond would only distort the surrogate
@@ -28,33 +33,53 @@ SAME_OUTPUT = 1e-4  # of the outputs' spread: a copy that was rounded still agre
 GOOD = ("", "ok", "reused")  # in a CSV's column `status`
 
 
-def gather(job: Job, fingerprint: str) -> Reused | None:
+def gather(job: Job, fingerprint: str) -> Evaluations | None:
     """The usable points, with a note on each kind that was left out. Raises JobError."""
     if not job.method.evaluations:
         return None
     tables, notes = [], []
+    calls: list[Outputs] = []
     for name in dict.fromkeys(job.method.evaluations):
         try:
-            table = _read(path := _place(name, job), job, fingerprint)
+            values, own = _read(path := _place(name, job), job, fingerprint)
+            outputs, faults = _apply_event(job, values, own)
         except BssHpcError as error:
             raise JobError(f"{job.source or 'the job'}: method.evaluations: {error}") from None
         if path.is_dir() and (damaged := damage(path)):
             notes.append(f"In {name}, {damaged}")
-        if len(table) == 0:
+        if not own:
             notes.append(f"{name} holds no evaluation to reuse.")
-        usable = np.ones(len(table), dtype=bool)
-        for faulty, reason in _faults(table, job):
+        usable = np.ones(len(own), dtype=bool)
+        unfit = [(faults == fault, fault) for fault in dict.fromkeys(faults.tolist()) if fault]
+        for faulty, reason in [*unfit, *_faults(values, job)]:
             notes += _note(faulty & usable, f"of {name}", reason)
             usable &= ~faulty
-        tables.append(table[usable])
+        tables.append(np.c_[values, outputs][usable])
+        calls += compress(own, usable)
     table = np.concatenate(tables)
-    repeated, disputed = _duplicates(job.space.to_standard(table[:, :-1]), table[:, -1])
+    figures = stack([abridged({n: call[n] for n in job.event.outputs}, 0) for call in calls])
+    repeated, disputed = _duplicates(job.space.to_standard(table[:, :-1]), figures.values())
     notes += _note(repeated & ~disputed, "to reuse", "the same point is there already")
     notes += _note(disputed, "to reuse", "the same point is given with different outputs")
-    table = table[~repeated & ~disputed]
-    spare = _spare(table[:, -1], job)
+    rows = np.flatnonzero(~repeated & ~disputed)
+    spare = _spare(table[rows, -1], job)
     notes += _note(spare, "to reuse", f"the surrogate starts from at most {MOST}")
-    return Reused(table[~spare, :-1], table[~spare, -1], tuple(notes))
+    rows = rows[~spare]
+    bare = is_bare(job.event) and all(map(is_bare_call, calls))
+    named = None if bare else [calls[row] for row in rows]
+    return Evaluations(table[rows, :-1], table[rows, -1], tuple(notes), named)
+
+
+def all_of(run: Snapshot) -> Evaluations | None:
+    """The good calls that a run has made or reused; None if they are of one bare output."""
+    calls = [call for call in run.journal() if call.output is not None]
+    values, outputs = values_of(calls, run.record.names), np.array([c.output for c in calls])
+    named = [call.named for call in calls]
+    if (reused := run.record.reused) is not None:
+        values, outputs = np.vstack([reused.values, values]), np.r_[reused.outputs, outputs]
+        named = reused.calls + named
+    bare = not any(call.outputs for call in calls) and not (reused and reused.named)
+    return None if bare else Evaluations(values, outputs, named=named)
 
 
 def runs(job: Job) -> list[Snapshot]:
@@ -70,11 +95,11 @@ def other_simulator(folder: Path, how: str) -> str:
     )
 
 
-def known(reused: Reused | None, job: Job) -> tuple[Array, list[Outputs]] | None:
+def known(reused: Evaluations | None, job: Job) -> tuple[Array, list[Outputs]] | None:
     """As `Problem.known`: standard normal points, and their outputs."""
     if reused is None or len(reused.outputs) == 0:
         return None
-    return job.space.to_standard(reused.values), as_calls(reused.outputs)
+    return job.space.to_standard(reused.values), reused.calls
 
 
 def _place(name: str, job: Job) -> Path:
@@ -82,8 +107,8 @@ def _place(name: str, job: Job) -> Path:
     return path.parent if path.name in (CHECKPOINT, JOURNAL) and path.exists() else path
 
 
-def _read(path: Path, job: Job, fingerprint: str) -> Array:
-    """(n, inputs + 1): the inputs in the job's order, and the output, NaN for a failed call."""
+def _read(path: Path, job: Job, fingerprint: str) -> tuple[Array, list[Outputs]]:
+    """The inputs (n, len(names)) in the job's order, and each call's outputs."""
     if not path.exists():
         guess = closest(path.name, (each.name for each in path.parent.glob("*")))
         fix = f"did you mean {guess!r}?" if guess else "paths are relative to the job file"
@@ -91,7 +116,7 @@ def _read(path: Path, job: Job, fingerprint: str) -> Array:
     return _read_run(path, job, fingerprint) if path.is_dir() else _read_csv(path, job)
 
 
-def _read_run(folder: Path, job: Job, fingerprint: str) -> Array:
+def _read_run(folder: Path, job: Job, fingerprint: str) -> tuple[Array, list[Outputs]]:
     run = read_run(folder)
     record, names = run.record, job.space.names
     if differing := sorted(set(record.names) ^ set(names)):
@@ -106,22 +131,48 @@ def _read_run(folder: Path, job: Job, fingerprint: str) -> Array:
             f"the run in {folder} gave the Python model its inputs in another order; "
             f"list them as it did: {', '.join(record.names)[:400]}"
         )
-    rows = [[*(call.inputs[name] for name in names), call.output] for call in run.journal()]
-    table = np.array(rows, dtype=float).reshape(-1, len(names) + 1)
-    if record.reused is None:
-        return table
-    order = [record.names.index(name) for name in names]
-    return np.vstack([np.c_[record.reused.values[:, order], record.reused.outputs], table])
+    journal = run.journal()
+    values, calls = values_of(journal, names), [call.named for call in journal]
+    if record.reused is not None:
+        order = [record.names.index(name) for name in names]
+        values, calls = (
+            np.vstack([record.reused.values[:, order], values]),
+            record.reused.calls + calls,
+        )
+    given = {name for call in calls for name in call}
+    for name in (name for name in job.event.outputs if given and name not in given):
+        cause = suggest(name, given)
+        if f"len({name})" in given:
+            cause = "a sampling method keeps no long list; remove it from evaluations"
+        raise JobError(f"the run in {folder} has no output {quote(name)}; {cause}")
+    return values, calls
 
 
-def _read_csv(path: Path, job: Job) -> Array:
-    constants, names = _constants(job), [*job.space.names, "output"]
-    sheet = read_sheet(path, [*job.space.random_names, "output"], [*constants, "status"])
+def _read_csv(path: Path, job: Job) -> tuple[Array, list[Outputs]]:
+    constants, names, needs = _constants(job), job.space.names, list(job.event.outputs)
+    sheet = read_sheet(path, job.space.random_names, [*constants, "status"], needs)
     good = [row for row in sheet.rows if row.cells.get("status", "").lower() in GOOD]
     stated = [name for name in names if name in sheet.columns]
-    table = np.full((len(sheet.rows), len(names)), [constants.get(n, np.nan) for n in names])
-    table[: len(good), [names.index(name) for name in stated]] = sheet.numbers(good, stated)
-    return table
+    values = np.full((len(sheet.rows), len(names)), [constants.get(n, np.nan) for n in names])
+    numbers, calls = sheet.calls(good, stated, needs)
+    values[: len(good), [names.index(name) for name in stated]] = numbers
+    return values, calls + [{}] * (len(values) - len(good))
+
+
+def _apply_event(job: Job, values: Array, calls: list[Outputs]) -> tuple[Array, Array]:
+    """Each call's `Call.output`, and why it has none, or else an empty text."""
+    event = job.event
+    targets, faults = np.full((len(calls), len(event.targets)), np.nan), []
+    for row, call in enumerate(calls):
+        if not call:
+            faults.append('the call had failed, or its status is not "ok"')
+        elif lacking := [name for name in event.outputs if name not in call]:
+            faults.append(f"the call gave no output {quote(lacking[0])}")
+        else:
+            own = {name: np.asarray(call[name])[None] for name in event.outputs}
+            targets[row : row + 1], found = targets_of(event, values[row : row + 1], own)
+            faults.append(found.get(0, ""))
+    return quantity_of(event, job.estimate.sign, targets), np.array(faults, dtype=object)
 
 
 def _constants(job: Job) -> dict[str, float]:
@@ -130,9 +181,8 @@ def _constants(job: Job) -> dict[str, float]:
 
 
 def _faults(table: Array, job: Job) -> Iterator[tuple[Array, str]]:
-    """The rows that cannot be used, for each reason."""
-    yield np.isnan(table[:, -1]), 'the call had failed, or its status is not "ok"'
-    for (name, marginal), values in zip(job.space.marginals.items(), table.T, strict=False):
+    """The rows of inputs that cannot be used, for each reason."""
+    for (name, marginal), values in zip(job.space.marginals.items(), table.T, strict=True):
         if isinstance(marginal, Constant):
             other = ~np.isclose(values, marginal.value, rtol=1e-9, atol=0)
             yield other, f"the constant {name} has another value"
@@ -140,11 +190,11 @@ def _faults(table: Array, job: Job) -> Iterator[tuple[Array, str]]:
             with np.errstate(all="ignore"):
                 outside = ~np.isfinite(marginal.to_normal(values))
             yield outside, f"{name} is outside its distribution's range, or on its edge"
-    far = ~(np.abs(job.space.to_standard(table[:, :-1])).max(axis=1) <= FARTHEST)
+    far = ~(np.abs(job.space.to_standard(table)).max(axis=1) <= FARTHEST)
     yield far, f"the point is over {FARTHEST:g} standard deviations out; check its units"
 
 
-def _duplicates(points: Array, outputs: Array) -> tuple[Array, Array]:
+def _duplicates(points: Array, figures: Iterable[Array]) -> tuple[Array, Array]:
     """The rows that repeat an earlier one; and all the rows of a point whose outputs disagree."""
     from scipy.spatial import KDTree
 
@@ -154,8 +204,10 @@ def _duplicates(points: Array, outputs: Array) -> tuple[Array, Array]:
         if first[row] < 0:
             near = np.array(tree.query_ball_point(point, SAME_POINT, p=np.inf))
             first[near[first[near] < 0]] = row
-    spread = np.median(np.abs(outputs - np.median(outputs))) if len(outputs) else 0.0
-    disagree = ~np.isclose(outputs, outputs[first], rtol=1e-9, atol=SAME_OUTPUT * spread)
+    disagree = np.zeros(len(points), dtype=bool)
+    for column in figures:
+        spread = np.nanmedian(np.abs(column - np.nanmedian(column)))
+        disagree |= ~np.isclose(column, column[first], 1e-9, SAME_OUTPUT * spread, equal_nan=True)
     return first != np.arange(len(points)), np.isin(first, first[disagree])
 
 
@@ -163,7 +215,7 @@ def _spare(outputs: Array, job: Job) -> Array:
     """All but MOST rows: half of those are nearest the event's edge, and half span the outputs."""
     spare = np.full(len(outputs), len(outputs) > MOST)
     if spare.any():
-        thresholds = job.estimate.thresholds
+        thresholds = (0.0,) if job.limits else job.estimate.thresholds
         distance = np.abs(outputs - thresholds[-1]) if thresholds else -job.estimate.sign * outputs
         order = np.argsort(distance, kind="stable")
         spanning = np.linspace(MOST // 2, len(order) - 1, MOST - MOST // 2).round().astype(int)

@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
@@ -87,11 +88,18 @@ class RunSetup:
         sample = fingerprint_callable(self.states.sample)
         return digest(self.simulator.fingerprint, sample, fingerprint_callable(self.states.move))
 
+    @cached_property
+    def event(self) -> Event:
+        return replace(self.job.event, reads=self.simulator.reads, seen=self.simulator.seen)
+
     @property
-    def event(self) -> tuple[float, float | None]:
-        """The output's sign, and the rarest threshold if there is one."""
-        estimate = self.job.estimate
-        return estimate.sign, estimate.thresholds[-1] if estimate.thresholds else None
+    def thresholds(self) -> tuple[float, ...]:
+        """Of `Call.output`, the rarest last."""
+        return (0.0,) if self.job.limits else self.job.estimate.thresholds
+
+    @property
+    def rarest(self) -> float | None:
+        return self.thresholds[-1] if self.thresholds else None
 
     def model(self, folder: Path | None) -> HostedSimulator:
         """`folder` is the run's; with None, the calls' own folders are temporary."""
@@ -102,8 +110,9 @@ class RunSetup:
         return HostedSimulator(
             simulator=self.simulator,
             space=None if self.states else self.job.space,
+            event=self.event,
             sign=self.job.estimate.sign,
-            threshold=self.event[1],
+            threshold=self.rarest,
             stop_at_error=self.job.simulator.on_failure == "stop",
             journal=journal,
             folder=folder and folder / CALLS,
@@ -114,8 +123,8 @@ class RunSetup:
         return Problem(
             dimension=(self.states or self.job.space).dimension,
             quantity=estimate.quantity,
-            event=Event.of_output(estimate.sign),
-            thresholds=tuple(estimate.sign * threshold for threshold in estimate.thresholds),
+            event=self.event,
+            thresholds=tuple(estimate.sign * threshold for threshold in self.thresholds),
             probability=estimate.probability,
             accuracy=method.accuracy,
             max_calls=method.max_calls,

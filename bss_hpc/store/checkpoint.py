@@ -14,6 +14,7 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.errors import BssHpcError, JobError, option
 from bss_hpc.store.codec import decode, encode
 from bss_hpc.store.files import replace_file
+from bss_hpc.store.lists import ListFile
 from bss_hpc.store.migrations import FORMAT_VERSION, migrate
 from bss_hpc.store.record import Record
 
@@ -41,12 +42,12 @@ def amend(folder: Path, record: Record) -> None:
 
 def load_record(folder: Path) -> Record:
     with _open(folder) as file:
-        return _read(file, "record", Record)
+        return _read(file, "record", Record, ListFile(folder))
 
 
 def load_state(folder: Path, kind: type) -> Any:
     with _open(folder) as file:
-        return _read(file, "state", kind)
+        return _read(file, "state", kind, ListFile(folder))
 
 
 @contextmanager
@@ -80,10 +81,10 @@ def _write(file: h5py.File, name: str, value: Any) -> None:
         group[str(place)] = array
 
 
-def _read(file: h5py.File, name: str, kind: type) -> Any:
+def _read(file: h5py.File, name: str, kind: type, lists: ListFile) -> Any:
     group = file[name]
     tree = json.loads(group["tree"][...].tobytes())
-    value = decode(migrate(tree, int(file.attrs["format_version"])), group)
+    value = decode(migrate(tree, int(file.attrs["format_version"])), group, lists)
     if not isinstance(value, kind):
         raise ValueError(f"its {name} is of another kind than this run needs")
     return value

@@ -10,6 +10,7 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.store import schema
+from bss_hpc.store.lists import ListFile, StoredList
 
 
 def encode(value: Any, arrays: list[Array]) -> Any:
@@ -21,6 +22,8 @@ def encode(value: Any, arrays: list[Array]) -> Any:
         transposed = value.flags.f_contiguous and not value.flags.c_contiguous
         arrays.append(value.T if transposed else value)
         return {"transposed" if transposed else "array": len(arrays) - 1}
+    if isinstance(value, StoredList):
+        return {"list": value.place}
     if isinstance(value, np.number | np.bool_):  # these divide by zero as Python's numbers do not
         return {"scalar": value.item(), "dtype": value.dtype.name}
     if value is None or isinstance(value, bool | int | float | str):
@@ -36,23 +39,25 @@ def encode(value: Any, arrays: list[Array]) -> Any:
     return {"class": entry.tag, "fields": fields}
 
 
-def decode(tree: Any, arrays: Mapping[str, Any]) -> Any:
+def decode(tree: Any, arrays: Mapping[str, Any], lists: ListFile | None = None) -> Any:
     """The value that `encode` was given. `arrays` has each array under its place, as text."""
     match tree:
         case list():
-            return [decode(item, arrays) for item in tree]
+            return [decode(item, arrays, lists) for item in tree]
         case {"tuple": items}:
-            return tuple(decode(items, arrays))
+            return tuple(decode(items, arrays, lists))
         case {"dict": items}:
-            return {key: decode(item, arrays) for key, item in items.items()}
+            return {key: decode(item, arrays, lists) for key, item in items.items()}
         case {"array": place}:
             return arrays[str(place)][...]
         case {"transposed": place}:
             return arrays[str(place)][...].T
+        case {"list": place} if lists:
+            return lists.find(place)
         case {"scalar": number, "dtype": dtype}:
             return np.dtype(dtype).type(number)
         case {"class": tag, "fields": fields}:
-            return schema.of_tag(tag).build(decode({"dict": fields}, arrays))
+            return schema.of_tag(tag).build(decode({"dict": fields}, arrays, lists))
         case dict():
             raise ValueError(f"a value has the unknown tags {', '.join(tree)}")
     return tree

@@ -3,12 +3,17 @@
 import json
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from types import NoneType
+from typing import Any
+
+import numpy as np
 
 from bss_hpc.core.calls import Call
 from bss_hpc.store import schema
 from bss_hpc.store.files import strict_json, sync_folder, writing
+from bss_hpc.store.lists import ListFile
 
 JOURNAL = "calls.jsonl"
 BLOCK = 2**16
@@ -27,13 +32,15 @@ REQUIRED: dict[str, type | tuple[type, ...]] = {
 
 def read_calls(folder: Path, start: int = 0) -> Iterator[Call]:
     """The calls from byte `start` on, without the lines that `damage` tells of."""
-    return filter(None, map(_parse, _lines(folder, start)))
+    lists = ListFile(folder)
+    return filter(None, (_parse(line, lists) for line in _lines(folder, start)))
 
 
 def damage(folder: Path, start: int = 0) -> str | None:
     """A warning, if lines from byte `start` on cannot be read. A torn last one is no damage."""
     lines = (line for line in _lines(folder, start) if line.endswith(b"\n") and line.strip())
-    count = sum(_parse(line) is None for line in lines)
+    lists = ListFile(folder)
+    count = sum(_parse(line, lists) is None for line in lines)
     if not count:
         return None
     subject = f"{count:,} lines of {JOURNAL} are" if count > 1 else f"1 line of {JOURNAL} is"
@@ -48,17 +55,31 @@ def _lines(folder: Path, start: int) -> Iterator[bytes]:
             yield from file
 
 
-def append(folder: Path, calls: list[Call]) -> None:
+def append(folder: Path, calls: list[Call], lists: ListFile | None = None) -> list[Call]:
+    """Returns the calls as they would be read back: their long lists stay on disk."""
     path = folder / JOURNAL
-    entries = (
-        {name: value for name, value in fields.items() if value is not None or name in REQUIRED}
-        for fields in map(schema.of_tag("Call").take_apart, calls)
-    )
-    text = "".join(strict_json(entry) + "\n" for entry in entries)
+    if any(call.outputs for call in calls):  # first, so that no line names a list that is not there
+        stored = (lists or ListFile(folder)).store(call.outputs or {} for call in calls)
+        calls = [replace(c, outputs=each or None) for c, each in zip(calls, stored, strict=True)]
+    text = "".join(map(_line, calls))
     with writing(path), path.open("ab") as file:
         file.write(text.encode())
         file.flush()
         os.fsync(file.fileno())
+    return calls
+
+
+def _line(call: Call) -> str:
+    fields = schema.of_tag("Call").take_apart(call)
+    if call.outputs:
+        fields["outputs"] = {n: getattr(each, "place", each) for n, each in call.outputs.items()}
+    return strict_json({k: v for k, v in fields.items() if v is not None or k in REQUIRED}) + "\n"
+
+
+def _read_output(written: Any, lists: ListFile) -> Any:
+    if isinstance(written, dict):
+        return lists.find(written)
+    return np.array(written, float) if isinstance(written, list) else float(written)
 
 
 def size(folder: Path) -> int:
@@ -74,21 +95,23 @@ def prepare(folder: Path) -> None:
             start = file.seek(max(start - BLOCK, 0))
             tail = file.read()
         torn = tail.rpartition(b"\n")[2]
-        if _parse(torn) is not None:  # only the line's end is missing
+        if _parse(torn, ListFile(folder)) is not None:  # only the line's end is missing
             file.write(b"\n")
         elif torn:
             file.truncate(start + len(tail) - len(torn))
     sync_folder(folder)
 
 
-def _parse(line: bytes) -> Call | None:
+def _parse(line: bytes, lists: ListFile) -> Call | None:
     entry = schema.of_tag("Call")
     try:
         fields = json.loads(line)
         whole = all(isinstance(fields[name], kinds) for name, kinds in REQUIRED.items())
         status = "failed" if fields["output"] is None else "ok"
         if whole and fields["status"] == status:
+            if outputs := fields.get("outputs"):
+                fields["outputs"] = {name: _read_output(v, lists) for name, v in outputs.items()}
             return entry.build({name: fields.get(name) for name in entry.attributes})
-    except (ValueError, TypeError, KeyError):
+    except (ValueError, TypeError, KeyError, AttributeError):
         pass
     return None

@@ -22,9 +22,11 @@ AT_THE_START: Fields = {"steps": 0, "journal_start": 0, "tally": NO_CALLS}
 
 # What a run of format 1 has in the fields that came after it.
 ADDED_IN_2: dict[str, Fields] = {
-    "Record": {"witnesses": None, "unused_calls": 0, "notes": []},
+    "Record": {"witnesses": None, "unused_calls": 0, "notes": []}
+    | {"evaluated": None, "reads": {"dict": {}}},
+    "Reused": {"named": None},
     "Outcome": {"limits": None},
-    "Call": {"state": None},
+    "Call": {"state": None, "outputs": None, "margins": None},
     "Attempt": {"proposal": None},
 }
 

@@ -9,6 +9,7 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.calls import CallCount
 from bss_hpc.core.estimates import Progress
+from bss_hpc.core.event import Outputs, as_calls
 from bss_hpc.core.witnesses import Witnesses
 from bss_hpc.methods.contract import Outcome
 
@@ -26,12 +27,17 @@ class Moment:
 
 
 @dataclass(frozen=True)
-class Reused:
-    """Evaluations from before the run, in the user's units: (n, len(names)) and (n,)."""
+class Evaluations:
+    """Good calls, in the user's units."""
 
-    values: Array
-    outputs: Array
+    values: Array  # (n, len(names))
+    outputs: Array  # (n,), as `Call.output`
     notes: tuple[str, ...] = ()
+    named: list[Outputs] | None = None  # None if `outputs` is all that the simulator gave
+
+    @property
+    def calls(self) -> list[Outputs]:
+        return as_calls(self.outputs) if self.named is None else self.named
 
 
 @dataclass(kw_only=True)
@@ -46,7 +52,9 @@ class Record:
     versions: dict[str, str] = field(default_factory=dict)
     seed: int
     batch: int
-    reused: Reused | None = None
+    reused: Evaluations | None = None  # from before the run
+    # The inputs that each output depends on, where known; under "", those of any other output.
+    reads: dict[str, list[str]] = field(default_factory=dict)
 
     phase: Literal["running", "paused", "failed", "finished"] = "running"
     reason: str | None = None  # of a pause or a failure
@@ -55,6 +63,7 @@ class Record:
     journal_start: int = 0  # no line before this byte is of a step that is still to make
     history: list[Moment] = field(default_factory=list)
     outcome: Outcome | None = None
+    evaluated: Evaluations | None = None  # all, with the reused ones, once a surrogate is finished
     witnesses: Witnesses | None = None
     unused_calls: int = 0  # journalled, but not asked for again; they are not in `tally`
     notes: list[str] = field(default_factory=list)  # warnings about the folder, for the result

@@ -10,7 +10,7 @@ import bss_hpc
 from bss_hpc.core.witnesses import KEPT
 from bss_hpc.learning.round import Round
 from bss_hpc.parallel import host
-from bss_hpc.runner import loop
+from bss_hpc.runner import ledger
 from bss_hpc.sampling import attempt
 from bss_hpc.sampling.mixture import Mixture
 from bss_hpc.store import checkpoint
@@ -59,7 +59,7 @@ class Counted:
 def journal_all(monkeypatch):
     monkeypatch.setattr(host, "QUICK", 0.0)
     monkeypatch.setattr(host, "SLOW", 1e9)  # in bunches, so that the test is quick
-    monkeypatch.setattr(loop, "WORK_PER_SAVE", 0)
+    monkeypatch.setattr(ledger, "WORK_PER_SAVE", 0)
 
 
 def nudge_draws(monkeypatch, factor):
@@ -108,7 +108,7 @@ def test_calls_that_cannot_be_used_are_counted_and_reported(importance, monkeypa
 def test_a_surrogate_takes_in_calls_that_it_would_not_choose(tmp_path, monkeypatch, name, upgrade):
     study = Counted(tmp_path, name)
     with monkeypatch.context() as patch:  # the journal runs several steps ahead of the checkpoint
-        patch.setattr(loop, "WORK_PER_SAVE", 1e9)
+        patch.setattr(ledger, "WORK_PER_SAVE", 1e9)
         study.kill_after(11)
     assert read_run(tmp_path).record.tally.calls == 6
     if upgrade:

@@ -5,7 +5,7 @@ from bss_hpc.core.calls import Call
 from bss_hpc.core.errors import JobError
 from bss_hpc.runner import reuse
 from bss_hpc.store import checkpoint, journal
-from bss_hpc.store.record import Record, Reused
+from bss_hpc.store.record import Evaluations, Record
 from tests.job.build import job_of
 
 INPUTS = {
@@ -51,12 +51,12 @@ def test_a_job_without_evaluations_knows_nothing():
     assert reuse.known(reuse.gather(job_of(), "same"), job_of()) is None
 
 
-def test_known_points_are_standard_and_have_the_sign_of_the_event(tmp_path):
+def test_known_points_are_standard_and_keep_the_users_sign(tmp_path):
     estimate = {"side": "below", "threshold": 0}
     reused = from_csv(tmp_path, "b,a,output\n1,14,7\n", estimate=estimate)
     points, outputs = reuse.known(reused, job_in(tmp_path, estimate=estimate))
     assert (reused.values.tolist(), reused.notes) == ([[14, 1, 5]], ())
-    assert (points.tolist(), outputs.tolist()) == ([[2, 0]], [-7])
+    assert (points.tolist(), outputs) == ([[2, 0]], [{"output": 7}])
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,7 @@ def test_of_too_many_points_those_near_the_threshold_and_the_extremes_stay(tmp_p
 
 @pytest.mark.parametrize("name", ["old", "old/calls.jsonl", "old/run.h5"])
 def test_a_run_gives_its_calls_and_those_that_it_reused_by_name(tmp_path, name):
-    earlier = Reused(np.array([[3.0, 9, 5]]), np.array([-1.0]))
+    earlier = Evaluations(np.array([[3.0, 9, 5]]), np.array([-1.0]))
     old_run(tmp_path / "old", [(1, 11, 5, 4), (2, 12, 5, None)], names="bac", reused=earlier)
     reused = reuse.gather(job_in(tmp_path, name), "same")
     assert reused.values.tolist() == [[9, 3, 5], [11, 1, 5]]

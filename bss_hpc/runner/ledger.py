@@ -1,0 +1,164 @@
+"""Keeps the run folder up to date through one start: the journal, the checkpoint and the result."""
+
+import time
+from copy import deepcopy
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bss_hpc.core.calls import Call
+from bss_hpc.core.errors import BssHpcError
+from bss_hpc.core.estimates import Progress
+from bss_hpc.core.stopping import URGENT, Stop
+from bss_hpc.methods.contract import Outcome
+from bss_hpc.parallel.pool import WorkerPool
+from bss_hpc.parallel.workers import Dispatcher
+from bss_hpc.results.result import Result, result_of
+from bss_hpc.runner import resume, reuse
+from bss_hpc.runner.progress import Log
+from bss_hpc.runner.setup import RunSetup
+from bss_hpc.store import checkpoint, journal, lists
+from bss_hpc.store import folder as run_folder
+from bss_hpc.store.files import replace_file, strict_json
+from bss_hpc.store.reading import read_run
+from bss_hpc.store.record import Moment
+
+WORK_PER_SAVE = 100  # a checkpoint waits until the work since the last has taken this much longer
+LONGEST_UNSAVED = 60.0  # seconds
+ERRORS_SHOWN = 3
+IDLE_STARTS = 3  # in a row, after which a run no longer asks to be requeued
+
+
+class Ledger:
+    """The record's steps, tally and place in the journal change only with the saved state."""
+
+    def __init__(
+        self, setup: RunSetup, folder: Path, pool: WorkerPool, stop: Stop, log: Log, fresh: bool
+    ) -> None:
+        self.setup, self.folder, self.stop, self.log = setup, folder, stop, log
+        old = None if fresh else resume.old_record(setup, folder)
+        self.is_new = old is None
+        self.record = record = old or resume.new_record(setup, pool.size)
+        self.model = setup.model(folder)
+        self.lists = lists.ListFile(folder)  # opened at its first use, once an old run is aside
+        replay = resume.calls_to_replay(setup, folder, old) if old else []
+        tally = deepcopy(record.tally)
+        self.workers = Dispatcher(pool, self.model, record.batch, tally, self._keep, replay)
+        self.workers.step, self.workers.unused = record.steps, record.unused_calls
+        self._calls = tally.calls + len(replay)
+        self._errors_shown = len(tally.failures)
+        self._notes: list[str] = []  # for the result, and not yet in the record
+
+    def note(self, text: str, in_result: bool = True) -> None:
+        self.log.say(text)
+        if in_result and text not in self.record.notes:
+            self._notes.append(text)
+
+    def open(self, state: Any) -> None:
+        """The first save of this start."""
+        run_folder.clear_abandoned_calls(self.folder)
+        journal.prepare(self.folder)
+        self.record.notes, self._notes = self.record.notes + self._notes, []
+        self._booked = time.perf_counter()
+        self.save(state, phase="running", reason=None, starts=self.record.starts + 1)
+        (self.folder / run_folder.RESULT).unlink(missing_ok=True)
+        self._next_save = 0.0  # a first save is slow, and says little of the others
+        self._calls_at_start = read_run(self.folder).calls
+
+    def note_step(self, progress: Progress) -> None:
+        self._calls = self.workers.calls
+        self._book_time()
+        self.record.remember(Moment(self.workers.step, self._calls, self.record.seconds, progress))
+        self._show_errors(self.workers.tally.failures[self._errors_shown :])
+        self.log.progress(self.record, self._calls)
+
+    def refuse_if_full(self, state: Any) -> None:
+        """Before a step that may pay for more calls."""
+        calls = self.workers.calls
+        may_call = calls < self.setup.job.method.max_calls and not self.workers.replaying
+        if may_call and self.lists.numbers >= lists.MOST_NUMBERS:
+            self.save(state)
+            raise BssHpcError(
+                f"The lists of this run's calls have reached the limit of {lists.MOST_NUMBERS:,} "
+                f"numbers. Nothing is lost: for the answer from these calls, set max_calls = "
+                f"{calls} under [method] and run the job again. More calls need shorter lists."
+            )
+
+    def save_if_due(self, state: Any) -> None:
+        if time.perf_counter() >= self._next_save:
+            self.save(state)
+
+    def save(self, state: Any, **changes: object) -> None:
+        """Between steps only: in the middle of one the state is not whole."""
+        self._book_time()
+        record = replace(self.record, steps=self.workers.step, tally=deepcopy(self.workers.tally))
+        record.witnesses, record.unused_calls = self.workers.choose_witnesses(), self.workers.unused
+        vars(record).update({"evaluated": None, **changes}, saved=time.time())
+        if not self.workers.replaying:
+            record.journal_start = journal.size(self.folder)
+        checkpoint.save(self.folder, record, state)
+        self.record = record
+        now = time.perf_counter()
+        record.saving_seconds += now - self._booked
+        self._next_save = now + min(WORK_PER_SAVE * (now - self._booked), LONGEST_UNSAVED)
+
+    def finish(self, state: Any, outcome: Outcome) -> None:
+        """A surrogate's calls go into the record, so that a result can predict with no folder."""
+        evaluated = reuse.all_of(read_run(self.folder)) if outcome.responses else None
+        self.save(state, phase="finished", outcome=outcome, evaluated=evaluated)
+
+    def amend(self, phase: str, reason: str | None) -> None:
+        """Saves the record alone, which is possible in the middle of a step."""
+        self._book_time()
+        vars(self.record).update(phase=phase, reason=reason, saved=time.time())
+        checkpoint.amend(self.folder, self.record)
+
+    def pause(self) -> None:
+        """A cancelled run, or one that gets nowhere, does not ask its batch script to requeue."""
+        cancelled = self.stop.reason in URGENT
+        if read_run(self.folder).calls > self._calls_at_start:
+            self.record.idle_starts = 0
+        elif not cancelled:
+            self.record.idle_starts += 1
+        self.amend("paused", self.stop.reason)
+        if cancelled:
+            return
+        if self.record.idle_starts < IDLE_STARTS:
+            replace_file(self.folder / run_folder.REQUEUE, b"")
+        else:
+            self.log.say(
+                f"{self.record.idle_starts} starts in a row have finished no call, so the job is "
+                "not requeued. Give it a wall time that holds several calls, and submit it again."
+            )
+
+    def publish(self) -> Result:
+        run_folder.clear_abandoned_calls(self.folder)
+        run = read_run(self.folder)
+        run.record.notes += self._notes
+        result = result_of(run.record, run.calls, run.failed_calls, self.folder)
+        text = strict_json(result.to_dict(), indent=2) + "\n"
+        replace_file(self.folder / run_folder.RESULT, text.encode())
+        return result
+
+    def _keep(self, calls: list[Call]) -> list[Call]:
+        start = time.perf_counter()
+        calls = journal.append(self.folder, calls, self.lists)
+        self.record.saving_seconds += time.perf_counter() - start
+        self.stop.note_call(max(call.seconds for call in calls))
+        if not self.model.stop_at_error:
+            self._show_errors([call for call in calls if call.status == "failed"])
+        self._calls += len(calls)
+        self._book_time()
+        self.log.progress(self.record, self._calls)
+        return calls
+
+    def _show_errors(self, calls: list[Call]) -> None:
+        for call in calls[: max(ERRORS_SHOWN - self._errors_shown, 0)]:
+            self._errors_shown += 1
+            self.log.say(call.describe())
+
+    def _book_time(self) -> None:
+        now, busy = time.perf_counter(), self.workers.busy
+        self.record.add_time(now - self._booked, busy)
+        busy[:] = [0.0] * len(busy)
+        self._booked = now

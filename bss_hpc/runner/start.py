@@ -1,0 +1,94 @@
+"""What comes before a start's first step: the check of old calls, and the method's state."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from bss_hpc.core.errors import JobError, SimulatorError
+from bss_hpc.core.witnesses import Witnesses
+from bss_hpc.methods import METHODS
+from bss_hpc.methods.contract import Method
+from bss_hpc.parallel.pool import WorkerPool
+from bss_hpc.runner import recheck, resume, reuse
+from bss_hpc.runner.ledger import Ledger
+from bss_hpc.store import checkpoint, journal
+from bss_hpc.store.folder import set_aside
+from bss_hpc.store.reading import Snapshot, read_run
+
+LEAST_ROUNDS = 5  # of a surrogate method, however large its batch
+
+
+def look_back(ledger: Ledger, pool: WorkerPool) -> None:
+    """Refuses a run, resumed or reused, whose calls the simulator no longer repeats."""
+    runs = reuse.runs(ledger.setup.job) if ledger.is_new else [read_run(ledger.folder)]
+    ledger.workers.witnesses = [_vouch_for(run, ledger, pool) for run in runs]
+
+
+def begin(ledger: Ledger) -> tuple[Method[Any], Any]:
+    """The method and its state, which is saved."""
+    setup, record, folder = ledger.setup, ledger.record, ledger.folder
+    make_method = METHODS[setup.job.method.name].load()
+    method = make_method(setup.problem(record), ledger.workers)  # it may refuse its settings
+    if ledger.is_new:
+        if aside := set_aside(folder):
+            ledger.log.say(f"The run that was in {folder} is now in {aside}.")
+        if (reused := record.reused) and reused.named:
+            record.reused = replace(reused, named=ledger.lists.store(reused.named))
+            method = make_method(setup.problem(record), ledger.workers)
+    elif damage := journal.damage(folder, record.journal_start):
+        ledger.note(damage)
+    state = checkpoint.load_state(folder, method.state_type) if record.steps else method.start()
+    ledger.open(state)
+    for line in _announcement(ledger):
+        ledger.log.say(line)
+    return method, state
+
+
+def _vouch_for(run: Snapshot, ledger: Ledger, pool: WorkerPool) -> Witnesses | None:
+    setup, job, is_new = ledger.setup, ledger.setup.job, ledger.is_new
+    own = not is_new and run.record.witnesses is not None
+    if job.simulator.kind == "formula" or not (run.calls > run.failed_calls or own):
+        return None
+    witnesses = recheck.witnesses_of(run, setup)
+    # A wall time that holds a single call must not be spent on this one at every start.
+    found = recheck.recheck(pool, witnesses, 1.0 if ledger.record.idle_starts else None)
+    if found.changed:
+        how = f"what it reads has changed: {found.changed}"
+        if not is_new:
+            raise resume.refusal(setup, ledger.folder, f"simulator.{job.simulator.kind}", how)
+        cause = reuse.other_simulator(run.folder, how)
+        raise JobError(f"{job.source or 'The job'}: method.evaluations: {cause}")
+    if found.failing and ledger.record.outcome is None:
+        raise SimulatorError(
+            f"The simulator does not work as it did for the run in {run.folder}: "
+            f"{found.failing}. Nothing is lost: see why with bss-hpc check, and mend it."
+        )
+    if found.noisy:
+        ledger.log.say(f"A small change in the simulator would not be seen: {found.noisy}.")
+    if reason := found.unchecked or found.failing:
+        what = "its code or the data" if run.record.upgraded else "the data"
+        note = f"It was not checked whether the simulator has changed, in {what} that it reads"
+        # A command names its files, and a dear one is resumed all the time.
+        lasting = job.simulator.kind == "python" and not found.paused
+        ledger.note(f"{note}: {reason}.", lasting or is_new or bool(found.failing))
+    return witnesses
+
+
+def _announcement(ledger: Ledger) -> Iterator[str]:
+    record, size, method = ledger.record, len(ledger.workers.busy), ledger.setup.job.method
+    yield (
+        f"{'Starting' if ledger.is_new else 'Resuming'} {method.name} in {ledger.folder}: seed "
+        f"{record.seed}, batch {record.batch}, {size} {'worker' if size == 1 else 'workers'}."
+    )
+    batch = METHODS[method.name].useful_batch(record.batch, method.max_calls)
+    if batch < record.batch:
+        yield f"A round is cut down to {batch} calls, so that max_calls lasts."
+    if size > batch:
+        yield f"A batch of {batch} leaves some of the {size} workers idle."
+    if METHODS[method.name].surrogate and 1 < batch > method.max_calls / LEAST_ROUNDS:
+        yield (
+            f"max_calls = {method.max_calls} pays for fewer than {LEAST_ROUNDS} batches, which "
+            "is seldom enough. Raise it, or start anew with a smaller batch under [method]."
+        )
+    if unused := ledger.setup.job.unused(ledger.setup.simulator):
+        yield f"The simulator does not read {', '.join(unused)}."

@@ -1,0 +1,112 @@
+"""`lists.f64`: the long lists of a run's calls, each written once and read only when it is needed.
+
+The journal and the checkpoint name a list by its place there. So neither grows with the lists, and
+the master holds none of them in memory.
+"""
+
+import mmap
+import os
+import weakref
+import zlib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.calls import is_long
+from bss_hpc.core.errors import BssHpcError
+from bss_hpc.core.event import Outputs
+from bss_hpc.store.files import sync_folder, writing
+
+LISTS = "lists.f64"
+NUMBER = np.dtype("<f8")
+MOST_NUMBERS = 10**9  # 8 GB, all of which a surrogate reads whenever it chooses its elements anew
+
+
+class ListFile:
+    """Once it is open it stays so, and its lists outlast a folder that is moved or removed."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = Path(folder).absolute() / LISTS
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ListFile, (self.path.parent,)
+
+    @cached_property
+    def descriptor(self) -> int:
+        descriptor = os.open(self.path, os.O_RDONLY)
+        weakref.finalize(self, os.close, descriptor)
+        return descriptor
+
+    @property
+    def numbers(self) -> int:
+        try:
+            return os.fstat(self.descriptor).st_size // NUMBER.itemsize
+        except FileNotFoundError:
+            return 0
+
+    def find(self, place: dict[str, int]) -> "StoredList":
+        """The list that has this `StoredList.place`. Raises ValueError if the file lacks it."""
+        start, size = place["start"], place["count"]
+        if not 0 <= start < start + size <= self.numbers:
+            raise ValueError(f"it names a list that {LISTS} lacks")
+        return StoredList(self, start, size, place["crc32"])
+
+    def store(self, calls: Iterable[Outputs]) -> list[Outputs]:
+        """The same outputs, whose long lists are on disk when this returns."""
+        stored = [dict(call) for call in calls]
+        long = [(call, name) for call in stored for name in call if is_long(call[name])]
+        if not long:
+            return stored
+        with writing(self.path), self.path.open("ab") as file:
+            file.write(bytes(-file.tell() % NUMBER.itemsize))  # a kill may have torn a number
+            for call, name in long:
+                numbers = np.ascontiguousarray(call[name], NUMBER)
+                start = file.tell() // NUMBER.itemsize
+                call[name] = StoredList(self, start, len(numbers), zlib.crc32(numbers.data))
+                file.write(numbers.data)
+            file.flush()
+            os.fsync(file.fileno())
+        if "descriptor" not in vars(self) and self.numbers:
+            sync_folder(self.path.parent)
+        return stored
+
+
+@dataclass(frozen=True)
+class StoredList:
+    """Stands for an array (size,), which NumPy and indexing read from the file each time."""
+
+    file: ListFile
+    start: int  # in numbers
+    size: int
+    checksum: int
+    ndim: ClassVar[int] = 1
+
+    @property
+    def place(self) -> dict[str, int]:
+        return {"start": self.start, "count": self.size, "crc32": self.checksum}
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, elements: Any) -> Array:
+        return np.array(self._mapped()[elements])
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        numbers = self._mapped().copy()
+        if zlib.crc32(numbers.data) != self.checksum:
+            raise BssHpcError(f"{self.file.path} is damaged. Restore it from a backup.")
+        return numbers
+
+    def _mapped(self) -> Array:
+        """The mapping ends with the array, so the pages that were read do not pile up."""
+        if self.start + self.size > self.file.numbers:
+            raise BssHpcError(f"{self.file.path}, which holds the run's long lists, is gone.")
+        pages, rest = divmod(self.start * NUMBER.itemsize, mmap.ALLOCATIONGRANULARITY)
+        length, offset = rest + self.size * NUMBER.itemsize, pages * mmap.ALLOCATIONGRANULARITY
+        mapping = mmap.mmap(self.file.descriptor, length, access=mmap.ACCESS_READ, offset=offset)
+        return np.frombuffer(mapping, NUMBER, self.size, rest)
