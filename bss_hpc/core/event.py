@@ -14,6 +14,7 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.gates import Gate
 from bss_hpc.core.graph import Graph
 from bss_hpc.core.operations import EXTREMES, REDUCTIONS
+from bss_hpc.core.sides import sides_of
 
 OUTPUT = "output"  # the name of a simulator's only output
 
@@ -76,6 +77,21 @@ class Event:
         names = self.graph.names(self.targets)
         return {name: node for name, node in names.items() if name in self.inputs}
 
+    @cached_property
+    def scored(self) -> tuple[int, ...]:
+        """The rows of `scores`: the targets, and then the limits' sides."""
+        return (*self.targets, *(side for sides in self._sides for side in sides))
+
+    @cached_property
+    def sides(self) -> list[list[int]]:
+        """For each limit, the rows of `scores` of its sides, or else its own."""
+        rows = iter(range(len(self.targets), len(self.scored)))
+        return [[next(rows) for _ in sides] or [limit] for limit, sides in enumerate(self._sides)]
+
+    @cached_property
+    def _sides(self) -> list[list[int]]:
+        return [sides_of(self.graph, target) for target in self.targets if self.limits]
+
     def given_inputs(self, points: Array) -> dict[int, Array]:
         """The used inputs' values (n,), by node, at standard points (n, d)."""
         if not self.used_inputs or self.space is None:
@@ -96,6 +112,11 @@ class Event:
                 raise ValueError(f"{text} is a list of {len(value):,}; take its max, min or mean")
             values[row] = value
         return values
+
+    def scores(self, given: Mapping[int, Array], count: int) -> Array:
+        """The targets and their sides, (J + sides, n). A side may be NaN in a call that is good."""
+        sides = self.graph.evaluate(self.scored[len(self.targets) :], given)
+        return np.vstack([self.evaluate(given, count), *(np.resize(s, count) for s in sides)])
 
     def elements(self, given: Mapping[int, Array], count: int) -> Array:
         """(J, n): for each target, the element that governs its first list, from 1; or else 0."""

@@ -44,7 +44,8 @@ class Entry:
         """What makes a `contract.Method` from a problem and workers."""
         module, name = self.source.split(":")
         made = getattr(import_module(f"{__name__}.{module}"), name)
-        return partial(import_module(f"{__name__}.rounds").Rounds, made) if self.surrogate else made
+        module, name = ("rounds", "Rounds") if self.surrogate else ("limits", "sampling_method")
+        return partial(getattr(import_module(f"{__name__}.{module}"), name), made)
 
 
 METHODS = {

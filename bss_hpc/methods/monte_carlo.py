@@ -188,10 +188,10 @@ class MonteCarlo:
                 if problem.accuracy is None
                 else f"max_calls = {problem.max_calls}"
             )
+            furthest = f" The furthest output was {problem.sign * state.highest:.6g}."
             return "budget", [
                 f"{state.draws} draws did not reach the event, which is impossible or too rare for "
-                f"Monte Carlo with {limit}. The furthest output was "
-                f"{problem.sign * state.highest:.6g}."
+                f"Monte Carlo with {limit}.{'' if problem.event.limits else furthest}"
             ]
         if self._unsettled(state):
             return "unreliable", [

@@ -18,9 +18,10 @@ OPEN_QUANTILE: Verdict = (
 
 
 def constant(problem: Problem, output: float) -> Verdict:
+    same = f"Every output was {problem.sign * output + 0.0:.6g}"
     return "unreliable", [
-        f"Every output was {problem.sign * output + 0.0:.6g}: the simulator may ignore its inputs, "
-        "or vary only where they are too rare to find."
+        f"{'No call came nearer to the event than another' if problem.event.limits else same}: "
+        "the simulator may ignore its inputs, or vary only where they are too rare to find."
     ]
 
 
@@ -96,6 +97,8 @@ def _reach(problem: Problem, replicas: Replicas) -> str:
     """How far into the tail the run got."""
     level = max(float(np.sort(each.pool.outputs)[each.size // 2]) for each in replicas.members)
     probability = replicas.survival(np.array([np.nextafter(level, -np.inf)])).estimates[0]
+    if problem.event.limits:
+        return f"The run got as far as a probability of about {probability:.2g}."
     return (
         f"The run reached an output of {problem.sign * level + 0.0:.6g}, which has a tail "
         f"probability of about {probability:.2g}."

@@ -115,7 +115,10 @@ class Replicas:
             return None
         points, weights, outputs = [], [], []
         for member, share in zip(self.members, terms / terms.sum(), strict=True):
-            rows = (member.pool.outputs > level).nonzero()[0][: int(np.ceil(share * EVENT_POINTS))]
+            rows = (member.pool.outputs > level).nonzero()[0]
+            # Evenly, since a subset run's pool holds each family of chains side by side.
+            count = min(int(np.ceil(share * EVENT_POINTS)), len(rows))
+            rows = rows[np.arange(count) * len(rows) // max(count, 1)]
             points.append(member.pool.points[rows])
             outputs.append(member.pool.outputs[rows])
             weights.append(np.full(len(rows), share / max(len(rows), 1)))

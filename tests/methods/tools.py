@@ -9,7 +9,7 @@ from scipy import special
 from bss_hpc.core.problem import Problem
 from bss_hpc.methods import METHODS
 from bss_hpc.store.codec import decode, encode
-from tests.direct import DirectWorkers, solve
+from tests.direct import solve, workers_for
 
 SPLITTING = ("moving-particles", "subset")
 SEARCHING = (*SPLITTING, "importance")
@@ -55,7 +55,7 @@ def restored(state):
 
 def solve_in_stages(name, function, stages, **settings):
     """The outcome and the calls after each stage's change of settings. Every step is a restart."""
-    workers, state, ends = DirectWorkers(function), None, []
+    workers, state, ends = workers_for(function, settings.get("event")), None, []
     for stage in stages:
         problem = Problem(**{"max_calls": 10**8} | settings | stage)
         while True:
