@@ -114,9 +114,13 @@ class Event:
         return values
 
     def scores(self, given: Mapping[int, Array], count: int) -> Array:
-        """The targets and their sides, (J + sides, n). A side may be NaN in a call that is good."""
-        sides = self.graph.evaluate(self.scored[len(self.targets) :], given)
-        return np.vstack([self.evaluate(given, count), *(np.resize(s, count) for s in sides)])
+        """The targets and their sides, (J + sides, n). A side never exceeds its limit's margin."""
+        targets = self.evaluate(given, count)
+        sides = iter(self.graph.evaluate(self.scored[len(self.targets) :], given))
+        capped = [
+            np.fmin(next(sides), targets[j]) for j, own in enumerate(self._sides) for _ in own
+        ]
+        return np.vstack([targets, *capped]) if capped else targets
 
     def elements(self, given: Mapping[int, Array], count: int) -> Array:
         """(J, n): for each target, the element that governs its first list, from 1; or else 0."""

@@ -19,7 +19,7 @@ def _split(graph: Graph, node: int, rising: bool = True) -> list[int]:
     """Nodes of which this one is the largest, or the smallest if the margin is not `rising` in it.
 
     A factor that is not a constant is taken to be positive. Where that is wrong a side may exceed
-    the margin, so whoever uses the sides caps them at it.
+    the margin, so `Event.scores` caps it.
     """
     action, operands = graph.action(node), graph.operands(node)
     if action in ("list", "max" if rising else "min"):

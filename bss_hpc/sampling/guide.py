@@ -90,10 +90,9 @@ class Guide:
     rulers: dict[Gate, Ruler]
 
     def __call__(self, scores: Array) -> Array:
-        margins = scores.T.copy()
+        margins = np.ascontiguousarray(scores.T)
         units = np.ones((len(margins), 1))
         for side, limit in self.owners.items():
-            margins[side] = np.fmin(margins[side], margins[limit])
             units[[side, limit]] = self.rulers[side].unit if side in self.rulers else units[limit]
         score = fold(self.gate, margins)
         if self.routes:

@@ -3,16 +3,12 @@
 import numpy as np
 import pytest
 
-from bss_hpc.core.event import Event, add_margin
-from bss_hpc.core.expression import parse_expression, parse_gate
-from bss_hpc.core.graph import Graph
-from bss_hpc.inputs import InputSpace
-from bss_hpc.job.inputs import marginal_of
+from bss_hpc import Job
 from tests.direct import solve
 from tests.methods.tools import SAMPLING, SEARCHING, assert_near, solve_in_stages, tail
 
 NORMAL = {"distribution": "normal", "mean": 0, "std": 1}
-SPACE = InputSpace({f"u{i}": marginal_of(NORMAL) for i in range(4)})
+FORMULA = "w = u0\nx = u1\ny = u2\nz = u3\nall = [u0, u1, u2, u3]"
 
 
 def model(points):
@@ -20,15 +16,12 @@ def model(points):
 
 
 def system(gate=None, **limits):
-    graph = Graph()
-    nodes = [graph.include(parse_expression(text, None), {}) for text in limits.values()]
-    event = Event(
-        graph=graph,
-        targets=tuple(add_margin(graph, node) for node in nodes),
-        limits=tuple(limits),
-        gate=parse_gate(gate or " or ".join(limits), list(limits)),
-        space=SPACE,
-    )
+    event = Job(
+        inputs={f"u{i}": NORMAL for i in range(4)},
+        simulator={"formula": FORMULA},
+        limits=limits,
+        estimate={"event": gate or " or ".join(limits)},
+    ).event
     return {"dimension": 4, "thresholds": (0.0,), "event": event}
 
 
