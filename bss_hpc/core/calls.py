@@ -50,7 +50,7 @@ class Call:
     inputs: dict[str, float]
     output: float | None  # the quantity, or the margin that governs; None if the call failed
     outputs: Outputs | None = None  # None if `output` is all that the simulator gave
-    margins: list[float] | None = None  # of each limit
+    margins: list[float] | None = None  # of each limit, and then of their sides
     status: Literal["ok", "failed"] = "ok"
     message: str | None = None  # why it failed
     folder: str | None = None  # where a failed command's files are kept

@@ -24,11 +24,12 @@ def targets_of(
 ) -> tuple[Array, dict[int, str]]:
     """The targets (n, J) of calls at values (n, inputs), and the fault of each row that is NaN.
 
+    Under limits the sides follow the margins, as in `Event.scores`.
     An output is (n,), (n, k), or a list of n arrays whose lengths differ. A simulator has already
     failed any call that lacks one of the event's.
     """
     count = len(values)
-    targets = np.full((count, len(event.targets)), np.nan)
+    targets = np.full((count, len(event.scored)), np.nan)
     if any(isinstance(outputs[name], list) for name in event.outputs):
         faults = {}
         for row in range(count):
@@ -40,7 +41,7 @@ def targets_of(
     given = {node: values[:, event.inputs.index(name)] for name, node in event.used_inputs.items()}
     given |= {node: outputs[name].T for name, node in event.outputs.items()}
     try:
-        targets = event.evaluate(given, count).T
+        targets = event.scores(given, count).T
     except ValueError as error:
         return targets, dict.fromkeys(range(count), str(error))
     if event.limits:

@@ -12,6 +12,7 @@ from bss_hpc.core.estimates import LimitFigures, Progress, Sample, Tail
 from bss_hpc.core.gates import fold
 from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.core.streams import stream
+from bss_hpc.core.targets import LARGEST_MARGIN
 from bss_hpc.methods.contract import Method, Outcome
 from bss_hpc.methods.importance import Attempts
 from bss_hpc.methods.monte_carlo import MonteCarlo, binomial_tail
@@ -140,6 +141,7 @@ class UnderLimits:
                     given = event.given_outputs(call) | {k: v[[row]] for k, v in inputs.items()}
                     margins[:, [start + row]] = event.evaluate(given, 1)
                     elements[:, [start + row]] = event.elements(given, 1)
+        margins = np.clip(margins, -LARGEST_MARGIN, LARGEST_MARGIN)
         units = np.array([each[each > 0].mean() if (each > 0).any() else 1.0 for each in margins])
         outputs = fold(event.gate, margins / units[:, None])
         weights = sample.weights / sample.weights.sum()

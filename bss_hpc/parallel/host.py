@@ -135,7 +135,7 @@ class Host:
         self._tally.calls += len(points)
         space, event = self._model.space, self._model.event
         values = points if space is None else space.to_physical(points)
-        targets, start = np.empty((len(points), len(event.targets))), 0
+        targets, start = np.empty((len(points), len(event.scored))), 0
         found = self._replay.find(points) if self._order.replay else None
         self._latest, earlier = [], self._latest
         while start < len(points):
@@ -149,7 +149,7 @@ class Host:
         return targets if event.limits else targets[:, 0]
 
     def _replay_or_make(self, points: Array, values: Array, found: list[Call | None]) -> Array:
-        targets = np.full((len(points), len(self._model.event.targets)), np.nan)
+        targets = np.full((len(points), len(self._model.event.scored)), np.nan)
         if missing := [row for row, call in enumerate(found) if call is None]:
             targets[missing] = self._make(points[missing], values[missing])
         made = [self._observed.pop() for _ in missing] if self._order.purpose == "observe" else []

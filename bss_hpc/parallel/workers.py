@@ -64,8 +64,8 @@ class Dispatcher:
 
     def evaluate(self, points: Array) -> Array:
         if len(points) == 0:
-            limits = self._model.event.limits
-            return np.empty((0, len(limits)) if limits else 0)
+            event = self._model.event
+            return np.empty((0, len(event.scored)) if event.limits else 0)
         return np.concatenate(self.map(score_piece, self._cut(points)))
 
     def observe(self, points: Array) -> list[Outputs]:

@@ -162,7 +162,7 @@ def _read_csv(path: Path, job: Job) -> tuple[Array, list[Outputs]]:
 def _apply_event(job: Job, values: Array, calls: list[Outputs]) -> tuple[Array, Array]:
     """Each call's `Call.output`, and why it has none, or else an empty text."""
     event = job.event
-    targets, faults = np.full((len(calls), len(event.targets)), np.nan), []
+    targets, faults = np.full((len(calls), len(event.scored)), np.nan), []
     for row, call in enumerate(calls):
         if not call:
             faults.append('the call had failed, or its status is not "ok"')

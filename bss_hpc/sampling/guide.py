@@ -124,7 +124,7 @@ class GuidedWorkers:
         return self.workers.calls + self.reserve
 
     def evaluate(self, points: Array) -> Array:
-        return self.guide(self.workers.evaluate(points)) if len(points) else np.empty(0)
+        return self.guide(self.workers.evaluate(points))
 
     def observe(self, points: Array) -> list[Outputs]:
         return self.workers.observe(points)

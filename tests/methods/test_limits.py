@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bss_hpc import Job
+from bss_hpc import Job, run
 from tests.direct import solve
 from tests.methods.tools import SAMPLING, SEARCHING, assert_near, solve_in_stages, tail
 
@@ -15,14 +15,18 @@ def model(points):
     return dict(zip("wxyz", points.T, strict=True)) | {"all": points}
 
 
-def system(gate=None, **limits):
-    event = Job(
+def job_of(gate, limits, **method):
+    return Job(
         inputs={f"u{i}": NORMAL for i in range(4)},
         simulator={"formula": FORMULA},
         limits=limits,
         estimate={"event": gate or " or ".join(limits)},
-    ).event
-    return {"dimension": 4, "thresholds": (0.0,), "event": event}
+        method=method,
+    )
+
+
+def system(gate=None, **limits):
+    return {"dimension": 4, "thresholds": (0.0,), "event": job_of(gate, limits).event}
 
 
 def shares(outcome):
@@ -162,3 +166,12 @@ def test_budgets_hold_and_restarts_go_on(name):
         solve(name, model, **question)[0],
     )
     assert pieced.interval == whole.interval
+
+
+@pytest.mark.parametrize("name", SAMPLING)
+def test_the_real_workers_give_the_same_answer(name, tmp_path):
+    limits = {"a": "max(abs(all)) > 3.5", "b": "1e9 * x > 3e9 + u0"}
+    job = job_of(None, limits, name=name, accuracy=0.2)
+    result = run(job, seed=0, folder=tmp_path / "run", progress=False)
+    outcome, calls = solve(name, model, accuracy=0.2, **system(**limits))
+    assert (result.estimate, result.calls) == (pytest.approx(outcome.estimate), calls)
