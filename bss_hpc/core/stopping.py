@@ -94,15 +94,19 @@ class Stop:
         self._pause_file, self._poll_seconds = folder / PAUSE, every
 
     @contextmanager
-    def call(self) -> Iterator[None]:
+    def call(self, may_have_children: bool = True) -> Iterator[None]:
         """Round a simulator's call. Raises `Paused` if a signal may have spoiled its output."""
-        if self._shielding and self._exposure is None:
+        if may_have_children and self._shielding and self._exposure is None:
             self._exposure = Exposure()
         exposure, start = self._exposure, time.perf_counter()
-        with self.interruptible():
+        outer, self._interruptible = self._interruptible, True
+        try:
+            self._raise_if_allowed()
             yield
             if exposure and exposure.has_children:
                 time.sleep(min(HOLD_SHARE * (time.perf_counter() - start), LONGEST_HOLD))
+        finally:
+            self._interruptible = outer
         if exposure and exposure.harmed(self.warned):
             self.request(WARNING)
             raise Paused(self.reason)
@@ -181,7 +185,9 @@ class Stop:
     def _hear_warning(self) -> None:
         if self._shielding:
             pending = signal.SIGUSR1 in signal.sigpending()
-            signal.pthread_sigmask(signal.SIG_BLOCK, ())  # runs the handler, if a thread took it
+            # Sends nothing, but runs the handler if a thread took the signal. This is the cheapest
+            # call that does, and a quick simulator's loop comes here twice a call.
+            signal.pthread_kill(threading.get_ident(), 0)
             if pending:
                 self._warned = True
                 self.request(WARNING)

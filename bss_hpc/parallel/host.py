@@ -44,7 +44,7 @@ class HostedSimulator:
     event: Event
     sign: float
     stop_at_error: bool
-    journal: Literal["all", "slow", "none"]
+    journal: Literal["all", "slow", "none"]  # "none" is for a formula
     folder: Path | None  # of the calls' own folders
     threshold: float | None = None  # in the user's units; calls near it are kept as witnesses
 
@@ -228,7 +228,7 @@ class Host:
 
     def _evaluate(self, values: Array, stop: bool) -> Evaluation:
         model = self._model
-        with self._stop.call():
+        with self._stop.call(may_have_children=model.journal != "none"):
             try:
                 return model.simulator.evaluate(values, model.folder, stop)
             except CallInterrupted:
