@@ -5,6 +5,7 @@ the same points, whatever has become of their sources.
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import compress
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.calls import abridged
 from bss_hpc.core.errors import BssHpcError, JobError
-from bss_hpc.core.event import Outputs
+from bss_hpc.core.event import OUTPUT, Outputs
 from bss_hpc.core.spelling import closest, quote, suggest
 from bss_hpc.core.spreadsheet import read_sheet
 from bss_hpc.core.targets import is_bare, is_bare_call, quantity_of, targets_of
@@ -151,6 +152,8 @@ def _read_run(folder: Path, job: Job, fingerprint: str) -> tuple[Array, list[Out
 def _read_csv(path: Path, job: Job) -> tuple[Array, list[Outputs]]:
     constants, names, needs = _constants(job), job.space.names, list(job.event.outputs)
     sheet = read_sheet(path, job.space.random_names, [*constants, "status"], needs)
+    if is_bare(job.event):  # any other column is the user's own, such as a serial number
+        sheet = replace(sheet, outputs={OUTPUT: sheet.outputs[OUTPUT]})
     good = [row for row in sheet.rows if row.cells.get("status", "").lower() in GOOD]
     stated = [name for name in names if name in sheet.columns]
     values = np.full((len(sheet.rows), len(names)), [constants.get(n, np.nan) for n in names])

@@ -85,6 +85,10 @@ def test_a_point_with_two_outputs_is_not_believed(tmp_path):
     assert "2 evaluations" in reused.notes[0] and "different outputs" in reused.notes[0]
 
 
+def test_a_job_with_one_output_ignores_other_columns(tmp_path):
+    assert from_csv(tmp_path, "id,a,b,output\n7,11,1,2\n").calls == [{"output": 2}]
+
+
 def test_a_table_with_no_row_is_reported(tmp_path):
     reused = from_csv(tmp_path, "a,b,output\n")
     assert reused.notes == ("table.csv holds no evaluation to reuse.",)
