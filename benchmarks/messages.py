@@ -12,9 +12,9 @@ from benchmarks.problems import load
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.problem import Score
 from bss_hpc.core.stopping import Stop
-from bss_hpc.parallel.host import Order
 from bss_hpc.parallel.launcher import is_master
 from bss_hpc.parallel.mpi import Master, Worker
+from bss_hpc.parallel.orders import Order
 from bss_hpc.runner.setup import RunSetup
 from bss_hpc.store import journal
 

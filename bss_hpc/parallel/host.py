@@ -7,76 +7,27 @@ up among the journalled calls instead of being paid for twice.
 import statistics
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.calls import ERRORS_KEPT, Call, CallCount, abridged, count_numbers
 from bss_hpc.core.errors import SimulatorError
-from bss_hpc.core.event import OUTPUT, Event, Outputs
-from bss_hpc.core.problem import Score
+from bss_hpc.core.event import OUTPUT, Outputs
 from bss_hpc.core.stopping import Paused, Stop
 from bss_hpc.core.targets import is_bare, is_bare_call, quantity_of, targets_of
 from bss_hpc.core.witnesses import KEPT, Witnesses, figure_columns, join, most_telling
-from bss_hpc.inputs import InputSpace
+from bss_hpc.parallel.orders import HostedSimulator, Keep, Order, Reply
 from bss_hpc.parallel.replay import Replay, key_of
-from bss_hpc.simulators import CallError, CallInterrupted, Evaluation, Simulator
-
-Keep = Callable[[list[Call]], object]
+from bss_hpc.simulators import CallError, CallInterrupted, Evaluation
 
 # In seconds a call. Journalling costs about a millisecond, so quicker calls go in bunches.
 QUICK, SLOW, STRAGGLER = 0.001, 0.01, 0.1
 BUNCH_SECONDS = 0.5
 CHUNK_NUMBERS = 2**22  # in the lists that a vectorized model returns at once: 32 MB
 SIGNAL_DELAY = 2.0  # seconds that a scheduler may take to signal all of a job's processes
-
-
-@dataclass(frozen=True, kw_only=True)
-class HostedSimulator:
-    """All that a rank needs to give the `Score` of points."""
-
-    simulator: Simulator
-    space: InputSpace | None  # None for states of the user's own, which go to the simulator as is
-    event: Event
-    sign: float
-    stop_at_error: bool
-    journal: Literal["all", "slow", "none"]  # "none" is for a formula
-    folder: Path | None  # of the calls' own folders
-    threshold: float | None = None  # in the user's units; calls near it are kept as witnesses
-
-
-@dataclass(frozen=True)
-class Order:
-    """A piece of work, with those of its calls that an earlier start has made, by their keys."""
-
-    task: Callable[[Any, Score], Any]
-    piece: Any
-    step: int
-    index: int
-    replay: Mapping[str, Call]
-    # "observe" keeps its calls whole, long lists and all. The score of "recheck" gives the
-    # outputs' figures by name, and is neither counted nor journalled.
-    purpose: Literal["score", "observe", "recheck"] = "score"
-
-
-@dataclass(frozen=True)
-class Reply:
-    answer: Any
-    tally: CallCount
-    rank: int
-    seconds: float  # at work, without the waits for the journal
-    replayed: set[str] = field(default_factory=set)  # the keys that were used
-    witnesses: Witnesses | None = None
-    # Each call of "observe", or the key of one that the master has in its journal.
-    observed: list[Call | str] = field(default_factory=list)
-
-
-def score_piece(points: Array, score: Score) -> Array:
-    return score(points)
 
 
 class Host:

@@ -23,7 +23,8 @@ from mpi4py import MPI
 from bss_hpc.core.calls import Call
 from bss_hpc.core.errors import BssHpcError
 from bss_hpc.core.stopping import WALL_TIME, Paused, Stop
-from bss_hpc.parallel.host import Host, HostedSimulator, Keep, Order, Reply
+from bss_hpc.parallel.host import Host
+from bss_hpc.parallel.orders import HostedSimulator, Keep, Order, Reply
 
 SHORTEST_NAP, LONGEST_NAP = 5e-5, 0.01
 NAP_SHARE = 1 / 16  # of the wait so far, which bounds the time lost by sleeping

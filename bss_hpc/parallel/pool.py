@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from bss_hpc.core.stopping import Stop
-from bss_hpc.parallel.host import Host, HostedSimulator, Keep, Order, Reply
+from bss_hpc.parallel.host import Host
+from bss_hpc.parallel.orders import HostedSimulator, Keep, Order, Reply
 
 
 class WorkerPool(Protocol):

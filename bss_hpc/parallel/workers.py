@@ -1,6 +1,7 @@
 """The `Workers` that a method is given: it cuts work into pieces, and counts the calls."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
@@ -12,7 +13,7 @@ from bss_hpc.core.errors import SimulatorError
 from bss_hpc.core.event import Outputs
 from bss_hpc.core.problem import Piece, Returned, Score
 from bss_hpc.core.witnesses import Witnesses, most_telling
-from bss_hpc.parallel.host import HostedSimulator, Keep, Order, Reply, score_piece
+from bss_hpc.parallel.orders import HostedSimulator, Keep, Order, Reply, score_piece
 from bss_hpc.parallel.pool import WorkerPool
 from bss_hpc.parallel.replay import key_of, points_at, values_of
 
@@ -69,20 +70,17 @@ class Dispatcher:
         return np.concatenate(self.map(score_piece, self._cut(points)))
 
     def observe(self, points: Array) -> list[Outputs]:
-        kept: dict[tuple[int, str], Call] = {}
+        kept: dict[int, dict[str, Call]] = defaultdict(dict)  # by piece and key
 
         def keep(calls: list[Call]) -> None:
-            kept.update({(call.piece, call.key): call for call in self._keep_watching(calls)})
+            for call in self._keep_watching(calls):
+                kept[call.piece][call.key] = call
 
         replies = self._run(score_piece, self._cut(points), "observe", keep) if len(points) else []
         calls = []
         for piece, reply in enumerate(replies):
-            # The master's own, whose lists name the file that it has open.
-            journalled = self._replay.get((self.step, piece), {})
-            for each in reply.observed:
-                calls.append(
-                    (kept.get((piece, each)) or journalled[each]) if isinstance(each, str) else each
-                )
+            known = self._replay.get((self.step, piece), {}) | kept[piece]
+            calls += [known[each] if isinstance(each, str) else each for each in reply.observed]
         return _outputs_of(calls)
 
     def map(
@@ -138,8 +136,8 @@ class Dispatcher:
         points = points_at(values_of(calls, space.names), space)
         usable = np.flatnonzero(np.isfinite(points).all(axis=1))
         calls = [calls[row] for row in usable]
-        failures = [call for call in calls if call.output is None]
-        self.tally.add(CallCount(len(calls), len(failures), failures))
+        errors = [call for call in calls if call.output is None]
+        self.tally.add(CallCount(len(calls), len(errors), errors))
         self.unused += len(points) - len(calls)
         self._replay.clear()
         return points[usable], _outputs_of(calls)

@@ -17,7 +17,8 @@ from bss_hpc.core.stopping import Paused
 from bss_hpc.core.streams import stream
 from bss_hpc.core.witnesses import Witnesses, most_telling, stack
 from bss_hpc.job import Job
-from bss_hpc.parallel.host import SLOW, Order, score_piece
+from bss_hpc.parallel.host import SLOW
+from bss_hpc.parallel.orders import Order, score_piece
 from bss_hpc.parallel.pool import WorkerPool
 from bss_hpc.parallel.replay import values_of
 from bss_hpc.results.result import sign_of

@@ -13,7 +13,7 @@ from bss_hpc.core.problem import Problem
 from bss_hpc.core.text import read_text
 from bss_hpc.job import Job, load_job
 from bss_hpc.methods import METHODS
-from bss_hpc.parallel.host import HostedSimulator
+from bss_hpc.parallel.orders import HostedSimulator
 from bss_hpc.runner import reuse
 from bss_hpc.sampling.states import StateSpace
 from bss_hpc.simulators import Simulator

@@ -15,6 +15,8 @@ import pytest
 import bss_hpc
 from bss_hpc.core.calls import CallCount
 from bss_hpc.core.stopping import Stop
+from bss_hpc.core.witnesses import KEPT
+from bss_hpc.parallel import host
 from bss_hpc.parallel.pool import LocalPool
 from bss_hpc.parallel.workers import Dispatcher
 from bss_hpc.report.evaluations import write_csv
@@ -38,7 +40,7 @@ python = "model.py:model"
 high = "max(s) > 3"
 far = "tip > 2.5"
 [method]
-accuracy = 0.3
+max_calls = 18
 seed = 1
 batch = 2
 """
@@ -147,7 +149,7 @@ def test_a_new_limit_on_old_outputs_reuses_every_call(finished, tmp_path, source
     for values, margin, call in zip(reused.values, reused.outputs, reused.calls, strict=True):
         np.testing.assert_equal({n: np.asarray(v) for n, v in call.items()}, solver(values))
         assert margin == call["mass"] + np.asarray(call["s"])[-1] - 12
-    with pytest.raises(bss_hpc.JobError, match="no (output 'mas'|column mas).*'mass'"):
+    with pytest.raises(bss_hpc.JobError, match=r"no (output 'mas'|column mas).*'mass'"):
         run(job.replace(limits={"new": "mas > 1"}))
 
 
@@ -222,11 +224,11 @@ def test_the_limits_keep_their_order_but_a_title_and_units_are_free(finished):
 
 
 def test_a_run_stops_at_the_limit_on_numbers_and_can_still_answer(tmp_path, monkeypatch):
-    monkeypatch.setattr(lists, "MOST_NUMBERS", 8 * 200)
-    with pytest.raises(bss_hpc.BssHpcError, match=r"limit of 1,600 numbers.*max_calls = 8"):
+    monkeypatch.setattr(lists, "MOST_NUMBERS", 12 * 200)
+    with pytest.raises(bss_hpc.BssHpcError, match=r"limit of 2,400 numbers.*max_calls = 12"):
         run(job_of(), tmp_path)
-    result = run(job_of(method=ROUGH | {"max_calls": 8}), tmp_path)
-    assert (result.calls, result.status) == (8, "budget")
+    result = run(job_of(method=ROUGH | {"max_calls": 12}), tmp_path)
+    assert (result.calls, result.status) == (12, "budget")
 
 
 def test_a_list_that_is_cut_off_costs_its_call_and_one_that_is_spoilt_is_refused(tmp_path):
@@ -267,12 +269,35 @@ def test_the_same_bits_on_other_ranks_and_after_a_kill(tmp_path):
     def command(*words):
         return subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, timeout=120)
 
-    assert command("env", "KILL_AT=10", PROGRAM, "run", "job.toml").returncode == -9
+    assert command("env", "KILL_AT=14", PROGRAM, "run", "job.toml").returncode == -9
     resumed = command(*mpich(3), PROGRAM, "run", "job.toml", "--json")
     whole = command(PROGRAM, "run", "job.toml", "--json", "-o", "whole")
     assert json.loads(resumed.stdout) == json.loads(whole.stdout)
     tables = (csv.reader(io.StringIO(exported(tmp_path / each))) for each in ("job.run", "whole"))
     assert sorted(next(tables)) == sorted(next(tables))
+
+
+def test_a_sampling_method_is_resumed_from_the_margins_in_its_journal(tmp_path, monkeypatch):
+    monkeypatch.setattr(host, "QUICK", 0.0)
+    monkeypatch.setattr(host, "SLOW", 1e9)  # in bunches, so that the test is quick
+    made, kills = [], []
+
+    def model(x):
+        if kills and len(made) >= kills[-1]:
+            raise Killed(kills.pop())
+        made.append(tuple(x))
+        return solver(x)
+
+    job = job_of(
+        model, {"high": "max(s) > 1.5", "far": "tip > 1.5"}, ROUGH | {"name": "monte-carlo"}
+    )
+    expected = run(job)
+    kills += [len(made) + expected.calls - 5, len(made) + expected.calls // 2]
+    while kills:
+        with pytest.raises(Killed):
+            run(job, tmp_path)
+    assert run(job, tmp_path) == expected
+    assert len(made) <= 2 * expected.calls + 2 * KEPT
 
 
 def test_adoption_loses_no_call_at_the_edge_of_a_range_or_to_a_kill(tmp_path, monkeypatch):
