@@ -67,7 +67,7 @@ def sample_cell(accuracy: float) -> bss_hpc.Result:
     job = bss_hpc.Job(
         inputs=CELL.inputs,
         simulator={"python": cell_margins, "vectorized": True},
-        estimate=CELL.estimate.given(),
+        estimate=CELL.to_data()["estimate"],
         method={"name": "importance", "accuracy": accuracy, "seed": 1},
     )
     return bss_hpc.run(job, progress=False)

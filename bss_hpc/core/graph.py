@@ -8,7 +8,7 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.expression import Instruction
-from bss_hpc.core.operations import OPERATIONS
+from bss_hpc.core.operations import OPERATIONS, REDUCTIONS
 
 LONGEST_TEXT = 60  # characters of a node's text
 WRITTEN = {"largest": "max", "smallest": "min", "negate": "-", "inclusive": ""}
@@ -82,6 +82,12 @@ class Graph:
         """The names that the targets depend on, with their nodes."""
         nodes = self.below(targets, stops)
         return {self.nodes[node][1]: node for node in nodes if self.action(node) == "name"}
+
+    def is_list(self, node: int, lists: Collection[str]) -> bool:
+        """Whether a node is one, given the names that are."""
+        stops = {each for each in self.below([node]) if self.action(each) in REDUCTIONS}
+        parts = (self.nodes[each] for each in self.below([node], stops))
+        return any(action == "list" or (action == "name" and n in lists) for action, n in parts)
 
     def evaluate(
         self, targets: Sequence[int], given: Mapping[int, Any], elements: Array | None = None

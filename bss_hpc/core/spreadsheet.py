@@ -204,7 +204,8 @@ def _clean(cell: str) -> str:
         cell = re.sub("[\u00a0\u2009\u202f]", " ", re.sub("[\u200b\ufeff]", "", cell))
         cell = composed(cell).replace("−", "-")
     # A spreadsheet is told to take a cell as text by 'so, or by ="so".
-    return re.sub(r'^(?:\'|="(.*)"$)', r"\1", cell.strip())
+    cell = cell.strip()
+    return re.sub(r'^(?:\'|="(.*)"$)', r"\1", cell) if cell.startswith(("'", "=")) else cell
 
 
 def _find_header(path: Path, text: str, names: Sequence[str]) -> tuple[str, _Line]:

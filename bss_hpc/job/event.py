@@ -25,8 +25,7 @@ def read_expressions(table: Any, where: str, mistakes: Mistakes) -> dict[str, st
     texts: dict[str, str] = {}
     for written, text in table.items():
         with mistakes.at(f"{where}.{written}"):
-            if (name := values.name(written)) in texts:
-                raise ValueError("it is given twice, in two spellings; keep one")
+            name = values.name(written, taken=texts)
             texts[name] = ""
             texts[name] = values.expression(text)
     return texts
@@ -36,7 +35,7 @@ class Derived:
     """The derived values, each after those that it uses."""
 
     def __init__(self, texts: Mapping[str, str], inputs: Collection[str], mistakes: Mistakes):
-        self.inputs, self.texts = inputs, texts
+        self.inputs = inputs
         programs: dict[str, list[Instruction]] = {name: [("number", 1.0)] for name in texts}
         for name, text in texts.items():
             with mistakes.at(f"derived.{name}"):

@@ -152,11 +152,11 @@ def read_correlation(
 ) -> Correlation:
     """With only the pairs that are good, between inputs that are good."""
     before = len(mistakes)
-    correlation = read_table(Correlation, table, "correlation", mistakes)
-    if len(mistakes) == before and "pairs" not in correlation.given():
+    entries = read_table(Correlation, table, "correlation", mistakes)
+    if len(mistakes) == before and "pairs" not in entries:
         mistakes.add("correlation.pairs", 'it is missing; write pairs = [["a", "b", 0.3]]')
     good: dict[frozenset[str], tuple[str, str, float]] = {}
-    for first, second, value in correlation.pairs:
+    for first, second, value in entries.get("pairs", ()):
         try:
             _check_pair(first, second, value, statements)
             if good.get(frozenset((first, second)), (0, 0, value))[2] != value:
@@ -167,7 +167,7 @@ def read_correlation(
             mistakes.add("correlation.pairs", f"{first[:64]} and {second[:64]}: {error}")
             if len(mistakes) > 200:
                 break
-    return correlation.model_copy(update={"pairs": tuple(good.values())})
+    return Correlation(**entries | {"pairs": tuple(good.values())})
 
 
 def _check_pair(first: str, second: str, value: float, statements: Mapping[str, Statement]) -> None:

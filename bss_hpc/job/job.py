@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, is_dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -24,7 +24,6 @@ from bss_hpc.job.tables import (
     MethodTable,
     SimulatorTable,
     Slurm,
-    Table,
     known_keys,
     read_table,
 )
@@ -115,7 +114,9 @@ class Job:
     @property
     def units(self) -> dict[str, str]:
         """Of the inputs and outputs that state one."""
-        return {name: each["unit"] for name, each in self.inputs.items() if "unit" in each}
+        units = {name: each.get("unit") for name, each in self.inputs.items()}
+        units |= {name: each.unit for name, each in self.simulator.rules.items()}
+        return {name: unit for name, unit in units.items() if unit}
 
     def unused(self, simulator: Simulator) -> list[str]:
         """The inputs that neither the simulator nor the event is known to read."""
@@ -180,7 +181,7 @@ class Job:
         event = build_event(derived, limits, estimate, outputs, mistakes)
         sound = len(mistakes) == before or (simulator and simulator.kind != "formula")
         method = read_method(tables.get("method") or {}, estimate if clear else None, mistakes)
-        slurm = read_table(Slurm, tables.get("slurm") or {}, "slurm", mistakes)
+        slurm = Slurm(**read_table(Slurm, tables.get("slurm") or {}, "slurm", mistakes))
         if slurm.nodes and slurm.tasks and slurm.tasks < slurm.nodes:
             mistakes.add("slurm.tasks", f"it counts all ranks, so must be at least {slurm.nodes}")
         if simulator and simulator.on_failure == "event" and estimate.quantity == "mean":
@@ -191,6 +192,8 @@ class Job:
             if simulator and inputs and sound:
                 built = build_simulator(simulator, derived, needs, folder, mistakes)
                 event = replace(event, reads=built.reads, seen=built.seen) if built else event
+                if built and not limits and event.targets:
+                    _check_one_number(event, built, mistakes)
         mistakes.check()
         stated = {fold(key) for key, v in (tables.get("method") or {}).items() if v is not None}
         vars(self).update(
@@ -224,6 +227,12 @@ def load_job(path: str | os.PathLike[str]) -> Job:
     return job
 
 
+def _check_one_number(event: Event, simulator: Simulator, mistakes: Mistakes) -> None:
+    if event.graph.is_list(event.targets[0], simulator.lists):
+        example = f'output = "max({next(iter(event.outputs), "s")})"'
+        mistakes.add("estimate.output", f"the output is a list; reduce it, as in {example}")
+
+
 def _rebuild(data: Data, folder: Path, source: Path | None) -> Job:
     job = object.__new__(Job)
     job._read(data, folder, Mistakes(source), trusted=True)
@@ -232,6 +241,8 @@ def _rebuild(data: Data, folder: Path, source: Path | None) -> Job:
 
 def _plain(value: Any) -> Any:
     """Tables as dicts, without the keys that hold nothing, and tuples as lists."""
-    if isinstance(value, Table):
-        return {key: _plain(item) for key, item in value if item is not None and item != ()}
+    if is_dataclass(value) and not callable(value):
+        value = vars(value)
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items() if item not in (None, (), {})}
     return [_plain(item) for item in value] if isinstance(value, tuple) else value

@@ -1,12 +1,13 @@
 """The tables [estimate] and [method]: what is asked, and how it is to be answered."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from bss_hpc.core.problem import DEFAULT_ACCURACY
 from bss_hpc.job import values
 from bss_hpc.job.mistakes import Mistakes
-from bss_hpc.job.tables import Estimate, MethodTable, known_keys, validate
+from bss_hpc.job.tables import Estimate, MethodTable, known_keys, readers, validate
 from bss_hpc.methods import METHODS, Entry, Option
 
 DEFAULT_METHODS = {"probability": "bss", "quantile": "bss", "mean": "moving-particles"}
@@ -20,7 +21,6 @@ EXAMPLES = {
     "threshold": "threshold = 0.02, or a list",
     "probability": "probability = 1e-7",
 }
-SHARED_KEYS = [key for key in MethodTable.model_fields if key != "own_keys"]
 
 
 def read_estimate(table: Any, has_limits: bool, mistakes: Mistakes) -> tuple[Estimate, bool]:
@@ -29,9 +29,10 @@ def read_estimate(table: Any, has_limits: bool, mistakes: Mistakes) -> tuple[Est
         needs = "a table [estimate], with side and threshold, or a table [limits]"
         mistakes.add("estimate", f"the job needs {needs}")
         return Estimate(), False
-    entries, complete = known_keys(table or {}, Estimate.model_fields, "estimate", mistakes)
-    estimate = validate(Estimate, entries, "estimate", mistakes)
-    if "quantity" in entries and "quantity" not in estimate.given():
+    entries, complete = known_keys(table or {}, readers(Estimate), "estimate", mistakes)
+    good = validate(readers(Estimate), entries, "estimate", mistakes)
+    estimate = Estimate(**good)
+    if "quantity" in entries and "quantity" not in good:
         return estimate, False
     quantity = estimate.quantity
     if has_limits:
@@ -42,7 +43,7 @@ def read_estimate(table: Any, has_limits: bool, mistakes: Mistakes) -> tuple[Est
                 "[limits] ask for the probability of their event; remove this key, or remove "
                 '[limits] and name the quantity, as in output = "max(stress)"',
             )
-        return Estimate(event=estimate.event) if estimate.event else Estimate(), True
+        return Estimate(event=estimate.event), True
     if "event" in entries:
         mistakes.add("estimate.event", "it joins the names of [limits], and the job has none")
     for key, example in EXAMPLES.items():
@@ -60,10 +61,11 @@ def read_estimate(table: Any, has_limits: bool, mistakes: Mistakes) -> tuple[Est
 def read_method(table: Any, estimate: Estimate | None, mistakes: Mistakes) -> MethodTable:
     """With its defaults filled in. `estimate` is None if it is too faulty to check against."""
     own_keys = {key: None for entry in METHODS.values() for key in entry.options}
-    entries, _ = known_keys(table, [*SHARED_KEYS, *own_keys], "method", mistakes)
+    entries, _ = known_keys(table, [*readers(MethodTable), *own_keys], "method", mistakes)
     own = {key: entries.pop(key) for key in own_keys if key in entries}
-    method = validate(MethodTable, entries, "method", mistakes)
-    if "name" not in method.given() and ("name" in entries or estimate is None):
+    good = validate(readers(MethodTable), entries, "method", mistakes)
+    method = MethodTable(**good)
+    if "name" not in good and ("name" in entries or estimate is None):
         return method
     name = method.name if "name" in entries or not estimate else DEFAULT_METHODS[estimate.quantity]
     entry = METHODS[name]
@@ -77,13 +79,17 @@ def read_method(table: Any, estimate: Estimate | None, mistakes: Mistakes) -> Me
     if "evaluations" in entries and not entry.surrogate:
         _refuse("evaluations", name, lambda other: other.surrogate, mistakes)
     runs_once = method.particles is not None and not entry.surrogate
-    defaults = {
-        "name": name,
-        "accuracy": method.accuracy or (None if runs_once else DEFAULT_ACCURACY),
-        "max_calls": method.max_calls or entry.max_calls,
-        "own_keys": tuple(_read_options(name, own, mistakes).items()),
-    }
-    return method.model_copy(update=defaults)
+    for key in [key for key in own if key not in entry.options]:
+        _refuse(key, name, lambda other: key in other.options, mistakes)  # noqa: B023
+        del own[key]
+    checks = {key: _reader(option) for key, option in entry.options.items()}
+    return replace(
+        method,
+        name=name,
+        accuracy=method.accuracy or (None if runs_once else DEFAULT_ACCURACY),
+        max_calls=method.max_calls or entry.max_calls,
+        own_keys=tuple(validate(checks, own, "method", mistakes).items()),
+    )
 
 
 def _methods(test: Callable[[Entry], bool]) -> str:
@@ -101,19 +107,6 @@ def _check_fit(name: str, estimate: Estimate, mistakes: Mistakes) -> None:
     elif len(estimate.thresholds) > 1 and not METHODS[name].curves:
         able = _methods(lambda entry: entry.curves)
         mistakes.add("estimate.threshold", f"{name} takes one threshold; for a list, use {able}")
-
-
-def _read_options(name: str, own: dict[str, Any], mistakes: Mistakes) -> dict[str, Any]:
-    options = {}
-    for key, value in own.items():
-        if key not in METHODS[name].options:
-            _refuse(key, name, lambda other: key in other.options, mistakes)  # noqa: B023
-            continue
-        try:
-            options[key] = _reader(METHODS[name].options[key])(value)
-        except ValueError as error:
-            mistakes.add(f"method.{key}", str(error))
-    return options
 
 
 def _reader(option: Option) -> Callable[[Any], Any]:

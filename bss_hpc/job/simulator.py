@@ -1,7 +1,10 @@
 """The table [simulator], and the simulator that it describes."""
 
 import os
-from collections.abc import Collection, Sequence
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -9,24 +12,34 @@ from bss_hpc.core.event import OUTPUT
 from bss_hpc.core.expression import parse_formula
 from bss_hpc.core.graph import Graph
 from bss_hpc.core.spelling import closest
+from bss_hpc.job import values
 from bss_hpc.job.event import Derived
 from bss_hpc.job.mistakes import Mistakes
-from bss_hpc.job.tables import KINDS, Output, SimulatorTable, known_keys, read_table, validate
+from bss_hpc.job.tables import (
+    KINDS,
+    Output,
+    SimulatorTable,
+    known_keys,
+    read_table,
+    readers,
+    validate,
+)
 from bss_hpc.simulators import Simulator
 from bss_hpc.simulators.command import Command
 from bss_hpc.simulators.formula import Formula
-from bss_hpc.simulators.output import OutputReader
 from bss_hpc.simulators.python import PythonModel
 from bss_hpc.simulators.python_source import Source
 from bss_hpc.simulators.returned import Returns
-from bss_hpc.simulators.template import Template, TemplateError
+from bss_hpc.simulators.rules import Rule
+from bss_hpc.simulators.shell import version_text
+from bss_hpc.simulators.template import Template
 
 MAX_TEMPLATE = 200_000_000  # bytes; every worker holds the templates in memory
 KEYS = {
     "formula": ("formula", "on_failure"),
-    "python": ("python", "vectorized", "timeout", "retries", "on_failure"),
+    "python": ("python", "vectorized", "version", "timeout", "retries", "on_failure"),
     "command": (
-        *("command", "templates", "files", "output", "keep_folders"),
+        *("command", "templates", "files", "output", "outputs", "keep_folders", "version"),
         *("timeout", "retries", "on_failure"),
     ),
 }
@@ -38,16 +51,14 @@ def read_simulator(table: Any, mistakes: Mistakes) -> SimulatorTable | None:
     if table is None:
         mistakes.add("simulator", f"the job has no table [simulator]; {needs}")
         return None
-    entries, complete = known_keys(table, SimulatorTable.model_fields, "simulator", mistakes)
+    entries, complete = known_keys(table, readers(SimulatorTable), "simulator", mistakes)
     if "output" in entries:
-        output = entries["output"] = read_table(
-            Output, entries["output"], "simulator.output", mistakes
-        )
-        if output.file and not _stays_inside(output.file):
-            mistakes.add("simulator.output.file", "it must be a path inside the call's own folder")
-        if output.match == "first" and output.pattern is None:
-            mistakes.add("simulator.output.match", "it needs a pattern; add one, or remove it")
-    simulator = validate(SimulatorTable, entries, "simulator", mistakes)
+        entries["output"] = _read_output(entries["output"], "simulator.output", mistakes)
+    if "outputs" in entries:
+        if "output" in entries:
+            mistakes.add("simulator.output", "give output or outputs, not both")
+        entries["outputs"] = _read_outputs(entries["outputs"], mistakes)
+    simulator = SimulatorTable(**validate(readers(SimulatorTable), entries, "simulator", mistakes))
     kinds = [kind for kind in KINDS if kind in entries]
     if len(kinds) != 1:
         if kinds or complete:
@@ -60,6 +71,41 @@ def read_simulator(table: Any, mistakes: Mistakes) -> SimulatorTable | None:
     return simulator if getattr(simulator, kinds[0]) is not None else None
 
 
+def _read_outputs(table: Any, mistakes: Mistakes) -> dict[str, Output]:
+    if not isinstance(table, Mapping) or not table:
+        example = """tip = { file = "beam.dat", pattern = 'tip +(\\S+)' }"""
+        mistakes.add("simulator.outputs", f"must be a table, with lines such as {example}")
+        return {}
+    outputs: dict[str, Output] = {}
+    for written, entry in table.items():
+        with mistakes.at(where := f"simulator.outputs.{written}"):
+            name = values.name(written, taken=outputs)
+            outputs[name] = _read_output(entry, where, mistakes)
+    return outputs
+
+
+def _read_output(table: Any, where: str, mistakes: Mistakes) -> Output:
+    before = len(mistakes)
+    output = Output(**read_table(Output, table, where, mistakes))
+    if (
+        output.after
+        and isinstance(output.column, str)
+        and re.fullmatch("[1-9][0-9]{0,5}", output.column)
+    ):
+        output = replace(output, column=int(output.column))
+    if output.file and not _stays_inside(output.file):
+        mistakes.add(f"{where}.file", "it must be a path inside the call's own folder")
+    elif len(mistakes) == before:  # or a key that seems to be missing may only be misspelt
+        ways = [key for key in ("pattern", "column", "key") if getattr(output, key)]
+        if len(ways) > 1:
+            mistakes.add(where, f"it has {' and '.join(ways)}; keep one")
+        elif output.after and not isinstance(output.column, int):
+            mistakes.add(f"{where}.after", "a table needs the number of its column, as column = 3")
+        elif output.match and (output.key or (not ways and output.match != "last")):
+            mistakes.add(f"{where}.match", "it needs a pattern or a column; add one, or remove it")
+    return output
+
+
 def output_names(
     table: SimulatorTable, derived: Derived, needs_bare: bool, mistakes: Mistakes
 ) -> list[str] | None:
@@ -69,8 +115,21 @@ def output_names(
             graph = Graph()
             given = graph.define(derived.program(of_inputs=True))
             program = parse_formula(table.formula, [*derived.inputs, *given], needs_bare)
-            return list(graph.define(program, given, result=OUTPUT))
-    return [OUTPUT] if table.command else None
+            names = list(graph.define(program, given, result=OUTPUT))
+            if "status" in names and not needs_bare:
+                raise ValueError("status is kept for a column of the export; choose another name")
+            return names
+    if table.command is None:
+        return None
+    for name in table.outputs.keys() & {*derived.inputs, "status"}:
+        mistakes.add(
+            f"simulator.outputs.{name}",
+            "this is the name of an input too, or of a column of the export; rename it",
+        )
+    if needs_bare and OUTPUT not in table.rules:
+        example = f'output = "{next(iter(table.rules))}"'
+        mistakes.add("estimate", f"say which output is meant, as in {example}, or give [limits]")
+    return list(table.rules)
 
 
 def build_simulator(
@@ -83,27 +142,29 @@ def build_simulator(
 ) -> Simulator | None:
     """None if it adds to `mistakes`. It reads the simulator's files, but runs none of them."""
     where, names = f"simulator.{table.kind}", list(derived.inputs)
+    simulator: Simulator | None = None
     try:
         if table.formula is not None:
-            return Formula(table.formula, names, needs, derived.program(of_inputs=True))
-        if table.python is not None:
-            model = _source(table.python, folder) if isinstance(table.python, str) else table.python
-            returns = Returns(needs, (*names, *derived.programs, "status"))
-            return PythonModel(
-                model,
-                returns,
+            simulator = Formula(table.formula, names, needs, derived.program(of_inputs=True))
+        elif table.python is not None:
+            simulator = PythonModel(
+                _source(table.python, folder) if isinstance(table.python, str) else table.python,
+                Returns(needs, (*names, *derived.programs, "status")),
                 vectorized=table.vectorized,
                 timeout=table.timeout,
                 retries=table.retries,
             )
-        return _command(table, names, folder, mistakes, whole)
+        else:
+            simulator = _command(table, derived, folder, mistakes, whole)
     except SyntaxError as error:
         mistakes.add(where, f"{error.filename}, line {error.lineno}: {error.msg}")
     except (ValueError, ImportError) as error:
         mistakes.add(where, str(error))
     except OSError as error:
         mistakes.add(where, f"cannot read {error.filename}: {error.strerror}")
-    return None
+    if simulator and table.version:
+        simulator.ask_version = partial(version_text, table.version, folder)
+    return simulator
 
 
 def _source(reference: str, folder: Path) -> Source:
@@ -130,51 +191,45 @@ def _stays_inside(name: str) -> bool:
 
 def _command(
     table: SimulatorTable,
-    names: Sequence[str],
+    derived: Derived,
     folder: Path,
     mistakes: Mistakes,
     whole: Collection[str],
 ) -> Command | None:
     assert table.command is not None
-    before = len(mistakes)
-    sources: dict[str, dict[str, Path]] = {"templates": {}, "files": {}}
-    contents = [("command", "the command", table.command.encode())]
-    for key, found in sources.items():
-        for name in getattr(table, key):
-            try:
-                path = _existing(name, folder)
-                target = os.path.normpath(name) if _stays_inside(name) else path.resolve().name
-                if folder.resolve().is_relative_to(path.resolve()):
-                    raise ValueError(f"{name} holds the job itself; name the files that are needed")
-                if any(target in each for each in sources.values()):
-                    raise ValueError(f"{target} would be copied twice; name it once")
-                if key == "templates":
-                    if not path.is_file() or path.stat().st_size > MAX_TEMPLATE:
-                        raise ValueError(f"{name} must be a file of at most 200 MB; see files")
-                    contents.append((key, name, path.read_bytes()))
-                found[target] = path
-            except ValueError as error:
-                mistakes.add(f"simulator.{key}", str(error))
-    for key, label, content in contents:
-        try:
-            Template(content, names, label)
-        except TemplateError as error:
-            for message in error.args:
-                mistakes.add(f"simulator.{key}", message)
+    before, names = len(mistakes), list(derived.inputs)
+    # A job of released keys alone may have decks with double braces that look like arithmetic.
+    strict = bool(table.outputs or derived.programs)
+    parse = partial(Template, names=names, derived=derived.program(of_inputs=True), strict=strict)
+    with mistakes.at("simulator.command"):
+        line = parse(table.command.encode(), label="the command")
+    templates: dict[str, tuple[Path, Template]] = {}
+    files: dict[str, Path] = {}
+    for key, name in [
+        (key, name) for key in ("templates", "files") for name in getattr(table, key)
+    ]:
+        with mistakes.at(f"simulator.{key}"):
+            path = _existing(name, folder)
+            target = os.path.normpath(name) if _stays_inside(name) else path.resolve().name
+            if folder.resolve().is_relative_to(path.resolve()):
+                raise ValueError(f"{name} holds the job itself; name the files that are needed")
+            if target in templates or target in files:
+                raise ValueError(f"{target} would be copied twice; name it once")
+            if key == "files":
+                files[target] = path
+            elif not path.is_file() or path.stat().st_size > MAX_TEMPLATE:
+                raise ValueError(f"{name} must be a file of at most 200 MB; see files")
+            else:
+                templates[target] = path, parse(path.read_bytes(), label=name)
     if len(mistakes) > before:
         return None
     command = Command(
-        table.command,
+        line,
         names,
         home=folder,
-        templates=sources["templates"],
-        files=sources["files"],
-        output_file=table.output.file and os.path.normpath(table.output.file),
-        reader=OutputReader(
-            table.output.pattern,
-            first=table.output.match == "first",
-            spice=table.output.format == "spice",
-        ),
+        templates=templates,
+        files=files,
+        rules={name: _rule(output) for name, output in table.rules.items()},
         timeout=table.timeout,
         retries=table.retries,
         keep_folders=table.keep_folders,
@@ -183,5 +238,12 @@ def _command(
     if table.templates and not command.seen:
         placeholder = "{{" + names[0] + "}}"
         mistakes.add("simulator.templates", f"no input appears in them; mark one as {placeholder}")
+        for doubt in command.doubts:
+            mistakes.add("simulator.templates", doubt)
         return None
     return command
+
+
+def _rule(output: Output) -> Rule:
+    keys = {key: value for key, value in vars(output).items() if key != "unit"}
+    return Rule(**keys | {"file": output.file and os.path.normpath(output.file)})

@@ -1,12 +1,11 @@
-"""The job's tables: each key, what it takes, and its default."""
+"""The job's tables: each key with its type, the reader that checks its value, and its default."""
 
 import re
 from collections.abc import Callable, Collection, Mapping
-from typing import Annotated, Any, Literal, TypeVar
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, ValidationError
-from pydantic import PlainValidator as Read
-
+from bss_hpc.core.event import OUTPUT
 from bss_hpc.core.spelling import correct, quote
 from bss_hpc.core.text import composed
 from bss_hpc.job import values
@@ -15,10 +14,10 @@ from bss_hpc.job.values import choice, several, whole
 from bss_hpc.methods import METHODS
 
 KINDS = ("formula", "python", "command")
-Paths = Annotated[tuple[str, ...], Read(several(values.path))]
-Count = Annotated[int | None, Read(whole(1, 10**6))]
-Truth = Annotated[bool, Read(values.truth)]
-Word = Annotated[str | None, Read(values.line)]
+Paths = Annotated[tuple[str, ...], several(values.path)]
+Count = Annotated[int | None, whole(1, 10**6)]
+Truth = Annotated[bool, values.truth]
+Word = Annotated[str | None, values.line]
 
 
 def _pair(value: Any) -> tuple[str, str, float]:
@@ -39,15 +38,27 @@ def _python(value: Any) -> str | Callable[..., Any]:
     return f"{file.strip()}:{function.strip()}"
 
 
-def _pattern(value: Any) -> str:
+def _regex(value: Any) -> str:
     if "\b" in values.text(value):
         raise ValueError(r"write it in single quotes; in double quotes, \b is a backspace")
     try:
-        groups = re.compile(value).groups
+        return re.compile(value).pattern
     except (re.error, RecursionError, OverflowError) as error:
         raise ValueError(f"it is not a regular expression: {error}") from None
-    if groups > 1:
+
+
+def _pattern(value: Any) -> str:
+    if (groups := re.compile(_regex(value)).groups) > 1:
         raise ValueError(f"it has {groups} groups; keep the output's and write the rest as (?:...)")
+    return value
+
+
+def _column(value: Any) -> int | str:
+    return composed(values.line(value)) if isinstance(value, str) else whole(1, 10**6)(value)
+
+
+def _as_read(value: Any) -> Any:
+    """For a table within a table, which its owner has read already."""
     return value
 
 
@@ -59,55 +70,62 @@ def _threshold(value: Any) -> float | tuple[float, ...]:
     return several(values.number)(value)
 
 
-class Table(BaseModel):
-    model_config = ConfigDict(frozen=True, defer_build=True)
-
-    def given(self) -> dict[str, Any]:
-        """The keys that were stated."""
-        return {key: value for key, value in self if key in self.model_fields_set}
+@dataclass(frozen=True)
+class Correlation:
+    kind: Annotated[str, choice("pearson", "spearman")] = "pearson"
+    pairs: Annotated[tuple[tuple[str, str, float], ...], several(_pair)] = ()
 
 
-class Correlation(Table):
-    kind: Annotated[str, Read(choice("pearson", "spearman"))] = "pearson"
-    pairs: Annotated[tuple[tuple[str, str, float], ...], Read(several(_pair))] = ()
+@dataclass(frozen=True)
+class Output:
+    file: Annotated[str | None, values.path] = None
+    pattern: Annotated[str | None, _pattern] = None
+    after: Annotated[str | None, _regex] = None
+    column: Annotated[int | str | None, _column] = None
+    key: Word = None
+    match: Annotated[str | None, choice("last", "first", "all")] = None
+    format: Annotated[str | None, choice("plain", "spice")] = None
+    unit: Word = None
 
 
-class Output(Table):
-    file: Annotated[str | None, Read(values.path)] = None
-    pattern: Annotated[str | None, Read(_pattern)] = None
-    match: Annotated[str, Read(choice("last", "first"))] = "last"
-    format: Annotated[str | None, Read(choice("plain", "spice"))] = None
-
-
-class SimulatorTable(Table):
-    formula: Annotated[str | None, Read(values.text)] = None
-    python: Annotated[str | Callable[..., Any] | None, Read(_python)] = None
-    command: Annotated[str | None, Read(values.text)] = None
+@dataclass(frozen=True)
+class SimulatorTable:
+    formula: Annotated[str | None, values.text] = None
+    python: Annotated[str | Callable[..., Any] | None, _python] = None
+    command: Annotated[str | None, values.text] = None
     vectorized: Truth = False
     templates: Paths = ()
     files: Paths = ()
-    output: Output = Output.model_construct()
+    output: Annotated[Output | None, _as_read] = None
+    outputs: Annotated[Mapping[str, Output], _as_read] = field(default_factory=dict)
+    version: Annotated[str | None, values.text] = None
     keep_folders: Truth = False
-    timeout: Annotated[float | None, Read(values.duration)] = None
-    retries: Annotated[int, Read(whole(0, 100))] = 0
-    on_failure: Annotated[
-        Literal["stop", "event", "skip"], Read(choice("stop", "event", "skip"))
-    ] = "stop"
+    timeout: Annotated[float | None, values.duration] = None
+    retries: Annotated[int, whole(0, 100)] = 0
+    on_failure: Annotated[Literal["stop", "event", "skip"], choice("stop", "event", "skip")] = (
+        "stop"
+    )
 
     @property
     def kind(self) -> str:
         return next(kind for kind in KINDS if getattr(self, kind) is not None)
 
+    @property
+    def rules(self) -> Mapping[str, Output]:
+        """A command's outputs, by name."""
+        return self.outputs or {OUTPUT: self.output or Output()}
 
-class Estimate(Table):
+
+@dataclass(frozen=True)
+class Estimate:
     quantity: Annotated[
-        Literal["probability", "quantile", "mean"], Read(choice("probability", "quantile", "mean"))
+        Literal["probability", "quantile", "mean"], choice("probability", "quantile", "mean")
     ] = "probability"
-    side: Annotated[Literal["above", "below"] | None, Read(choice("above", "below"))] = None
-    threshold: Annotated[float | tuple[float, ...] | None, Read(_threshold)] = None
-    probability: Annotated[float | None, Read(values.fraction)] = None
-    event: Annotated[str | None, Read(values.text)] = None
-    output: Annotated[str | None, Read(values.text)] = None
+    side: Annotated[Literal["above", "below"] | None, choice("above", "below")] = None
+    threshold: Annotated[float | tuple[float, ...] | None, _threshold] = None
+    probability: Annotated[float | None, values.fraction] = None
+    event: Annotated[str | None, values.text] = None
+    output: Annotated[str | None, values.text] = None
 
     @property
     def sign(self) -> float:
@@ -123,15 +141,16 @@ class Estimate(Table):
         return tuple(sorted(set(levels), reverse=self.side == "below"))
 
 
-class MethodTable(Table):
+@dataclass(frozen=True)
+class MethodTable:
     """In a Job, `name`, `accuracy` and `max_calls` hold the method's defaults where not stated."""
 
-    name: Annotated[str, Read(choice(*METHODS))] = "bss"
-    accuracy: Annotated[float | None, Read(values.fraction)] = None
-    max_calls: Annotated[int, Read(whole(1, 10**15))] = 0
+    name: Annotated[str, choice(*METHODS)] = "bss"
+    accuracy: Annotated[float | None, values.fraction] = None
+    max_calls: Annotated[int, whole(1, 10**15)] = 0
     batch: Count = None
-    particles: Annotated[int | None, Read(whole(-(10**9), 10**9))] = None
-    seed: Annotated[int | None, Read(whole(0, 2**63 - 1))] = None
+    particles: Annotated[int | None, whole(-(10**9), 10**9)] = None
+    seed: Annotated[int | None, whole(0, 2**63 - 1)] = None
     evaluations: Paths = ()
     own_keys: tuple[tuple[str, Any], ...] = ()
 
@@ -141,33 +160,38 @@ class MethodTable(Table):
         return dict(self.own_keys)
 
 
-class Slurm(Table):
+@dataclass(frozen=True)
+class Slurm:
     nodes: Count = None
     tasks: Count = None
     cpus_per_task: Count = None
-    time: Annotated[str | None, Read(values.slurm_time)] = None
+    time: Annotated[str | None, values.slurm_time] = None
     partition: Word = None
     account: Word = None
     launcher: Word = None
-    setup: Annotated[tuple[str, ...], Read(several(values.text))] = ()
-    options: Annotated[tuple[str, ...], Read(several(values.line))] = ()
+    setup: Annotated[tuple[str, ...], several(values.text)] = ()
+    options: Annotated[tuple[str, ...], several(values.line)] = ()
 
     @property
     def seconds(self) -> int | None:
         return values.slurm_seconds(self.time) if self.time else None
 
 
-SomeTable = TypeVar("SomeTable", bound=Table)
-MODELS: dict[str, type[Table]] = {
+def readers(model: type) -> dict[str, Callable[[Any], Any]]:
+    """Of a table's keys."""
+    hints = model.__annotations__.items()
+    return {key: hint.__metadata__[0] for key, hint in hints if hasattr(hint, "__metadata__")}
+
+
+MODELS: dict[str, type] = {
     "slurm": Slurm,
     "correlation": Correlation,
-    "simulator": SimulatorTable,
     "estimate": Estimate,
+    "simulator": SimulatorTable,
     "method": MethodTable,
 }
-HOMES = {key: name for name, model in MODELS.items() for key in model.model_fields}
-HOMES["output"] = "simulator"
-del HOMES["own_keys"]
+HOMES = {key: name for name, model in MODELS.items() for key in readers(model)}
+ALIASES = {"on_error": "on_failure"}
 
 
 def known_keys(
@@ -182,14 +206,16 @@ def known_keys(
         mistakes.add(where, f"must be a table of keys and values, not {quote(table)}")
         return {}, False
     before = len(mistakes)
-    folded = {fold(key): key for key in keys}
+    folded = {fold(key): key for key in keys} | {a: k for a, k in ALIASES.items() if k in keys}
     entries = {}
     for written, value in table.items():
         key = written if written in keys else folded.get(fold(str(written)))
         place = f"{where}.{written}".lstrip(".")
         if key is None:
             home = HOMES.get(fold(str(written))) if "." not in where else None
-            if home:
+            if where and fold(str(written)) == "title":
+                mistakes.add(place, "this key belongs above the first table; move it there")
+            elif home:
                 mistakes.add(place, f"this key belongs under [{home}]; move it there")
             elif len(mistakes) < 200:
                 kind = "key" if where else "table"
@@ -202,21 +228,19 @@ def known_keys(
 
 
 def validate(
-    model: type[SomeTable], entries: dict[str, Any], where: str, mistakes: Mistakes
-) -> SomeTable:
-    """The table without its bad values, so that the checks between keys can go on."""
-    try:
-        return model.model_validate(entries)
-    except ValidationError as error:
-        good = dict(entries)
-        for fault in error.errors():
-            key = str(fault["loc"][0])
-            for message in fault["ctx"]["error"].args:
-                mistakes.add(f"{where}.{key}", message)
-            del good[key]
-        return model.model_validate(good)
+    checks: Mapping[str, Callable[[Any], Any]],
+    entries: Mapping[str, Any],
+    where: str,
+    mistakes: Mistakes,
+) -> dict[str, Any]:
+    """The good entries, as read, so that the checks between keys can go on."""
+    good = {}
+    for key, value in entries.items():
+        with mistakes.at(f"{where}.{key}"):
+            good[key] = checks[key](value)
+    return good
 
 
-def read_table(model: type[SomeTable], table: Any, where: str, mistakes: Mistakes) -> SomeTable:
-    entries, _ = known_keys(table, model.model_fields, where, mistakes)
-    return validate(model, entries, where, mistakes)
+def read_table(model: type, table: Any, where: str, mistakes: Mistakes) -> dict[str, Any]:
+    entries, _ = known_keys(table, readers(model), where, mistakes)
+    return validate(readers(model), entries, where, mistakes)

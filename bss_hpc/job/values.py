@@ -5,7 +5,7 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -77,11 +77,13 @@ def line(value: Any) -> str:
     return value.strip()
 
 
-def name(value: Any) -> str:
+def name(value: Any, taken: Collection[str] = ()) -> str:
     """Of an input, an output, a derived value or a limit."""
     written = composed(str(value))
     if not (re.fullmatch(r"[^\W\d]\w{0,63}", written) and written.isidentifier()):
         raise ValueError("a name is up to 64 letters, digits and _, and starts with no digit")
+    if written in taken:
+        raise ValueError("it is given twice, in two spellings; keep one")
     return written
 
 

@@ -5,6 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -89,6 +90,9 @@ class Simulator(ABC):
     vectorized: bool = False  # many points cost little more than one
     reads: Mapping[str, Collection[str]] = {}  # the inputs that an output depends on, where known
     seen: Collection[str] | None = None  # those that any output may depend on; None for all
+    lists: Collection[str] = ()  # the outputs that are known to be lists before any call
+    doubts: Sequence[str] = ()  # about double braces in its templates that are left as they are
+    ask_version: Callable[[], str] | None = None
     pointed: tuple[str, ...] = ()  # inputs that are whole numbers, which it writes as 12.0
 
     @abstractmethod
@@ -103,6 +107,14 @@ class Simulator(ABC):
         """One call, at values (inputs,)."""
         evaluation = self.evaluate(np.array([values], dtype=float), folder)
         return Trial(evaluation.call(0), evaluation.failures.get(0))
+
+    def version(self) -> str | None:
+        """What `[simulator] version` prints. Only the first use runs it."""
+        return self._version
+
+    @cached_property
+    def _version(self) -> str | None:
+        return self.ask_version() if self.ask_version else None
 
     def close(self) -> None:  # noqa: B027
         """Ends any helper process. The next call starts another."""

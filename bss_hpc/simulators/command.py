@@ -15,7 +15,8 @@ from bss_hpc.core.event import OUTPUT, Outputs
 from bss_hpc.simulators import scripts
 from bss_hpc.simulators.base import CallError, Evaluation, Simulator, Trial, digest, one_by_one
 from bss_hpc.simulators.guard import STDERR, STDOUT
-from bss_hpc.simulators.output import OutputReader, end_of
+from bss_hpc.simulators.output import end_of
+from bss_hpc.simulators.rules import Rule, read_outputs
 from bss_hpc.simulators.shell import Shell
 from bss_hpc.simulators.template import Template
 
@@ -25,43 +26,45 @@ KEPT_LOG = 1 << 20  # bytes of a failed call's stdout and stderr that stay on di
 
 
 class Command(Simulator):
-    """`templates` and `files` map a path in the call's folder to the file that it comes from.
+    """`templates` and `files` map a path in the call's folder to what it is made from.
 
     `whole` names the inputs that take only whole numbers.
     """
 
     def __init__(
         self,
-        command: str,
+        command: Template,
         names: Sequence[str],
         *,
         home: Path,
-        templates: Mapping[str, Path],
+        templates: Mapping[str, tuple[Path, Template]],
         files: Mapping[str, Path],
-        output_file: str | None,
-        reader: OutputReader,
+        rules: Mapping[str, Rule],
         timeout: float | None = None,
         retries: int = 0,
         keep_folders: bool = False,
         whole: Collection[str] = (),
     ) -> None:
-        self.names, self.home, self.files = tuple(names), home, dict(files)
-        self.output_file, self.reader = output_file, reader
+        self.command, self.names, self.home = command, tuple(names), home
+        self.files, self.rules = dict(files), dict(rules)
         self.timeout, self.retries, self.keep_folders = timeout, retries, keep_folders
-        self.command = Template(command.encode(), names, "the command")
-        contents = {name: path.read_bytes() for name, path in sorted(templates.items())}
-        self.templates = {name: Template(text, names, name) for name, text in contents.items()}
-        self.executable = {name for name, path in templates.items() if path.stat().st_mode & 0o100}
-        used = self.command.names.union(*(each.names for each in self.templates.values()))
-        self.seen = used
-        plain = self.command.unformatted.union(*(t.unformatted for t in self.templates.values()))
+        self.templates = {name: templates[name][1] for name in sorted(templates)}
+        sources = {name: path for name, (path, _) in templates.items()}
+        self.executable = {name for name, path in sources.items() if path.stat().st_mode & 0o100}
+        self.output_files = list({rule.file: None for rule in rules.values() if rule.file})
+        self.lists = [name for name, rule in rules.items() if rule.is_list]
+        filled = [command, *self.templates.values()]
+        self.seen = {name for each in filled for name in each.names}
+        self.doubts = [doubt for each in filled for doubt in each.doubts]
+        plain = {name for each in filled for name in each.unformatted}
         self.pointed = tuple(name for name in names if name in whole and name in plain)
-        self.scripts = _scripts({**files, **templates}, scripts.run_by(command))
+        text = command.content.decode()
+        self.scripts = _scripts({**files, **sources}, scripts.run_by(text))
         self.fingerprint = digest(
-            repr(("command", command, output_file, reader.pattern, reader.first)),
-            *(["spice"] if reader.spice else []),
-            *(digest("template", name, text) for name, text in contents.items()),
+            *_describe(text, rules),
+            *(digest("template", name, each.content) for name, each in self.templates.items()),
             *(digest("file", name, _content_digest(files[name])) for name in sorted(files)),
+            *(each.graph.keys[node] for each in filled for node in each.computed),
         )
         self.shell = Shell()
 
@@ -70,7 +73,7 @@ class Command(Simulator):
             trial = self._call(point, folder, survey=False)
             return trial.failure or trial.outputs
 
-        return one_by_one(call, values, [OUTPUT], stop)
+        return one_by_one(call, values, self.rules, stop)
 
     def trial(self, values: Array, folder: Path | None = None) -> Trial:
         return self._call(values, folder, survey=True)
@@ -93,13 +96,17 @@ class Command(Simulator):
     def _attempt(
         self, values: dict[str, float], parent: Path | None, survey: bool, last: bool
     ) -> Trial:
-        command = self.command.fill(values).decode()
+        try:
+            command = self.command.fill(values).decode()
+            decks = {name: template.fill(values) for name, template in self.templates.items()}
+        except ValueError as error:
+            return Trial({}, CallError(str(error)))
         if parent is not None:
             parent.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix="call-", dir=parent)).absolute()
         keep = False
         try:
-            self._furnish(folder, values)
+            self._furnish(folder, decks)
             variables = {"BSS_HPC_JOB_FOLDER": str(self.home), "PWD": str(folder)}
             code = self.shell.run(command, folder, self.timeout, variables)
             try:
@@ -117,7 +124,7 @@ class Command(Simulator):
             if not keep:
                 shutil.rmtree(folder, ignore_errors=True)
 
-    def _furnish(self, folder: Path, values: dict[str, float]) -> None:
+    def _furnish(self, folder: Path, decks: dict[str, bytes]) -> None:
         for name in *self.files, *self.templates:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
         for name, source in self.files.items():
@@ -125,16 +132,17 @@ class Command(Simulator):
                 shutil.copytree(source, folder / name, dirs_exist_ok=True)
             else:
                 shutil.copy(source, folder / name)
-        for name, template in self.templates.items():
+        for name, deck in decks.items():
             (folder / name).unlink(missing_ok=True)
-            (folder / name).write_bytes(template.fill(values))
+            (folder / name).write_bytes(deck)
             if name in self.executable:
                 (folder / name).chmod(0o755)
         for script in self.scripts:
             scripts.make_runnable(folder / script)
         # A copy of an old result must never pass for this call's.
-        if self.output_file and self.output_file not in self.templates:
-            (folder / self.output_file).unlink(missing_ok=True)
+        for name in self.output_files:
+            if name not in self.templates:
+                (folder / name).unlink(missing_ok=True)
 
     def _read(self, folder: Path, code: int | None, survey: bool) -> Trial:
         if code is None:
@@ -143,24 +151,14 @@ class Command(Simulator):
             raise ValueError(f"the command was ended by signal {-code} ({signal.strsignal(-code)})")
         if code > 0:
             raise ValueError(f"the command exited with code {code}")
-        path = folder / (self.output_file or STDOUT)
-        if not path.is_file():
-            raise ValueError(f"the command exited with code 0 but wrote no {path.name}")
-        try:
-            output, text = self.reader.read(path)
-            matches = self.reader.survey(path) if survey else None
-            return Trial(
-                {OUTPUT: output}, None, {OUTPUT: text}, {OUTPUT: matches} if matches else {}
-            )
-        except ValueError as error:
-            raise ValueError(f"no output in {self.output_file or 'stdout'}: {error}") from None
+        return read_outputs(self.rules, folder, survey)
 
     def _explain(self, cause: str, command: str, folder: Path, values: dict[str, float]) -> str:
         lines = [cause]
         for word in command.split():
             word = word.strip("'\";")
             beside_job = os.path.isfile(self.home / word)  # noqa: PTH113 (false for any bad name)
-            if beside_job and word != self.output_file and not (folder / word).exists():
+            if beside_job and word not in self.output_files and not (folder / word).exists():
                 lines.append(f"{word} is beside the job but not in the call's folder: add to files")
         for path in sorted(scripts.run_by(command)):
             outside = Path(JOB_FOLDER.sub(lambda _: str(self.home), str(path)))
@@ -177,9 +175,8 @@ class Command(Simulator):
         if "\u00a0" in command:
             lines.append("The command has a no-break space, which parts no words: type a plain one")
         lines += [whole_number_hint(name, values[name]) for name in self.pointed[:5]]
-        logs = {"stdout": STDOUT, "stderr": STDERR}
-        if self.output_file:
-            logs[self.output_file] = self.output_file
+        lines += [f"Left as it is: {doubt}" for doubt in self.doubts[:3]]
+        logs = {"stdout": STDOUT, "stderr": STDERR} | {name: name for name in self.output_files[:3]}
         for label, name in logs.items():
             if text := end_of(folder / name):
                 lines += [f"End of {label}:", *(f"  {line}" for line in text.split("\n"))]
@@ -189,6 +186,15 @@ class Command(Simulator):
 def whole_number_hint(name: str, value: float) -> str:
     placeholder = "{{" + name + ":d}}"
     return f"{name} is written as {value!r}: if the solver needs {value:.0f}, write {placeholder}"
+
+
+def _describe(command: str, rules: Mapping[str, Rule]) -> list[str]:
+    """For the fingerprint. One number in a text is described as run folders of format 1 have it."""
+    if list(rules) == [OUTPUT] and (reader := rules[OUTPUT].reader):
+        parts = "command", command, rules[OUTPUT].file, reader.pattern, reader.first
+        return [repr(parts), *["spice"] * reader.spice]
+    stated = {name: [kv for kv in vars(rule).items() if kv[1]] for name, rule in rules.items()}
+    return [repr(("command", command, sorted(stated.items())))]
 
 
 def _scripts(sources: Mapping[str, Path], run: set[Path]) -> list[Path]:

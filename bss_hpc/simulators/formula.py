@@ -46,6 +46,7 @@ class Formula(Simulator):
         used = [self.graph.keys[node] for name, node in given.items() if ("load", name) in program]
         self.fingerprint = digest("formula", repr(program), *sorted(used))
         self.shapes = [np.shape(value)[:-1] for value in self._block(np.ones((1, len(names))))]
+        self.lists = [name for name, shape in zip(self.nodes, self.shapes, strict=True) if shape]
         check_size(sum(shape[0] for shape in self.shapes if shape))
 
     def evaluate(self, values: Array, folder: Path | None = None, stop: bool = False) -> Evaluation:

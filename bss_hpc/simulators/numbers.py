@@ -10,6 +10,9 @@ MANTISSA = r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)"
 NUMBER = re.compile(rf"({MANTISSA})(?:[eEdDqQ]([+-]?[0-9]+)|([+-][0-9]{{3}}))?")
 # A sign that takes the place of the blank between two full fields: -1.2E-03-4.5E-03.
 FUSED_SIGN = re.compile(r"[+-](?<=[0-9.][+-])(?=[0-9]{0,30}\.[0-9])")
+# What a solver prints in place of a value.
+NO_VALUE = re.compile(r"[+-]?\b(?i:nan[qs]?(?:\(\w+\))?|inf(?:inity)?)(?!\w)|\*{3,}")
+TOUCHING = re.compile(r"(?<=[0-9.])(?=\*{3}|[+-]?(?i:nan|inf))|(?<=\*{3})(?=[-+.0-9])")
 SPICE_NUMBER = re.compile(rf"({MANTISSA})(?:[eE]([+-]?[0-9]+))?(?![eE])([^\W\d_]+)")
 # Powers of ten. As in SPICE, case does not count, and letters after the scale are a unit.
 SCALES = {"meg": 6, "mil": -6, "t": 12, "g": 9, "x": 6, "k": 3, "m": -3, "u": -6, "μ": -6}
@@ -19,6 +22,11 @@ SCALES |= {"n": -9, "p": -12, "f": -15, "a": -18}
 def separate(text: str) -> str:
     """Puts a blank between numbers that touch."""
     return FUSED_SIGN.sub(r" \g<0>", text)
+
+
+def separate_all(text: str) -> str:
+    """As `separate`, and between a number and the stars or the NaN that touch it."""
+    return separate(TOUCHING.sub(" ", text) if "***" in text or "n" in text.lower() else text)
 
 
 def parse_number(text: str, spice: bool = False) -> float:
@@ -47,7 +55,7 @@ def hint(text: str) -> str:
     """The end of a message about a text that is no plain number."""
     if match := SPICE_NUMBER.fullmatch(text):
         return (
-            '; if that is a scale of SPICE, add format = "spice" to simulator.output; if it is a '
+            '; if that is a scale of SPICE, add format = "spice" to the output; if it is a '
             f"unit that never changes, end the pattern with ([-+0-9.eE]+){match[3][:20]}"
         )
     fields = separate(text).split()

@@ -9,8 +9,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bss_hpc.core.spelling import quote
-from bss_hpc.simulators.base import Matches
-from bss_hpc.simulators.numbers import SPICE_NUMBER, hint, parse_number, separate
+from bss_hpc.simulators.base import Matches, check_size
+from bss_hpc.simulators.numbers import (
+    NO_VALUE,
+    SPICE_NUMBER,
+    hint,
+    parse_number,
+    separate,
+    separate_all,
+)
 from bss_hpc.simulators.tokens import left_out, start_before_blank
 
 WINDOW = 4 << 20  # bytes searched at a time
@@ -20,6 +27,8 @@ CUT = (
     r"; if that is one number, have it printed plainly and take it with \s(\S+); "
     "if not, spell out in the pattern what stands beside the group"
 )
+INSPECTED = 50  # matches of a list; the later ones only if they touch other text
+BANNER = re.compile(r"(?m)^ *\*{3}[^0-9\n]*$")
 LETTERS = re.compile(r"[^\W\d_]*")
 
 
@@ -54,7 +63,7 @@ class OutputReader:
         pattern, count, low, high = re.compile(self.pattern, re.MULTILINE), 0, math.inf, -math.inf
         with path.open("rb") as file:
             while block := file.read(WINDOW - OVERLAP) + file.readline(OVERLAP):
-                text, ahead = _decode(block), _read_text(path, file.tell(), OVERLAP)
+                text, ahead = decode(block), _read_text(path, file.tell(), OVERLAP)
                 for form in _forms(pattern):
                     size, before = len(form(text)), count
                     for match in pattern.finditer(form(text + ahead)):
@@ -67,6 +76,32 @@ class OutputReader:
                     if count > before:
                         break
         return Matches(count, low, high)
+
+    def fields(self, text: str) -> tuple[list[str], str]:
+        """The group of every match in a whole text, and the first match. Raises ValueError."""
+        pattern = re.compile(self.pattern or "", re.MULTILINE)
+        for form in _forms(pattern):
+            parted = separate_all(text) if form is separate else text
+            if first := pattern.search(parted):
+                break
+        else:
+            raise ValueError(f"nothing in it matches the pattern '{self.pattern}'")
+        fields: list[str] = []
+        for match in pattern.finditer(parted):
+            field, end = self._field(match)
+            around = parted[end - len(field) - 1 : end - len(field)] + parted[end : end + 1]
+            if len(fields) < INSPECTED or around.strip(" \t\n=") or "." not in field:
+                self._number(match)
+            fields.append(field)
+            check_size(len(fields))
+        # A group of digits would pass over NaN and stars: does it match more with numbers there?
+        for number in "1.0E+00", "1.0":
+            mended, changes = NO_VALUE.subn(number, BANNER.sub("", parted))
+            if not changes:
+                break
+            if len(pattern.findall(mended)) > len(fields):
+                raise ValueError("the pattern passes over NaN, an infinity or a field of stars")
+        return fields, first[0].strip()[-200:]
 
     def _field(self, match: re.Match[str]) -> tuple[str, int]:
         """The group, with the scale that follows it, and where that ends."""
@@ -118,10 +153,10 @@ def end_of(path: Path, lines: int = 12) -> str:
 def _read_text(path: Path, start: int, length: int) -> str:
     with path.open("rb") as file:
         file.seek(start)
-        return _decode(file.read(length))
+        return decode(file.read(length))
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     try:
         text = data.decode("utf-8-sig")
     except UnicodeDecodeError:

@@ -5,6 +5,7 @@ import json
 import signal
 import subprocess
 import sys
+import tempfile
 import weakref
 from pathlib import Path
 
@@ -13,6 +14,9 @@ from bss_hpc.core.errors import BssHpcError
 from bss_hpc.simulators import guard
 from bss_hpc.simulators.base import CallInterrupted
 from bss_hpc.simulators.environment import for_a_solver
+from bss_hpc.simulators.output import end_of
+
+VERSION_SECONDS = 30  # a solver may wait for a licence before it says anything
 
 
 class Shell:
@@ -73,6 +77,15 @@ class Shell:
             finally:
                 signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         return self._guard
+
+
+def version_text(command: str, home: Path) -> str:
+    """What a command prints, run in the job's folder. `ccx -v` shows that its code says nothing."""
+    with tempfile.TemporaryDirectory() as name, contextlib.closing(Shell()) as shell:
+        script = f'exec 2>&1; cd "$BSS_HPC_JOB_FOLDER"\n{command}'
+        code = shell.run(script, Path(name), VERSION_SECONDS, {"BSS_HPC_JOB_FOLDER": str(home)})
+        text = " ".join(end_of(Path(name) / guard.STDOUT, lines=40).split())
+    return text or ("no answer" if code is None else f"no text, and exit code {code}")
 
 
 def _dismiss(process: subprocess.Popen[bytes]) -> None:

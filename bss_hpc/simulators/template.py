@@ -1,18 +1,22 @@
-"""Templates: bytes with `{{name}}` or `{{name:12.5e}}` in them. Every other byte is kept."""
+"""Templates: bytes with `{{name}}` or `{{-0.25 * name:12.5e}}` in them. Every other byte is kept."""
 
+import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from bss_hpc.core.errors import JobError
-from bss_hpc.core.spelling import quote, suggest
+from bss_hpc.core.expression import Instruction, loads, parse_expression
+from bss_hpc.core.graph import Graph
+from bss_hpc.core.spelling import closest, quote, suggest
 from bss_hpc.core.text import composed
 
-PLACEHOLDER = re.compile(
-    rb'\{\{[ \t]*(?:(?P<braces>"\{\{")|(?P<name>[A-Za-z_\x80-\xff][\w\x80-\xff]*)[ \t]*'
-    rb"(?::(?P<format>[^{}\r\n]{0,40}))?)[ \t]*\}\}"
-)
+PLACEHOLDER = re.compile(rb'\{\{(?:[ \t]*"\{\{"[ \t]*|(?P<inside>[^{}\r\n]{1,2000}+))\}\}')
+BARE_NAME = re.compile(rb"[ \t]*[A-Za-z_\x80-\xff][\w\x80-\xff]*[ \t]*(?::.{0,40}[ \t]*)?")
 FORMAT = re.compile(r"[<>]?[-+ ]?#?0?(?P<width>[1-9]\d{0,2})?(?:d|(?:\.\d\d?)?[eEfFgG]?)")
+ESCAPE = 'for two braces that are no placeholder, write {{"{{"}}'
 MAX_MISTAKES = 20
 # CalculiX reads this much of a number, and so takes 1.234567890123456e-05 for 1.23.
 FREE_WIDTH = 20
@@ -22,48 +26,82 @@ class TemplateError(ValueError):
     """Its arguments are the mistakes, one sentence each."""
 
 
+class _Doubt(ValueError):
+    """The text in a pair of braces may be a faulty placeholder, or the deck's own."""
+
+
 @dataclass(frozen=True)
 class Field:
-    name: str
+    text: str
+    node: int
     format: str
     width: int | None
 
 
 class Template:
-    def __init__(self, content: bytes, names: Collection[str], label: str) -> None:
-        """`label` names the template in messages."""
-        self.label = label
-        self.parts: list[bytes | Field] = []
+    """`derived` stores the values that it may use beside the inputs, and `label` names it.
+
+    A deck may have double braces of its own. Those that might be a faulty placeholder are kept and
+    listed in `doubts`; with `strict`, or beside arithmetic, they are mistakes.
+    """
+
+    def __init__(
+        self,
+        content: bytes,
+        names: Collection[str],
+        label: str,
+        derived: Sequence[Instruction] = (),
+        strict: bool = False,
+    ) -> None:
         if content.startswith((b"\xff\xfe", b"\xfe\xff")):
             raise TemplateError(f"{label} is saved as UTF-16; save it as UTF-8 or plain text")
-        mistakes, position = [], 0
+        self.content, self.label, self.inputs, self.graph = content, label, list(names), Graph()
+        self.scope = self.graph.define(derived)
+        self.parts: list[bytes | Field] = []
+        self.doubts: list[str] = []
+        fields: dict[bytes, Field | None] = {}
+        mistakes: list[str] = []
+        position = 0
         for match in PLACEHOLDER.finditer(content):
-            self.parts.append(content[position : match.start()])
-            position = match.end()
             try:
-                self.parts.append(b"{{" if match["braces"] else _read_field(match, names))
+                if (inside := match["inside"]) and inside not in fields:
+                    fields[inside] = None
+                    fields[inside] = self._read_field(inside)
             except ValueError as error:
-                line = content.count(b"\n", 0, position) + 1
-                mistakes.append(f"{label}, line {line}: {error}")
-                if len(mistakes) == MAX_MISTAKES:
-                    break
+                found = self.doubts if isinstance(error, _Doubt) else mistakes
+                if len(found) < MAX_MISTAKES:
+                    line = content.count(b"\n", 0, match.end()) + 1
+                    found.append(f"{label}, line {line}: {error}")
+            if part := fields[inside] if inside else b"{{":
+                self.parts += [content[position : match.start()], part]
+                position = match.end()
+        self.parts.append(content[position:])
+        self.fields = [each for each in fields.values() if each]
+        self.computed = [each.node for each in self.fields if each.text not in names]
+        mistakes += [f"{each}; {ESCAPE}" for each in self.doubts if strict or self.computed]
         if mistakes:
             raise TemplateError(*mistakes)
-        self.parts.append(content[position:])
-        self.names = {part.name for part in self.parts if isinstance(part, Field)}
-        self.unformatted = {p.name for p in self.parts if isinstance(p, Field) and not p.format}
+        self.names = self.graph.names(each.node for each in self.fields)
+        self.unformatted = {each.text for each in self.fields if not each.format}
 
     def fill(self, values: Mapping[str, float]) -> bytes:
-        return b"".join(
-            part if isinstance(part, bytes) else self._write(part, values[part.name]).encode()
-            for part in self.parts
-        )
+        """Raises ValueError where its arithmetic gives no finite number."""
+        given = {node: np.array([values[name]]) for name, node in self.names.items()}
+        results = self.graph.evaluate([each.node for each in self.fields], given)
+        texts = {
+            each: self._write(each, np.asarray(result).item()).encode()
+            for each, result in zip(self.fields, results, strict=True)
+        }
+        return b"".join(part if isinstance(part, bytes) else texts[part] for part in self.parts)
 
     def _write(self, field: Field, value: float) -> str:
+        kind = "input" if field.text in self.inputs else "value"
+        where = f"{self.label}: the {kind} {field.text} = {value!r}"
+        if kind == "value" and not math.isfinite(value):
+            raise ValueError(f"{where} is not a finite number")
         if not field.format:
             return _plain(value)
-        where = f"{self.label}: the input {field.name} = {value!r}"
-        placeholder = "{{" + f"{field.name}:{field.format}" + "}}"
+        placeholder = "{{" + f"{field.text}:{field.format}" + "}}"
         whole = field.format.endswith("d")
         if whole and not value.is_integer():
             raise JobError(f"{where} is not the whole number that {placeholder} needs; use .0f")
@@ -75,6 +113,41 @@ class Template:
             )
         return text
 
+    def _read_field(self, inside: bytes) -> Field | None:
+        """None for text that is the deck's own."""
+        try:
+            written = composed(inside.decode())
+        except UnicodeDecodeError:
+            written = inside.decode("cp1252", "replace")
+        text, _, form = (part.strip() for part in written.partition(":"))
+        known, bare = [*self.inputs, *self.scope], BARE_NAME.fullmatch(inside)
+        program: list[Instruction] = [("load", text)]
+        if not bare or not text.isidentifier():
+            try:
+                program = parse_expression(text.replace("#", "?"), known, any_name=True)
+            except ValueError as error:
+                if bare or set(re.findall(r"(?<![\w.])\w+", text)).intersection(known):
+                    raise (ValueError if bare else _Doubt)(f"in {quote(text)}, {error}") from None
+                return None
+        if not (used := loads(program)):
+            return None
+        if unknown := [name for name in used if name not in known]:
+            meant = bare or unknown != used or all(closest(name, known) for name in unknown)
+            raise (ValueError if meant else _Doubt)(
+                f"{quote(unknown[0])} is not an input, nor derived from inputs alone; "
+                + suggest(unknown[0], known)
+            )
+        if not (parts := FORMAT.fullmatch(form)):
+            raise ValueError(
+                f"{quote(form)} is no number format; write it as 12.5e, .6f, .10g or 8d"
+            )
+        node = self.graph.include(program, dict(self.scope))
+        assert node is not None
+        ones = dict.fromkeys(self.graph.names([node]).values(), np.ones(1))
+        if np.ndim(self.graph.evaluate([node], ones)[0]) > 1:
+            raise ValueError(f"{quote(text)} is a list; take one element, or its max or sum")
+        return Field(text, node, form, int(parts["width"]) if parts["width"] else None)
+
 
 def _plain(value: float) -> str:
     """Every digit, except those that would push an exponent past FREE_WIDTH."""
@@ -83,16 +156,3 @@ def _plain(value: float) -> str:
         digits -= 1
         text = f"{value:.{digits}e}"
     return text
-
-
-def _read_field(match: re.Match[bytes], names: Collection[str]) -> Field:
-    try:
-        name = composed(match["name"].decode())
-    except UnicodeDecodeError:
-        name = match["name"].decode("cp1252", "replace")
-    if name not in names:
-        raise ValueError(f"{quote(name)} is not an input; {suggest(name, names)}")
-    text = (match["format"] or b"").decode("latin-1").strip()
-    if not (parts := FORMAT.fullmatch(text)):
-        raise ValueError(f"{quote(text)} is no number format; write it as 12.5e, .6f, .10g or 8d")
-    return Field(name, text, int(parts["width"]) if parts["width"] else None)

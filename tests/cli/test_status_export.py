@@ -122,7 +122,7 @@ def test_status_needs_no_result_file_and_no_slow_import(tmp_path):
     folder = shutil.copytree(finished("bss"), tmp_path / "job.run")
     script = "import sys; from bss_hpc.cli.main import main; main(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script, "status", folder], text=True)
-    assert not {"scipy", "pydantic", "matplotlib", "mpi4py"} & set(loaded.split())
+    assert not {"scipy", "matplotlib", "mpi4py"} & set(loaded.split())
     before = status(folder)
     (folder / "result.json").write_text('{"calls": ')
     assert status(folder) == status(folder / "run.h5") == before

@@ -13,7 +13,7 @@ import bss_hpc
 from bss_hpc.core import expression, spreadsheet
 from bss_hpc.inputs.families import FAMILIES
 from bss_hpc.job import inputs, job, simulator, values
-from bss_hpc.job.tables import MODELS, Output
+from bss_hpc.job.tables import MODELS, Output, readers
 from bss_hpc.methods import METHODS
 from bss_hpc.runner import reuse
 from bss_hpc.simulators.template import Template
@@ -51,8 +51,8 @@ def test_each_snippet_loads_and_makes_a_call(snippet, tmp_path, monkeypatch):
 
 
 def test_every_key_is_described():
-    keys = {key for model in (*MODELS.values(), Output) for key in model.model_fields}
-    assert [key for key in keys - {"own_keys"} if f"`{key}`" not in JOB] == []
+    keys = {key for model in (*MODELS.values(), Output) for key in readers(model)}
+    assert [key for key in keys if f"`{key}`" not in JOB] == []
 
 
 @pytest.mark.parametrize("name", FAMILIES)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from bss_hpc.core.errors import JobError
 from bss_hpc.job import Job, values
-from bss_hpc.job.tables import MODELS
+from bss_hpc.job.tables import MODELS, readers
 from bss_hpc.methods import METHODS
 from tests.job.build import NORMAL, job_of
 
@@ -93,7 +93,7 @@ def test_times():
 
 
 KEYS = [
-    *((table, key) for table, model in MODELS.items() for key in model.model_fields),
+    *((table, key) for table, model in MODELS.items() for key in readers(model)),
     *(("method", key) for key in OWN_KEYS),
     ("inputs", "x1"),
 ]

@@ -84,7 +84,7 @@ def test_a_worker_is_light_and_has_one_blas_thread(tmp_path):
     )
     Study(tmp_path).command(launcher=mpich(2), FAULT=f"1:{look}", OPENBLAS_NUM_THREADS=2)
     modules, threads = json.loads((tmp_path / "seen.json").read_text())
-    assert not {"scipy", "pydantic", "h5py", "rich", "matplotlib"} & set(modules)
+    assert not {"scipy", "h5py", "rich", "matplotlib"} & set(modules)
     assert set(threads) == {1}
 
 

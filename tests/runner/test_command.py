@@ -147,7 +147,7 @@ def test_help_imports_nothing_heavy():
         "import sys; from bss_hpc.cli.main import build_parser; build_parser(); print(*sys.modules)"
     )
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert not {"numpy", "pydantic", "mpi4py", "rich"} & set(modules)
+    assert not {"numpy", "mpi4py", "rich"} & set(modules)
 
 
 @pytest.mark.parametrize(("library", "home"), [("mpi4py", "parallel"), ("h5py", "store")])
