@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from bss_hpc.core.spelling import closest, offer, quote, slip, suggest
@@ -167,7 +168,7 @@ def read_correlation(
             mistakes.add("correlation.pairs", f"{first[:64]} and {second[:64]}: {error}")
             if len(mistakes) > 200:
                 break
-    return Correlation(**entries | {"pairs": tuple(good.values())})
+    return replace(Correlation(**entries), pairs=tuple(good.values()))
 
 
 def _check_pair(first: str, second: str, value: float, statements: Mapping[str, Statement]) -> None:

@@ -205,9 +205,8 @@ def _command(
         line = parse(table.command.encode(), label="the command")
     templates: dict[str, tuple[Path, Template]] = {}
     files: dict[str, Path] = {}
-    for key, name in [
-        (key, name) for key in ("templates", "files") for name in getattr(table, key)
-    ]:
+    listed = [("templates", n) for n in table.templates] + [("files", n) for n in table.files]
+    for key, name in listed:
         with mistakes.at(f"simulator.{key}"):
             path = _existing(name, folder)
             target = os.path.normpath(name) if _stays_inside(name) else path.resolve().name

@@ -7,6 +7,7 @@ surrogate methods have no such law, so theirs is the range that smooth outputs t
 import math
 from dataclasses import dataclass
 
+from bss_hpc.core.problem import DEFAULT_ACCURACY
 from bss_hpc.job import Job
 from bss_hpc.methods import METHODS
 
@@ -50,9 +51,10 @@ def forecast(job: Job, call_seconds: float, workers: int) -> tuple[Cost, Cost]:
 
 
 def _surrogate_calls(job: Job, batch: int, hard: bool) -> float:
-    dimension, method = job.space.dimension, job.method
+    basis, method = job.event.basis(job.event.outputs.values()), job.method
+    dimension = job.space.dimension if basis is None else basis.shape[1]  # that the solver sees
     calls = 40.0 + 20 * dimension if hard else 8.0 + 4 * dimension
-    calls *= (0.05 / (method.accuracy or 0.05)) ** 0.25
+    calls *= (DEFAULT_ACCURACY / (method.accuracy or DEFAULT_ACCURACY)) ** 0.25
     calls *= 1 + 0.3 * max(len(job.estimate.thresholds) - 1, 0)
     return calls + method.options.get("initial_design", 0) + (batch - 1) * (8 if hard else 2)
 

@@ -24,7 +24,7 @@ from bss_hpc.store.record import Record
 LIBRARIES = ("numpy", "scipy", "h5py", "mpi4py")
 FREE_KEYS = (
     *("method.accuracy", "method.max_calls", "slurm."),
-    *("simulator.timeout", "simulator.retries", "simulator.keep_folders"),
+    *("simulator.timeout", "simulator.retries", "simulator.keep_folders", "simulator.version"),
 )
 # Words for a reader, which change no result.
 LABELS = re.compile(r"title|(inputs\.[^.]+|simulator\.output(s\.[^.]+)?|estimate)\.unit")
@@ -75,6 +75,9 @@ def old_record(setup: RunSetup, folder: Path) -> Record | None:
         record.journal_start = 0  # the steps are made again, from the journal
     if changes.keys() & {"method.accuracy", "method.max_calls"}:
         record.outcome = None
+    then, now = record.versions.get("simulator"), setup.simulator.version()
+    if then and now and then != now:
+        record.notes.append(f"The solver's version changed, from {quote(then)} to {quote(now)}.")
     return replace(record, **_description(setup))
 
 
@@ -109,6 +112,7 @@ def _description(setup: RunSetup) -> dict[str, Any]:
             "bss-hpc": bss_hpc.__version__,
             "python": platform.python_version(),
             **{name: version(name) for name in LIBRARIES},
+            **({"simulator": text} if (text := setup.simulator.version()) else {}),
         },
     }
 

@@ -56,7 +56,7 @@ def find_tables(text: str, after: str | None, match: str) -> list[Listing]:
     # Back in growing steps to an earlier table, since a long listing may hold hundreds.
     while match == "last" and back < len(starts):
         places = _read(text, starts[-1 - back]).places
-        if not places or places[-1] < starts[-1]:
+        if len(places) > 1 and places[-1] < starts[-1]:  # one row may be a table's short page
             starts = starts[-back:]
             break
         back *= 2

@@ -1,4 +1,4 @@
-"""Templates: bytes with `{{name}}` or `{{-0.25 * name:12.5e}}` in them. Every other byte is kept."""
+"""Templates: bytes with `{{name}}` or `{{-0.25 * name:12.5e}}` in them. Other bytes are kept."""
 
 import math
 import re

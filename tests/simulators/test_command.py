@@ -81,7 +81,7 @@ def test_a_solver_that_writes_nothing_fails_and_no_earlier_file_is_read(build, h
     evaluation = build(command, files=["out"], output={"file": "out"}).evaluate(
         np.eye(2), home / "c"
     )
-    assert evaluation.outputs["output"][0] == 5 and np.isnan(evaluation.outputs[1])
+    assert evaluation.outputs["output"][0] == 5 and np.isnan(evaluation.outputs["output"][1])
     assert "wrote no out" in evaluation.failures[1].message
 
 
@@ -201,7 +201,7 @@ def test_a_solver_started_by_mpiexec_runs_inside_an_mpi_rank(build, home, monkey
         "if MPI.COMM_WORLD.rank: print(pickle.load(open('simulator', 'rb')).trial([0, 0]))"
     )
     command = ["mpiexec", "-n", "2", sys.executable, "-c", script]
-    assert "output=3.0" in subprocess.check_output(command, cwd=home, text=True, timeout=100)
+    assert "'output': 3.0" in subprocess.check_output(command, cwd=home, text=True, timeout=100)
 
 
 def test_the_launchers_variables_are_hidden(call, monkeypatch):

@@ -111,7 +111,7 @@ def test_a_missing_output_is_named_and_an_old_file_does_not_stand_in(tmp_path):
     assert "wrote no b.json, which should hold tip" in evaluation.failures[1].message
 
 
-STEPS = """ displacements at time 1\n\n 1 0.1 0.2\n 2 0.3 0.4\n\n stresses at time 1\n node sxx syy\n
+STEPS = """ displacements at time 1\n\n 1 0.1 0.2\n\n stresses at time 1\n node sxx syy\n
  1 1.0E+00-2.0E+00\n 2 3.0D+00 0.4-101\n\n stresses at time 2\n ----\n 1 5 6 L\n 2 7 8\n
  strains at time 2\n\n 1 9 9\n"""
 
@@ -155,7 +155,7 @@ def test_a_bad_row_fails_the_call_and_does_not_end_the_table(read, row, rest):
     if row == "oops" and not rest:
         assert read(text, after="stress", column=2) == [1, 1]
         return
-    with pytest.raises(ValueError, match="no output s in out: .*line [34]"):
+    with pytest.raises(ValueError, match=r"no output s in out: .*line [34]"):
         read(text, after="stress", column=2)
 
 
