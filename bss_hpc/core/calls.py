@@ -7,7 +7,7 @@ import numpy as np
 
 from bss_hpc.core.event import OUTPUT, Outputs
 
-ERRORS_KEPT = 20
+ERRORS_KEPT = 20  # in the checkpoint, for the report; more would tell a reader nothing new
 LONG_LIST = 64  # numbers; a longer list would swamp its line of the journal
 
 

@@ -105,7 +105,7 @@ class Graph:
                     values[node] = argument
                     continue
                 operands = [values[operand] for operand in argument]
-                lengths = {len(each) for each in operands if np.ndim(each) == 2}
+                lengths = {len(each) for each in operands if getattr(each, "ndim", 0) == 2}
                 if len(lengths) > 1 and action != "list":
                     sizes = " and ".join(f"{length:,}" for length in sorted(lengths))
                     raise ValueError(f"{self.text(node)} joins lists of {sizes} elements")

@@ -9,7 +9,7 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.calls import abridged, figures_of
 
-KEPT = 8
+KEPT = 8  # the edge of the event, the two extremes, and one for each of a few failure modes
 
 
 @dataclass(frozen=True)

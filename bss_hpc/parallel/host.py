@@ -8,6 +8,7 @@ import statistics
 import time
 from collections import deque
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from bss_hpc.simulators import CallError, CallInterrupted, Evaluation
 
 # In seconds a call. Journalling costs about a millisecond, so quicker calls go in bunches.
 QUICK, SLOW, STRAGGLER = 0.001, 0.01, 0.1
-BUNCH_SECONDS = 0.5
+BUNCH_SECONDS = 0.5  # of calls, which is all that a kill can cost a worker
 CHUNK_NUMBERS = 2**22  # in the lists that a vectorized model returns at once: 32 MB
 SIGNAL_DELAY = 2.0  # seconds that a scheduler may take to signal all of a job's processes
 
@@ -45,7 +46,8 @@ class Host:
     def execute(self, order: Order, keep: Keep) -> Reply:
         self._order, self._keep, self._tally, self._waited = order, keep, CallCount(), 0.0
         self._replay = Replay(order.replay, self._model.space)
-        self._latest: list[Witnesses] = []  # the chunks of the latest score
+        # The values, targets and figures of each chunk of the latest score.
+        self._latest: list[tuple[Array, Array, dict[str, Array]]] = []
         self._observed: list[Call | str] = []
         self._highest = -np.inf
         # The numbers in a call's lists. Each piece finds them anew, since a model's last bits may
@@ -68,11 +70,21 @@ class Host:
     def _witnesses(self) -> Witnesses | None:
         if not self._latest:
             return None
-        found = join(self._latest)
-        found.seconds[:] = self._pace
+        event, sign = self._model.event, self._model.sign
+        found = join(
+            [
+                Witnesses(
+                    values,
+                    quantity_of(event, sign, targets),
+                    figures,
+                    np.full(len(values), self._pace),
+                )
+                for values, targets, figures in self._latest
+            ]
+        )
         if len(found.outputs) <= KEPT:  # choosing would cost more than such a piece's work
             return found
-        return most_telling([found], self._model.sign, self._model.threshold, 3)
+        return most_telling([found], sign, self._model.threshold, 3)
 
     def _score_aside(self, values: Array) -> dict[str, Array]:
         try:
@@ -145,37 +157,32 @@ class Host:
         journalled = model.journal == "all" or (
             model.journal == "slow" and (self._pace >= QUICK or pace >= STRAGGLER)
         )
-        if model.journal == "none" and not errors and self._order.purpose != "observe":
-            return targets
-        outputs = quantity_of(model.event, model.sign, targets)
+        if errors or journalled or self._order.purpose == "observe":
+            outputs = quantity_of(model.event, model.sign, targets)
 
-        def call(row: int) -> Call:
-            found = self._describe(points[row], values[row], outputs[row], errors.get(row), pace)
-            return self._with_outputs(found, evaluation.call(row), targets[row])
+            def call(row: int) -> Call:
+                bare = self._describe(points[row], values[row], outputs[row], errors.get(row), pace)
+                return self._with_outputs(bare, evaluation.call(row), targets[row])
 
-        first = [replace(call(row), outputs=None) for row in list(errors)[:ERRORS_KEPT]]
-        self._tally.add(CallCount(0, len(errors), first))
-        if journalled or self._order.purpose == "observe":
-            # After an error that stops the run, the other rows may have had no call.
-            calls = [
-                call(row) for row in sorted({*np.flatnonzero(evaluation.ok).tolist(), *errors})
-            ]
-            if self._order.purpose == "observe":
-                self._observed += [each.key if journalled else each for each in calls]
-            if journalled:
-                self._journal(calls, pace * len(points))
-        if first and model.stop_at_error:
-            raise SimulatorError(
-                f"{first[0].describe()}\nThe finished calls are kept. To go on past failed "
-                'ones, set on_failure = "event" or "skip" under [simulator].'
-            )
+            if journalled or self._order.purpose == "observe":
+                # After an error that stops the run, the other rows may have had no call.
+                made = sorted({*np.flatnonzero(evaluation.ok).tolist(), *errors})
+                self._hand_in([call(row) for row in made], journalled)
+            self._count_errors(len(errors), [call(row) for row in islice(errors, ERRORS_KEPT)])
         if self._numbers is None and not errors:
             self._numbers = count_numbers(evaluation.call(0))
         if model.journal != "none":
             kept = values if model.space else values.copy()
-            figures = figure_columns(evaluation.outputs)
-            self._latest.append(Witnesses(kept, outputs, figures, np.empty(len(kept))))
+            self._latest.append((kept, targets, figure_columns(evaluation.outputs)))
         return targets
+
+    def _count_errors(self, count: int, first: list[Call]) -> None:
+        self._tally.add(CallCount(0, count, [replace(call, outputs=None) for call in first]))
+        if first and self._model.stop_at_error:
+            raise SimulatorError(
+                f"{first[0].describe()}\nThe finished calls are kept. To go on past failed "
+                'ones, set on_failure = "event" or "skip" under [simulator].'
+            )
 
     def _evaluate(self, values: Array, stop: bool) -> Evaluation:
         model = self._model
@@ -190,7 +197,7 @@ class Host:
         """The targets (n, J), and the errors of the simulator and of the event, by row."""
         errors, output = evaluation.failures, evaluation.outputs.get(OUTPUT)
         if self._bare and len(evaluation.outputs) == 1 and getattr(output, "ndim", 0) == 1:
-            targets = (self._model.sign * np.asarray(output))[:, None]  # it is screened already
+            targets = self._model.sign * evaluation.outputs[OUTPUT][:, None]  # screened already
         else:
             targets, faults = targets_of(self._model.event, values, evaluation.outputs)
             targets[~evaluation.ok] = np.nan
@@ -231,9 +238,13 @@ class Host:
             margins=targets.tolist() if self._model.event.limits and call.status == "ok" else None,
         )
 
-    def _journal(self, calls: list[Call], seconds: float) -> None:
+    def _hand_in(self, calls: list[Call], journalled: bool) -> None:
+        if self._order.purpose == "observe":
+            self._observed += [call.key if journalled else call for call in calls]
+        if not journalled:
+            return
         self._bunch += calls
-        self._bunch_seconds += seconds
+        self._bunch_seconds += sum(call.seconds for call in calls)
         at_once = self._model.journal == "all" or self._pace >= SLOW
         if at_once or self._bunch_seconds >= BUNCH_SECONDS:
             self._flush()

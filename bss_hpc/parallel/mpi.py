@@ -26,9 +26,9 @@ from bss_hpc.core.stopping import WALL_TIME, Paused, Stop
 from bss_hpc.parallel.host import Host
 from bss_hpc.parallel.orders import HostedSimulator, Keep, Order, Reply
 
-SHORTEST_NAP, LONGEST_NAP = 5e-5, 0.01
+SHORTEST_NAP, LONGEST_NAP = 5e-5, 0.01  # seconds; a shorter sleep is not kept to anyway
 NAP_SHARE = 1 / 16  # of the wait so far, which bounds the time lost by sleeping
-CANCEL_POLL = 0.2
+CANCEL_POLL = 0.2  # seconds; each look takes the interpreter from a Python model
 CANCEL_GRACE = 5.0  # a worker that takes longer to abandon its call is stuck in compiled code
 
 

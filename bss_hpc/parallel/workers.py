@@ -20,7 +20,7 @@ from bss_hpc.parallel.replay import key_of, points_at, values_of
 LARGEST_PIECE = 2**18  # numbers: small enough to stay in a core's cache
 PIECES_PER_WORKER = 16  # for a model that takes one point at a time, whose calls may be uneven
 HOPELESS = 10  # failed calls with no success, at the end of a round
-HOPELESS_IN_A_ROUND = 100
+HOPELESS_IN_A_ROUND = 100  # before its end: more, since errors may come back sooner than good calls
 WITNESSES_HELD = 256  # replies, before the most telling of their calls are chosen
 
 

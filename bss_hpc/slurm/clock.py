@@ -6,7 +6,7 @@ import time
 
 # A share of the time, within these seconds, is kept for abandoning calls and requeueing.
 MARGIN_SHARE, LEAST_MARGIN, MOST_MARGIN = 0.02, 8.0, 120.0
-SQUEUE_TIMEOUT = 20.0
+SQUEUE_TIMEOUT = 20.0  # seconds; a busy controller must not hold up the run
 
 
 def deadline() -> float | None:

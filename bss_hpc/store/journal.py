@@ -16,7 +16,7 @@ from bss_hpc.store.files import strict_json, sync_folder, writing
 from bss_hpc.store.lists import ListFile
 
 JOURNAL = "calls.jsonl"
-BLOCK = 2**16
+BLOCK = 2**16  # bytes, read backwards in search of the last line's start
 # What every line holds. The others are left out where they are null.
 REQUIRED: dict[str, type | tuple[type, ...]] = {
     "inputs": dict,

@@ -13,7 +13,7 @@ from bss_hpc.core.event import Outputs, as_calls
 from bss_hpc.core.witnesses import Witnesses
 from bss_hpc.methods.contract import Outcome
 
-HISTORY_LENGTH = 200
+HISTORY_LENGTH = 200  # moments: enough for a chart, and the checkpoint does not grow
 
 
 @dataclass(frozen=True)
