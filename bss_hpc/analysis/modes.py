@@ -12,8 +12,8 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Sample
 
 WIDE = 1.8  # standard deviations; the region beyond a plane has a width of 1
-MANY_INPUTS = 20
-LEAST_SHARE, LEAST_POINTS = 0.01, 5
+MANY_INPUTS = 20  # above this, the noise of the idle ones would drown the others
+LEAST_SHARE, LEAST_POINTS = 0.01, 5  # a smaller region cannot be told from a stray chain
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,9 @@ def find_modes(event: Sample, level: float) -> list[Mode]:
     dimension = event.points.shape[1]
     if dimension <= MANY_INPUTS:
         return _find(event, level)
-    # The noise of many idle inputs would drown the others. They stay at their medians.
     columns, modes = involved(event), []
     for mode in _find(replace(event, points=event.points[:, columns]), level):
-        point = np.zeros(dimension)
+        point = np.zeros(dimension)  # the idle inputs stay at their medians
         point[columns] = mode.point
         modes.append(replace(mode, point=point))
     return modes

@@ -7,8 +7,8 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Sample
 
-POINTS_PER_TERM = 3
-MOST_TERMS = 350
+POINTS_PER_TERM = 3  # with fewer, a small misfit would prove nothing
+MOST_TERMS = 350  # all those of 25 inputs; a fit's cost grows with their square
 MISFIT = 0.05  # standard deviations, by which a fit's errors may move the limit surface
 
 
@@ -32,7 +32,7 @@ class Quadratic:
 
 
 def fit(region: Sample, level: float) -> Quadratic | None:
-    """None for too few points, mostly failed calls, or outputs with steps, kinks or noise."""
+    """None for too few points, mostly errors, or outputs with steps, kinks or noise."""
     simulated = np.isfinite(region.outputs)
     if region.weights @ simulated < 0.5:
         return None

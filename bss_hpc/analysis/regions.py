@@ -7,13 +7,14 @@ The joining is by topological persistence.
 """
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from bss_hpc.analysis.weighted import effective_size, outward_axes
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Sample
 from bss_hpc.core.streams import stream
 
-MOST_CELLS = 48
+MOST_CELLS = 48  # enough to follow a ring, and few enough to compare all pairs
 CELL_POINTS = 8  # at least, on average
 BORDER = 1.15  # standard deviations on each side of the plane between two cells
 VALLEY = 0.3  # the density at a pass, over that at the lower summit, below which it parts them
@@ -47,11 +48,6 @@ def _join(heights: Array, passes: Array) -> Array:
     return summits
 
 
-def _squared_distances(points: Array, centres: Array) -> Array:
-    squares = np.sum(points**2, axis=1)[:, None] + np.sum(centres**2, axis=1)
-    return np.maximum(squares - 2 * points @ centres.T, 0)
-
-
 def _centres(points: Array, weights: Array, count: int) -> Array:
     """k-means++ (Arthur and Vassilvitskii 2007), and a few of Lloyd's steps."""
     rng = stream(0, "cells")
@@ -62,15 +58,15 @@ def _centres(points: Array, weights: Array, count: int) -> Array:
         nearest = np.minimum(nearest, np.sum((points - points[rows[-1]]) ** 2, axis=1))
     centres = points[rows]
     for _ in range(5):
-        labels = _squared_distances(points, centres).argmin(axis=1)
+        labels = cdist(points, centres).argmin(axis=1)
         masses = (labels == np.unique(labels)[:, None]) * weights
         centres = masses @ points / masses.sum(axis=1, keepdims=True)
-    return centres[np.unique(_squared_distances(points, centres).argmin(axis=1))]
+    return centres[np.unique(cdist(points, centres).argmin(axis=1))]
 
 
 def _borders(points: Array, centres: Array) -> tuple[Array, Array]:
     """Each point's cell (n,), and its distance (n, cells) to the plane halfway to each other."""
-    squares = _squared_distances(points, centres)
+    squares = cdist(points, centres, "sqeuclidean")
     labels = squares.argmin(axis=1)
-    apart = np.sqrt(_squared_distances(centres, centres))[labels]
+    apart = cdist(centres, centres)[labels]
     return labels, (squares - squares.min(axis=1, keepdims=True)) / np.maximum(2 * apart, 1e-12)

@@ -1,9 +1,9 @@
 """The report's tables of plain facts. A row is a name and its text."""
 
-import json
 import statistics
 from datetime import UTC, datetime
-from typing import Any
+
+import tomli_w
 
 from bss_hpc.core.calls import Call
 from bss_hpc.methods import METHODS
@@ -97,14 +97,4 @@ def job_text(record: Record) -> str:
     if record.job_text is not None:
         return record.job_text.strip()
     tables = {k: v for k, v in record.job.items() if v and (record.names or k != "inputs")}
-    return "\n\n".join("\n".join([f"[{name}]", *_entries(table)]) for name, table in tables.items())
-
-
-def _entries(table: Data) -> list[str]:
-    return [f"{key if key.isascii() else _toml(key)} = {_toml(table[key])}" for key in table]
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return f"{{ {', '.join(_entries(value))} }}"
-    return json.dumps(value, ensure_ascii=False)
+    return tomli_w.dumps(tables).strip()
