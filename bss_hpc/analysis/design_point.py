@@ -4,39 +4,106 @@ Among many inputs no sampled point lies near it, since each has its noise in eve
 sought on a quadratic that fits the region's outputs, where there is one.
 """
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from bss_hpc.analysis.quadratic import Quadratic, fit
-from bss_hpc.analysis.weighted import outward_axes, take
+from bss_hpc.analysis.weighted import effective_size, outward_axes, take
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Sample
+
+Field = Callable[[Array], Array]  # a number at each point
 
 CORE = 0.85  # of a region; its fringe may belong to a neighbouring mode
 # In standard deviations: how far the point may lie from the nearest sampled one, and outside the
 # sample's range in any one input. A region's outputs do not show where it ends at a jump.
 REACH, MARGIN = 1.5, 0.03
+# With no fit, the point is read from the sample. Its direction's error lets some failing points
+# seem to lie short of the boundary, so it is put past this share of them.
+SHORTFALL = 0.2
+POINTS_PER_INPUT = 5  # with fewer, that direction is too uncertain to give a point at all
+TOLERANCE = 0.3  # standard deviations, within which a surrogate must know the boundary
+STEP = 0.01  # of the search for that boundary
 
 
 def most_likely_point(
     region: Sample, level: float, event_axes: Array
-) -> tuple[Array, Quadratic | None]:
-    """With the fit. `event_axes` are the whole event's outward axes, which tell its modes apart."""
+) -> tuple[Array, Quadratic | None, bool]:
+    """The point, the fit, and whether the sample is enough to place the point on the boundary.
+
+    `event_axes` are the whole event's outward axes, which tell its modes apart.
+    """
     core, axes = _core(region, event_axes), outward_axes(region)
     start, margin = _nearest(core, axes, level), fit(core, level)
+    enough = effective_size(region.weights) >= POINTS_PER_INPUT * len(start)
     if margin is None:
-        return start, None
-    found = minimize(
+        return _pushed_out(start, core), None, enough
+    bounds = np.c_[core.points.min(axis=0) - MARGIN, core.points.max(axis=0) + MARGIN]
+    found = _search(start, margin, margin.gradient, bounds, 1e-9)
+    near = np.linalg.norm((core.points - found.x) @ axes, axis=1).min() < REACH
+    if found.success and near:
+        return found.x, margin, True
+    return _pushed_out(start, core), margin, enough
+
+
+def refine(point: Array, margin: Field) -> Array:
+    """The most likely point nearby, by a surrogate: one quadratic cannot fit two limits."""
+
+    def gradient(at: Array) -> Array:
+        steps = STEP * np.eye(len(at))
+        return np.subtract(*np.split(margin(np.r_[at + steps, at - steps]), 2)) / (2 * STEP)
+
+    bounds = np.c_[point - REACH, point + REACH]
+    found = _search(point, lambda at: margin(at[None]), gradient, bounds, 1e-4)
+    return found.x if found.success else point
+
+
+def onto_boundary(point: Array, margins: Field) -> Array | None:
+    """Where a surrogate's boundary cuts the point's ray; None unless it is near, and known.
+
+    `margins` gives z (n,) at points (n, d), where Φ(z) is the chance that a point fails.
+    """
+    distance = max(float(np.linalg.norm(point)), 1e-9)
+    steps = np.arange(-TOLERANCE, TOLERANCE + STEP / 2, STEP)
+    ray = np.outer(1 + steps / distance, point)
+    found = margins(ray)
+    if distance < TOLERANCE and found.min() > 1:  # the medians fail, and no boundary is near
+        return point
+    first = int(np.argmax(found > 0))
+    if not (found[:first] < -1).any() or not (found[first:] > 1).any():
+        return None
+    return point if abs(steps[first]) < 1.5 * STEP else ray[first]
+
+
+def is_witnessed(point: Array, calls: Array) -> bool:
+    """Whether one of the calls (n, d) lies about as far out as the point, along its direction."""
+    distance = max(float(np.linalg.norm(point)), 1e-9)
+    return bool(np.abs(calls @ point / distance - distance).min() < TOLERANCE)
+
+
+def _search(
+    start: Array, margin: Field, gradient: Field, bounds: Array, tolerance: float
+) -> OptimizeResult:
+    """min |u|² / 2, where the margin is at least 0."""
+    return minimize(
         lambda point: (point @ point / 2, point),
         start,
         jac=True,
         method="SLSQP",
-        bounds=np.c_[core.points.min(axis=0) - MARGIN, core.points.max(axis=0) + MARGIN],
-        constraints={"type": "ineq", "fun": margin, "jac": margin.gradient},
-        options={"ftol": 1e-9},
+        bounds=bounds,
+        constraints={"type": "ineq", "fun": margin, "jac": gradient},
+        options={"ftol": tolerance},
     )
-    near = np.linalg.norm((core.points - found.x) @ axes, axis=1).min() < REACH
-    return found.x if found.success and near else start, margin
+
+
+def _pushed_out(point: Array, region: Sample) -> Array:
+    """Along its own direction, so far that it is not short of the region."""
+    along = region.points @ point / max(point @ point, 1e-12)
+    edge = np.quantile(along, SHORTFALL, weights=region.weights, method="inverted_cdf")
+    is_sampled = np.isclose(region.points, point).all(axis=1).any()
+    return point if is_sampled else point * max(edge, 1)
 
 
 def _core(region: Sample, axes: Array) -> Sample:

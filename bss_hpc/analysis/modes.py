@@ -20,6 +20,8 @@ LEAST_SHARE, LEAST_POINTS = 0.01, 5  # a smaller region cannot be told from a st
 class Mode:
     share: float  # of the probability of all the modes found
     point: Array  # the most likely one
+    placed: bool  # whether the sample is enough to put that on the boundary
+    rows: Array  # of the sample
     extended: bool  # other points, far from that one, are nearly as likely
 
 
@@ -28,6 +30,7 @@ class _Region:
     rows: Array
     point: Array
     margin: Quadratic | None
+    placed: bool
 
 
 def find_modes(event: Sample, level: float) -> list[Mode]:
@@ -62,7 +65,8 @@ def _find(event: Sample, level: float) -> list[Mode]:
     modes = []
     for region in regions:
         spread = width(event.points[region.rows], event.weights[region.rows])
-        modes.append(Mode(share(region.rows) / total, region.point, spread > WIDE))
+        part = share(region.rows) / total
+        modes.append(Mode(part, region.point, region.placed, region.rows, spread > WIDE))
     return modes
 
 

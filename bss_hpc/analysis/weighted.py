@@ -8,9 +8,14 @@ from bss_hpc.core.estimates import Sample
 
 def distinct(sample: Sample) -> Sample:
     """Each point once, with weights that add up to 1."""
+    return with_sources(sample)[0]
+
+
+def with_sources(sample: Sample) -> tuple[Sample, Array]:
+    """`distinct`, and the row of `sample` that each of its points comes from."""
     points, first, copies = np.unique(sample.points, axis=0, return_index=True, return_inverse=True)
     weights = np.bincount(copies.ravel(), sample.weights)
-    return take(Sample(points, weights, sample.outputs[first]), weights > 0)
+    return take(Sample(points, weights, sample.outputs[first]), weights > 0), first[weights > 0]
 
 
 def take(sample: Sample, rows: Array) -> Sample:

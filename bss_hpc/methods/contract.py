@@ -7,7 +7,6 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import LimitFigures, Progress, Sample, Status, Tail
 from bss_hpc.core.event import Outputs
 from bss_hpc.core.problem import Problem, Workers
-from bss_hpc.gp.spec import GpSpec
 from bss_hpc.learning.response import Response
 
 State = TypeVar("State")
@@ -30,10 +29,6 @@ class Outcome:
     responses: tuple[Response, ...] = ()  # of a surrogate
     design: Array | None = None  # (n, d): the points that those were fitted to
     details: dict[str, float | int | str] = field(default_factory=dict)  # the method's own figures
-
-    @property
-    def surrogate(self) -> GpSpec | None:
-        return self.responses[0].spec if self.responses else None
 
 
 class Method(Protocol[State]):

@@ -60,9 +60,14 @@ def styled() -> Iterator[None]:
         yield
 
 
-def new_axes(height: float = 2.9, columns: int = 1) -> list[Axes]:
+def new_axes(height: float = 2.9, columns: int = 1, rows: int = 1) -> list[Axes]:
     figure = Figure(figsize=(WIDTH, height), layout="constrained")
-    return list(figure.subplots(1, columns, squeeze=False)[0])
+    return list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def short(label: str, most: int = 70) -> str:
+    """A user's text, cut to what an axis or a legend has room for."""
+    return label if len(label) <= most else f"{label[: most - 1]}…"
 
 
 def scale(axes: Axes, which: str, values: Array, log: bool = False) -> None:

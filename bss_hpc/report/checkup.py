@@ -38,7 +38,7 @@ def checkup(path: Path) -> Iterator[str]:
     question = RunSetup.of_job(path)
     job, record = question.job, new_record(question, workers=1)
     METHODS[job.method.name].load()(question.problem(record), None)  # it only checks its settings
-    yield f"{path} is a valid job.\n{words.question(record.job['estimate'])}"
+    yield f"{path} is a valid job.\n{words.heading(record.job)}"
     yield section(
         "Inputs (low and high are each passed once in a million)",
         [ranges.HEADER, *ranges.input_rows(job)],

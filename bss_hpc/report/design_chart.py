@@ -5,14 +5,30 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy.special import ndtr
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.calls import Call
-from bss_hpc.gp.posterior import Posterior
+from bss_hpc.core.gates import fold, members
+from bss_hpc.gp import kernels
+from bss_hpc.gp.posterior import Z95
 from bss_hpc.inputs import InputSpace
 from bss_hpc.job import Job
+from bss_hpc.learning.surrogate import Surrogate
 from bss_hpc.methods.contract import Outcome
-from bss_hpc.report.charts import BLUE, GREY, INK, ORANGE, PALE, Chart, chart, new_axes, scale
+from bss_hpc.report.charts import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    PALE,
+    Chart,
+    chart,
+    new_axes,
+    scale,
+    short,
+)
+from bss_hpc.results import words
 from bss_hpc.results.explanation import event_level
 from bss_hpc.results.words import Data
 from bss_hpc.store.record import Record
@@ -20,21 +36,28 @@ from bss_hpc.store.record import Record
 GRID = 90
 MOST_CALLS, CLOUD = 1500, 500  # points drawn
 MOST_MODES = 9
+LIMIT_COLOURS = (INK, "#b3261e", "#25794a", "#7b4fb0", "#0e8a9c", "#8a6d1d")
+UNKNOWN = "#dfe3e8"
+LEAST_CORRELATION = 0.5  # with any call; below it, a process says little more than its prior does
 
 
 @dataclass(frozen=True)
 class Scene:
-    """What there is to draw. Values are (n, inputs) and outputs (n,), in the user's units."""
+    """What there is to draw. Values are (n, inputs) and outputs (n,), in the user's units.
 
+    Limits have no units in common, so their output is 1 in the event and 0 outside it.
+    """
+
+    job: Data
     space: InputSpace
     values: Array
     outputs: Array  # NaN for a failed call
     cloud: Array  # inputs given the event, each as likely as the others
     cloud_outputs: Array
-    modes: list[Data]
+    modes: list[Data]  # those that have a point, each with its "number" if there are several
     sign: float
     threshold: float | None
-    posterior: Posterior | None
+    surrogate: Surrogate | None
 
     def column(self, values: Array, name: str) -> Array:
         return values[:, self.space.names.index(name)]
@@ -48,9 +71,9 @@ class Scene:
 
 
 def design(
-    job: Job, record: Record, result: Data, journal: list[Call], posterior: Posterior | None
+    job: Job, record: Record, result: Data, journal: list[Call], surrogate: Surrogate | None
 ) -> Chart | None:
-    scene = _scene(job, record, result, journal, posterior)
+    scene = _scene(job, record, result, journal, surrogate)
     telling = len(scene.cloud) and (scene.modes or result["importance"])
     if not len(scene.values) and not telling:
         return None
@@ -59,7 +82,7 @@ def design(
     (axes,) = new_axes(height=4.4 if len(names) == 2 else 3.2)
     if len(names) == 1:
         _line(axes, scene, names[0])
-        return chart(axes, "The output along the only uncertain input.")
+        return chart(axes, "The run along the only uncertain input.")
     _plane(axes, scene, names)
     caption = "The rings are 2, 4, 6… standard deviations from the medians."
     if len(ranked) > 2:
@@ -67,7 +90,7 @@ def design(
         caption += f" These are the two {which} of {len(ranked)} inputs."
         if len(scene.cloud):
             caption += " What lies near their medians is driven by the others."
-        if scene.posterior is not None:
+        if scene.surrogate is not None:
             held = "at the largest mode's point" if scene.modes else "at their medians"
             caption += (
                 f" The surface is drawn with the others {held}. They differ from call to call, so "
@@ -77,27 +100,33 @@ def design(
 
 
 def _scene(
-    job: Job, record: Record, result: Data, journal: list[Call], posterior: Posterior | None
+    job: Job, record: Record, result: Data, journal: list[Call], surrogate: Surrogate | None
 ) -> Scene:
     space, sign, outcome = job.space, job.estimate.sign, record.outcome
     rows = [[*(c.inputs[name] for name in space.names), c.output] for c in journal[-MOST_CALLS:]]
     table = np.array(rows, dtype=float).reshape(-1, len(space.names) + 1)
     if record.reused is not None:
         table = np.r_[np.c_[record.reused.values, record.reused.outputs], table]
-    points, outputs = _cloud(outcome if posterior is None else None, space.dimension)
+    points, outputs = _cloud(outcome if surrogate is None else None, space.dimension)
     threshold = job.estimate.thresholds[-1] if job.estimate.thresholds else None
     if outcome is not None and (level := event_level(job, outcome)) is not None:
         threshold = sign * level if np.isfinite(level) else None
+    if job.limits:
+        threshold, outputs = 0.5, np.ones(len(points))
+        table[:, -1] = np.heaviside(table[:, -1], 0)
+    modes = result["failure_modes"][:MOST_MODES]
+    numbered = [{**mode, "number": k if modes[1:] else None} for k, mode in enumerate(modes, 1)]
     return Scene(
+        job=record.job,
         space=space,
         values=table[:, :-1],
         outputs=table[:, -1],
         cloud=space.to_physical(points),
         cloud_outputs=sign * outputs,
-        modes=result["failure_modes"][:MOST_MODES],
+        modes=[mode for mode in numbered if mode["point"]],
         sign=sign,
         threshold=threshold,
-        posterior=None if threshold is None else posterior,
+        surrogate=None if threshold is None else surrogate,
     )
 
 
@@ -118,7 +147,7 @@ def _plane(axes: Axes, scene: Scene, names: list[str]) -> None:
     rho = 0.0 if space.factor is None else space.factor[places[0]] @ space.factor[places[1]]
     radii = np.sqrt((first**2 - 2 * rho * first * second + second**2) / (1 - rho**2))
     axes.contour(x, y, radii, np.arange(2, 13, 2), colors=GREY, linewidths=0.5, zorder=1.2)
-    if scene.posterior is not None:
+    if scene.surrogate is not None:
         held = np.zeros(space.dimension)
         if scene.modes:
             held = np.array([scene.modes[0]["sigmas"][name] for name in space.random_names])
@@ -131,7 +160,8 @@ def _plane(axes: Axes, scene: Scene, names: list[str]) -> None:
     _stars(axes, scene.modes, names)
     for which, values in ("x", x), ("y", y):
         scale(axes, which, values)
-    axes.set(xlabel=names[0], ylabel=names[1])
+    labels = [short(words.with_unit(scene.job, name), 60) for name in names]
+    axes.set(xlabel=labels[0], ylabel=labels[1])
     axes.grid(False)
 
 
@@ -144,51 +174,69 @@ def _stars(axes: Axes, modes: list[Data], names: list[str]) -> None:
         if k and reach < mode["distance"] / 3:
             continue
         axes.plot(*point, "*", color="white", mec=INK, ms=15, zorder=6, label=label)
-        if len(modes) > 1:  # on the outer side, where the calls are few
+        if mode["number"]:  # on the outer side, where the calls are few
             outwards = 17 * np.divide(sigmas, reach) if reach else (12, 12)
             place: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center"}
-            axes.annotate(str(k + 1), (*point,), (*outwards,), weight="bold", zorder=6, **place)
+            axes.annotate(mode["number"], (*point,), (*outwards,), weight="bold", zorder=6, **place)
         label = None
 
 
 def _surface(axes: Axes, scene: Scene, x: Array, y: Array, scores: Array) -> None:
-    assert scene.posterior is not None and scene.threshold is not None
-    factor = scene.space.factor
+    """White is kept for what the surrogate knows to be safe."""
+    surrogate, factor = scene.surrogate, scene.space.factor
+    assert surrogate is not None
     points = scores if factor is None else np.linalg.solve(factor, scores.T).T
-    mean, std = scene.posterior.predict(points)
-    margins = mean - scene.posterior.spec.warp.forward(scene.sign * scene.threshold)
-    margins, std = margins.reshape(GRID, GRID), std.reshape(GRID, GRID)
-    if margins.max() > 0:
-        axes.contourf(x, y, margins, [0, np.inf], colors=PALE, zorder=1)
-    lines: list[tuple[list[Array], dict[str, Any], str]] = [
-        ([margins], {"linewidths": 1.6, "linestyles": "-"}, "limit surface"),
-        (
-            [margins - 1.96 * std, margins + 1.96 * std],
-            {"linewidths": 0.7, "linestyles": "--"},
-            "its 95% bounds",
-        ),
-    ]
-    for fields, style, label in lines:
+    found = surrogate.predictive(points)
+    margins = (found.mean - surrogate.level).reshape(-1, GRID, GRID)
+    slack = Z95 * found.std.reshape(margins.shape)
+    lower, middle, upper = (fold(found.gate, margins + side * slack) for side in (-1, 0, 1))
+    remote = _remoteness(surrogate, points).reshape(GRID, GRID)
+    for fields, colour, label in ([upper, remote], UNKNOWN, "may fail"), ([middle], PALE, "fails"):
+        for field in (filled := [field for field in fields if field.max() > 0]):
+            axes.contourf(x, y, field, [0, np.inf], colors=colour, zorder=1)
+        if filled:
+            axes.fill([], [], color=colour, label=label)
+
+    def outline(fields: list[Array], label: str, colour: str, width: float, style: str) -> None:
         crossing = [field for field in fields if field.min() < 0 < field.max()]
         for field in crossing:
-            axes.contour(x, y, field, [0], colors=INK, zorder=2, **style)
+            axes.contour(x, y, field, [0], colors=colour, linewidths=width, linestyles=style)
         if crossing:
-            axes.plot(
-                [], [], color=INK, lw=style["linewidths"], ls=style["linestyles"], label=label
-            )
+            axes.plot([], [], color=colour, lw=width, ls=style, label=label)
+
+    names, limits = surrogate.event.limits, members(found.gate)
+    if 1 < len(limits) <= len(LIMIT_COLOURS):
+        for limit, colour in zip(limits, LIMIT_COLOURS, strict=False):
+            outline([margins[limit]], f"limit {short(names[limit], 20)}", colour, 1.6, "-")
+    else:
+        outline([middle], "limit surface", INK, 1.6, "-")
+    outline([lower, upper], "95% bounds", INK, 0.7, "--")
+
+
+def _remoteness(surrogate: Surrogate, points: Array) -> Array:
+    """(n,): above 0 where no process has a call nearby, however sure it is of its mean."""
+    nearest = np.zeros(len(points))
+    for response, posterior in zip(surrogate.responses, surrogate.posteriors, strict=True):
+        kernel, own, calls = posterior.spec.kernel, response.project(points), posterior.spec.points
+        sizes = np.sqrt(np.outer(*(kernels.variance(kernel, each) for each in (own, calls))))
+        nearest = np.maximum(nearest, (kernels.covariance(kernel, own, calls) / sizes).max(axis=1))
+    return LEAST_CORRELATION - nearest
 
 
 def _line(axes: Axes, scene: Scene, name: str) -> None:
-    scores = scene.scores(name, 300)
+    scores, has_limits = scene.scores(name, 300), "limits" in scene.job
     x = scene.space.marginals[name].from_normal(scores)
     outputs = np.r_[scene.outputs, scene.cloud_outputs]
-    if scene.posterior is not None:
-        median, _, lower, upper = scene.sign * np.array(
-            scene.posterior.predict_outputs(scores[:, None])
-        )
+    if surrogate := scene.surrogate:
+        found = surrogate.predictive(scores[:, None])
+        if has_limits:
+            median = ndtr(found.margins(surrogate.level))
+        else:
+            levels = found.mean + Z95 * np.array([[0], [-1], [1]]) * found.std
+            median, lower, upper = scene.sign * surrogate.output(levels)
+            axes.fill_between(x, lower, upper, color=GREY, alpha=0.25, linewidth=0)
         axes.plot(x, median, color=INK, linewidth=1, label="surrogate")
-        axes.fill_between(x, lower, upper, color=GREY, alpha=0.25, linewidth=0)
-    if scene.threshold is not None:
+    if scene.threshold is not None and not has_limits:
         axes.axhline(scene.threshold, color=INK, linestyle="--", linewidth=0.8, label="threshold")
     # A failed call has no output, so it is drawn at the foot of the others.
     foot = np.nanmin(outputs) if np.isfinite(outputs).any() else 0.0
@@ -196,7 +244,9 @@ def _line(axes: Axes, scene: Scene, name: str) -> None:
     _points(axes, scene, calls, [scene.column(scene.cloud, name), scene.cloud_outputs])
     scale(axes, "x", x)
     scale(axes, "y", outputs)
-    axes.set(xlabel=name, ylabel="output")
+    height = "chance of failure" if has_limits else words.subject(scene.job)
+    labels = [short(words.with_unit(scene.job, each), 40) for each in (name, height)]
+    axes.set(xlabel=labels[0], ylabel=labels[1])
 
 
 def _points(axes: Axes, scene: Scene, calls: list[Array], cloud: list[Array]) -> None:
@@ -208,7 +258,7 @@ def _points(axes: Axes, scene: Scene, calls: list[Array], cloud: list[Array]) ->
     safe = "call" if scene.threshold is None else "call, safe"
     for rows, marker, colour, label in (
         (~failed & ~beyond, "o", BLUE, safe),
-        (beyond, "^", ORANGE, "call, beyond the threshold"),
+        (beyond, "^", ORANGE, "call, in the event"),
         (failed, "X", INK, "call with no output"),
     ):
         if rows.any():
@@ -216,5 +266,5 @@ def _points(axes: Axes, scene: Scene, calls: list[Array], cloud: list[Array]) ->
             more = 1.3 if marker != "o" else 1
             axes.plot(calls[0][rows], calls[1][rows], marker, ms=more * size, label=label, **style)
     if len(scene.cloud):
-        label = "inputs that fail" if scene.modes else "inputs behind the mean"
+        label = "inputs behind the mean" if scene.threshold is None else "inputs that fail"
         axes.plot(*cloud, ".", color=ORANGE, alpha=0.6, ms=4.5, mew=0, zorder=3, label=label)

@@ -41,13 +41,19 @@ def grounds(record: Record, result: Data, validated: tuple[int, int] | None) -> 
         ("Accuracy", f"Coefficient of variation {reached}; target {target}"),
         ("Simulator calls", "; ".join(filter(None, [spent, words.calls(result)]))),
     ]
+    if version := record.versions.get("simulator"):
+        rows.append(("Solver", version))
     if validated:
-        text = "{} of the surrogate's {} points lie within the 95% bounds predicted from the others"
+        text = "{} of the surrogate's {} values lie within the 95% bounds predicted from the others"
         rows.append(("Cross-validation", text.format(*validated)))
     if checks := result["details"].get("correction_calls"):
         rows.append(
             ("Correction", f"{checks:,} calls of the simulator have corrected the estimate")
         )
+    if count := sum((limit["share"] or 0) >= 0.005 for limit in result.get("limits", [])):
+        causes = words.limit_rows(result, record.job)[: min(count, 4)]
+        shares = ", ".join(f"{name} ({share})" for name, _, share, *_ in causes)
+        rows.append(("Caused by", shares + ", and others" * (count > 4)))
     if drivers := [row for row in result["importance"][:3] if row["share"] >= 0.05]:
         named = (f"{r['input']} {words.direction(r)} ({percent(r['share'])})" for r in drivers)
         others = ", and others" if sum(row["share"] for row in drivers) < 0.85 else ""

@@ -9,14 +9,13 @@ from markupsafe import Markup, escape
 
 from bss_hpc.core.blas import one_thread
 from bss_hpc.core.calls import ERRORS_KEPT, Call
-from bss_hpc.gp.posterior import Posterior
 from bss_hpc.job import Job
 from bss_hpc.report import facts, progress_charts, ranges, standing
 from bss_hpc.report.charts import styled
 from bss_hpc.report.design_chart import design
-from bss_hpc.report.validation_chart import predicted_well, validation
+from bss_hpc.report.validation_chart import leave_out, predicted_well, validation
 from bss_hpc.results import words
-from bss_hpc.results.explanation import event_level
+from bss_hpc.results.explanation import surrogate_of
 from bss_hpc.results.result import result_of
 from bss_hpc.store.files import replace_file
 from bss_hpc.store.folder import REPORT
@@ -56,16 +55,15 @@ def _context(run: Snapshot) -> dict[str, Any]:
     inputs = ranges.input_rows(job) if record.names else []
     charts = {
         "convergence": progress_charts.convergence(record, result),
-        "tail": progress_charts.tail(record, result),
+        "tail": None if job.limits else progress_charts.tail(record, result),
         "workers": progress_charts.workers(record),
     }
-    posterior = validated = None
-    if outcome is not None and outcome.surrogate is not None:
-        posterior, level = Posterior(outcome.surrogate), event_level(job, outcome)
-        sign, validated = job.estimate.sign, predicted_well(posterior)
-        charts["validation"] = validation(posterior, sign, None if level is None else sign * level)
+    validated = None
+    if surrogate := surrogate_of(job, outcome):
+        learnt = leave_out(surrogate, record.job)
+        charts["validation"], validated = validation(learnt), predicted_well(learnt)
     if record.names:
-        charts["design"] = design(job, record, result, journal, posterior)
+        charts["design"] = design(job, record, result, journal, surrogate)
     return {
         "run": run,
         "record": record,
@@ -79,7 +77,7 @@ def _context(run: Snapshot) -> dict[str, Any]:
         "grounds": facts.grounds(record, result, validated),
         "timing": facts.timing(record, journal),
         "inputs": inputs,
-        "medians": {name: median for name, _, median, *_ in inputs},
+        "medians": {name: row[2] for name, row in zip(job.inputs, inputs, strict=False)},
         "failures": _failures(run, journal),
     }
 

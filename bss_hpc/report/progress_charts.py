@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, PercentFormatter
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.report.charts import BLUE, GREY, INK, ORANGE, Chart, chart, new_axes, scale
+from bss_hpc.report.charts import BLUE, GREY, INK, ORANGE, Chart, chart, new_axes, scale, short
 from bss_hpc.results import words
 from bss_hpc.results.result import sign_of
 from bss_hpc.results.words import Data
@@ -48,6 +48,7 @@ def convergence(record: Record, result: Data) -> Chart | None:
     axes = panels[0]
     if on_way.any():
         label = "level reached" if quantity == "quantile" else "probability of the level reached"
+        label = "probability of coming so near" if "limits" in record.job else label
         axes.plot(calls[on_way], way[on_way], "o:", color=GREY, markersize=3, label=label)
     if known.any():
         axes.plot(calls[known], estimates[known], ".-", color=BLUE, label="estimate so far")
@@ -102,7 +103,7 @@ def _mark(axes: Axes, place: float, answer: Data, along: str, label: str | None)
 
 def tail(record: Record, result: Data) -> Chart | None:
     """The method's own, or else the levels that an unfinished run has passed."""
-    asked = record.job["estimate"]
+    asked, name = record.job["estimate"], words.with_unit(record.job, words.subject(record.job))
     if record.outcome is not None and record.outcome.tail is not None:
         table = np.array(list(vars(record.outcome.tail).values()))
     else:
@@ -131,9 +132,9 @@ def tail(record: Record, result: Data) -> Chart | None:
     scale(axes, "x", np.r_[levels, thresholds], log=levels.max() > 300 * levels.min())
     scale(axes, "y", estimates, log=True)
     side = asked.get("side", "above")
-    axes.set(xlabel="level of the output", ylabel=f"probability of an output {side} it")
+    axes.set(xlabel=short(f"level of {name}"), ylabel=f"probability of a value {side} it")
     caption = "How the probability changes with the level."
-    if record.outcome is not None and record.outcome.surrogate is not None:
+    if record.outcome is not None and record.outcome.responses:
         caption += " The curve is the surrogate's, which is sharpest near the final answer."
     return chart(axes, caption)
 

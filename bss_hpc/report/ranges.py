@@ -17,12 +17,13 @@ def input_rows(job: Job) -> list[list[str]]:
     for name, marginal in job.space.marginals.items():
         with np.errstate(all="ignore"):
             low, median, high = marginal.from_normal(np.array([-REACH, 0, REACH])).tolist()
+        label = f"{name} ({job.units[name]})" if name in job.units else name
         if name not in job.space.random_names:
-            rows.append([name, "", number(median, 10), "", "constant"])
+            rows.append([label, "", number(median, 10), "", "constant"])
             continue
         digits = digits_for(median, (high - low) / 10, least=4)
         values = (number(value, digits) for value in (low, median, high))
-        rows.append([name, *values, statement(job.inputs[name])])
+        rows.append([label, *values, statement(job.inputs[name])])
     return rows
 
 

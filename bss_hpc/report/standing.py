@@ -60,7 +60,7 @@ def status_text(run: Snapshot) -> str:
         parts = [title, summary(result_data(run), record), report_hint(run.folder)]
         return words.printable("\n\n".join(parts))
     rows = [
-        ["Question", words.question(record.job["estimate"])],
+        ["Question", words.question(record.job)],
         ["Progress", describe(record, run.calls).strip()],
         ["Budget", words.counted(record.job["method"]["max_calls"], "call")],
         [
@@ -71,6 +71,8 @@ def status_text(run: Snapshot) -> str:
     ]
     if run.failed_calls:
         rows.insert(2, ["Failed calls", f"{run.failed_calls:,}"])
+    if "title" in record.job:
+        rows.insert(0, ["Title", record.job["title"]])
     return words.printable("\n\n".join(filter(None, [section(title, rows), next_step(run)])))
 
 

@@ -1,44 +1,123 @@
 """The plot of the surrogate's cross-validation."""
 
+from dataclasses import dataclass
+
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
-from bss_hpc.gp.posterior import Z95, Posterior
-from bss_hpc.report.charts import BLUE, GREY, INK, ORANGE, Chart, chart, new_axes, scale
+from bss_hpc.core.arrays import Array
+from bss_hpc.gp.posterior import Z95
+from bss_hpc.learning.surrogate import Surrogate
+from bss_hpc.report.charts import BLUE, GREY, INK, ORANGE, Chart, chart, new_axes, scale, short
+from bss_hpc.results import words
+from bss_hpc.results.words import Data
+
+MOST_PANELS, COLUMNS = 12, 3
+MOST_VALUES = 600  # drawn of one list
+INTRODUCTION = "Each call is predicted by a surrogate that has not seen it."
 
 
-def predicted_well(posterior: Posterior) -> tuple[int, int]:
-    """The calls that lie within the 95% bounds predicted from the others, and all the calls."""
-    scores = posterior.left_out_scores
+@dataclass(frozen=True)
+class LeftOut:
+    """One learnt output at the calls, in the user's units and sign. A list's are flattened."""
+
+    name: str
+    outputs: Array
+    predicted: Array  # from the other calls
+    scores: Array  # the errors, in predicted deviations
+    threshold: float | None
+
+
+def leave_out(surrogate: Surrogate, job: Data) -> list[LeftOut]:
+    graph, found = surrogate.event.graph, []
+    for response, posterior in zip(surrogate.responses, surrogate.posteriors, strict=True):
+        name, sign, threshold = graph.text(graph.places[response.key]), 1.0, None
+        if surrogate.warp is not None:  # it is the target itself, in the event's sign
+            name, sign = words.subject(job), -1.0 if job["estimate"]["side"] == "below" else 1.0
+            threshold = sign * surrogate.threshold
+        name = words.with_unit(job, name)
+        if response.elements is not None:
+            name += f", {words.counted(len(response.elements), 'element')}"
+        columns = posterior.spec.outputs, posterior.validate_outputs()[0], posterior.left_out_scores
+        outputs, predicted, scores = (sign * each.ravel() for each in columns)
+        found.append(LeftOut(name, outputs, predicted, scores, threshold))
+    return found
+
+
+def predicted_well(learnt: list[LeftOut]) -> tuple[int, int]:
+    """The values that lie within the 95% bounds predicted from the other calls, and all of them."""
+    scores = np.concatenate([each.scores for each in learnt])
     return int(np.sum(np.abs(scores) <= Z95)), len(scores)
 
 
-def validation(posterior: Posterior, sign: float, threshold: float | None) -> Chart:
-    outputs = sign * posterior.spec.outputs
-    predicted, scores = sign * posterior.validate_outputs()[0], sign * posterior.left_out_scores
-    missed, size = np.abs(scores) > Z95, 4.5 if len(outputs) < 150 else 3
+def validation(learnt: list[LeftOut]) -> Chart:
+    return _one(learnt[0]) if len(learnt) == 1 else _several(learnt)
+
+
+def _one(learnt: LeftOut) -> Chart:
+    outputs, threshold = learnt.outputs, learnt.threshold
     axes, right = new_axes(height=3.1, columns=2)
-    for rows, marker, colour, label in (
-        (~missed, "o", BLUE, "within its 95% bounds"),
-        (missed, "s", ORANGE, "outside them"),
-    ):
-        if rows.any():
-            axes.plot(outputs[rows], predicted[rows], marker, c=colour, ms=size, mew=0, label=label)
-            right.plot(outputs[rows], scores[rows], marker, c=colour, ms=size, mew=0)
-    ends = [outputs.min(), outputs.max()]
-    axes.plot(ends, ends, color=GREY, linewidth=0.8, zorder=1.5)
+    _diagonal(axes, learnt)
+    _dots(right, learnt, learnt.scores)
     right.axhspan(-Z95, Z95, color=BLUE, alpha=0.08, linewidth=0)
-    reach = 1.1 * max(np.abs(scores).max(), 3)
+    scale(right, "x", outputs)
     for each in axes, right:
-        if threshold is not None and ends[0] <= threshold <= ends[1]:
+        if threshold is not None and outputs.min() <= threshold <= outputs.max():
             each.axvline(threshold, color=INK, linestyle="--", linewidth=0.8, label="threshold")
-        scale(each, "x", outputs)
-    scale(axes, "y", outputs)
-    axes.set(xlabel="simulator's output", ylabel="predicted from the other calls")
-    right.set(xlabel="simulator's output", ylabel="error, in predicted deviations")
-    right.set_ylim(-reach, reach)
+        each.set_xlabel(short(f"simulator's {learnt.name}", 40))
+    reach = 1.1 * max(np.abs(learnt.scores).max(), 3)
+    axes.set_ylabel("predicted from the other calls")
+    right.set(ylabel="error, in predicted deviations", ylim=(-reach, reach))
     return chart(
         axes,
-        "Each call is predicted by a surrogate that has not seen it. Left: a good one keeps to the "
-        "diagonal. Right: an honest one keeps about 19 in 20 within the band. The calls near the "
-        "threshold matter most.",
+        f"{INTRODUCTION} Left: a good one keeps to the diagonal. Right: an honest one keeps about "
+        "19 in 20 within the band. The calls near failure matter most.",
     )
+
+
+def _several(learnt: list[LeftOut]) -> Chart:
+    """The worst predicted ones, if there are too many."""
+    misses = [-np.mean(np.abs(each.scores) > Z95) for each in learnt]
+    shown = [learnt[k] for k in sorted(np.argsort(misses, kind="stable")[:MOST_PANELS])]
+    columns = 2 if len(shown) in (2, 4) else COLUMNS
+    rows = -(-len(shown) // columns)
+    panels = new_axes(height=0.8 + 2.1 * rows, columns=columns, rows=rows)
+    for axes, each in zip(panels, shown, strict=False):
+        _diagonal(axes, each)
+        axes.set_xlabel(short(each.name, 28))
+        if axes.get_xscale() == "linear":
+            axes.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+    for axes in panels[len(shown) :]:
+        axes.remove()
+    for axes in panels[::columns]:
+        axes.set_ylabel("predicted")
+    caption = (
+        f"{INTRODUCTION} Each output that was learnt has a plot, with the simulator's value below. "
+        "A good surrogate keeps to the diagonal, and an honest one keeps about 19 in 20 within "
+        "its bounds."
+    )
+    if len(shown) < len(learnt):
+        caption += f" These are the {len(shown)} of {len(learnt)} that miss their bounds most."
+    return chart(panels[0], caption)
+
+
+def _diagonal(axes: Axes, learnt: LeftOut) -> None:
+    _dots(axes, learnt, learnt.predicted)
+    ends = [learnt.outputs.min(), learnt.outputs.max()]
+    axes.plot(ends, ends, color=GREY, linewidth=0.8, zorder=1.5)
+    for which in "xy":
+        scale(axes, which, learnt.outputs)
+
+
+def _dots(axes: Axes, learnt: LeftOut, heights: Array) -> None:
+    count = len(heights)
+    drawn = np.linspace(0, count - 1, min(count, MOST_VALUES)).astype(int)
+    missed, size = np.abs(learnt.scores[drawn]) > Z95, 4.5 if count < 150 else 3
+    for rows, marker, colour, label in (
+        (drawn[~missed], "o", BLUE, "within its 95% bounds"),
+        (drawn[missed], "s", ORANGE, "outside them"),
+    ):
+        axes.plot(
+            learnt.outputs[rows], heights[rows], marker, c=colour, ms=size, mew=0, label=label
+        )

@@ -34,6 +34,7 @@ class Result:
     batch: int
     curve: list[dict[str, Any]] | None = None  # for a list of thresholds, in the job's order
     reliability_index: float | None = None
+    limits: list[dict[str, Any]] = field(default_factory=list)  # in the job's order
     failure_modes: list[dict[str, Any]] = field(default_factory=list)  # the largest first
     importance: list[dict[str, Any]] = field(default_factory=list)  # likewise
     failed_probability: float = 0.0
@@ -54,6 +55,8 @@ class Result:
         data = {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
         if self.curve is None:
             del data["curve"]
+        if not self.limits:
+            del data["limits"]
         return plain(data)
 
     def predict(self, inputs: Any) -> "Prediction":

@@ -10,7 +10,7 @@ from bss_hpc.results.words import Data, number, percent, printable
 from bss_hpc.store.record import Record
 
 WIDTH = 96
-MOST_INPUTS, MOST_MODES = 10, 4
+MOST_INPUTS, MOST_MODES, MOST_LIMITS = 10, 4, 12
 
 
 def summary(result: Data, record: Record) -> str:
@@ -21,6 +21,8 @@ def summary(result: Data, record: Record) -> str:
             for row in result["curve"]
         ]
         parts.append(section("The tail", [["threshold", "probability", "95% interval"], *rows]))
+    if result.get("limits"):
+        parts.append(_limits(result, record))
     if result["importance"]:
         parts.append(_importance(result))
     if result["failure_modes"]:
@@ -67,7 +69,21 @@ def _answer(result: Data, record: Record) -> str:
     settings = f"{result['method']}, seed {result['seed']}, batch {result['batch']}"
     remarks = "; ".join(filter(None, [words.calls(result), settings]))
     rows.append(["Calls", f"{result['calls']:,}  ({remarks})"])
-    return section(words.question(record.job["estimate"]), rows)
+    if version := record.versions.get("simulator"):
+        rows.append(["Solver", textwrap.shorten(version, WIDTH - 22)])
+    return section(words.heading(record.job), rows)
+
+
+def _limits(result: Data, record: Record) -> str:
+    rows = [["limit", "share", "probability", "95% interval", "fails if"]]
+    found = words.limit_rows(result, record.job)
+    for name, text, share, estimate, interval, _ in found[:MOST_LIMITS]:
+        rows.append([name, f"{share:>5}", estimate, interval, text])
+    if found[MOST_LIMITS:]:
+        rows.append([f"{len(found) - MOST_LIMITS} more are in the report."])
+    rows += [[f"{row[0]} is governed by element {row[5]}"] for row in found[:MOST_LIMITS] if row[5]]
+    notes = [[note] for note in words.limit_notes(result)]
+    return section("Limits that cause the failure", rows + notes)
 
 
 def _importance(result: Data) -> str:
@@ -83,10 +99,15 @@ def _modes(result: Data, record: Record) -> str:
     modes, total = result["failure_modes"][:MOST_MODES], len(result["failure_modes"])
 
     def cell(mode: Data, name: str) -> str:
-        return f"{words.value_at(mode, name, record)} ({mode['sigmas'][name]:+z.1f} sd)"
+        if not mode["point"]:
+            return ""
+        value = f"{words.value_at(mode, name, record)} {words.unit(record.job, name)}".strip()
+        return f"{value} ({mode['sigmas'][name]:+z.1f} sd)"
 
     names = words.leading_inputs(result, MOST_INPUTS)
     rows = [[name, *(cell(mode, name) for mode in modes)] for name in names]
+    if len(result.get("limits", [])) > 1:
+        rows.insert(0, ["(limits)", *(words.limits_of(mode) for mode in modes)])
     title = "Most likely failure point (one mode)"
     if total > 1:
         title = f"Most likely point of each of {total} failure modes"

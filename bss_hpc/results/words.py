@@ -17,6 +17,7 @@ Data = Mapping[str, Any]
 # Controls, the marks that reverse the direction of text, and the bytes of a name that is not UTF-8.
 UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 DIRECTIONS = {"high": "high", "low": "low", "either": "high or low", "middle": "in a narrow range"}
+SHOWN_ELEMENTS = 4
 VERDICTS = {
     "converged": "the accuracy was reached and the checks passed",
     "budget": "the calls ran out before the accuracy was reached and checked",
@@ -84,14 +85,74 @@ def thresholds(asked: Data) -> list[float]:
     return sorted(levels, reverse=asked.get("side") == "below")
 
 
-def question(asked: Data) -> str:
-    """The table [estimate] as a heading."""
+def question(job: Data) -> str:
+    """What a job asks, as a heading."""
+    asked, name = job["estimate"], subject(job)
+    if limits := job.get("limits"):
+        if len(limits) == 1:
+            return f"Probability that {one_line(*limits.values())}"
+        any_one = " or ".join(limits) if len(limits) <= 4 else f"any of {len(limits)} limits"
+        return f"Probability of failure by {one_line(asked.get('event', any_one))}"
+    name, units = name if "output" in asked else "the output", unit(job, name)
     if asked["quantity"] == "mean":
-        return "Mean of the output"
+        return f"Mean of {name}{units and f', in {units}'}"
     if asked["quantity"] == "quantile":
-        chance = number(asked["probability"], 10)
-        return f"Level that the output is {asked['side']} with probability {chance}"
-    return f"Probability that the output is {asked['side']} {number(thresholds(asked)[-1], 10)}"
+        level, chance = f"Level{units and f', in {units},'}", number(asked["probability"], 10)
+        return f"{level} that {name} is {asked['side']} with probability {chance}"
+    threshold = f"{number(thresholds(asked)[-1], 10)} {units}".strip()
+    return f"Probability that {name} is {asked['side']} {threshold}"
+
+
+def heading(job: Data) -> str:
+    """The question, under the job's title if it has one."""
+    return "\n".join(filter(None, [job.get("title"), question(job)]))
+
+
+def subject(job: Data) -> str:
+    """What a job without limits asks about."""
+    return one_line(job["estimate"].get("output", "output"))
+
+
+def one_line(expression: str) -> str:
+    return " ".join(re.sub("#.*", "", expression).split())
+
+
+def unit(job: Data, name: str) -> str:
+    """That of an input or an output, or of such as its `max` or `abs`; empty if none is stated."""
+    simulator = job["simulator"]
+    tables = {"output": simulator.get("output", {}), **simulator.get("outputs", {})}
+    while inner := re.fullmatch(r"(?:max|min|mean|sum|abs)\((.*)\)", name):
+        name = inner[1]
+    return (tables | job["inputs"]).get(name, {}).get("unit", "")
+
+
+def with_unit(job: Data, name: str) -> str:
+    """A name as the label of an axis or a row."""
+    return f"{name} ({units})" if (units := unit(job, name)) else name
+
+
+def limit_rows(result: Data, job: Data) -> list[list[str]]:
+    """The largest share first: name, text, share, own probability, interval, and elements."""
+    rows = []
+    for limit in sorted(result.get("limits", []), key=lambda row: -(row["share"] or 0)):
+        own = with_interval(limit["estimate"], limit["interval"]) if limit["interval"] else ("", "")
+        if limit["interval"] and not limit["interval"][0]:
+            own = f"at most {number(_rounded_up(limit['interval'][1]))}", ""
+        share = "" if limit["share"] is None else percent(limit["share"])
+        places = limit.get("elements", [])[:SHOWN_ELEMENTS]
+        elements = ", ".join(f"{row['element']} ({percent(row['share'])})" for row in places)
+        rows.append([limit["name"], one_line(job["limits"][limit["name"]]), share, *own, elements])
+    return rows
+
+
+def limits_of(mode: Data) -> str:
+    names = mode.get("limits", [])
+    return ", ".join(names[:3] + [f"{len(names) - 3} more"] * (len(names) > 3))
+
+
+def limit_notes(result: Data) -> list[str]:
+    overlap = sum(limit["share"] or 0 for limit in result["limits"]) > 1.02
+    return ["Limits can fail together, so their shares add up to more than 100%."] * overlap
 
 
 def verdict(result: Data, record: Record) -> str:
@@ -143,7 +204,8 @@ def leading(result: Data, most: int) -> tuple[list[Data], list[Data]]:
 def leading_inputs(result: Data, most: int) -> list[str]:
     """The inputs to show of the failure modes: the most important ones, or else the first."""
     names = [row["input"] for row in leading(result, most)[0]]
-    return names or list(result["failure_modes"][0]["sigmas"])[:most]
+    placed = [mode["sigmas"] for mode in result["failure_modes"] if mode["point"]]
+    return (names or list(placed[0])[:most]) if placed else []
 
 
 def mode_notes(result: Data, record: Record, shown: int) -> list[str]:
@@ -153,8 +215,11 @@ def mode_notes(result: Data, record: Record, shown: int) -> list[str]:
         f"{f'Mode {k}' if modes[1:] else 'The region'} is wide: points far from this one are "
         "nearly as likely."
         for k, mode in enumerate(modes[:shown], 1)
-        if mode["extended"]
+        if mode["extended"] and mode["point"]
     ]
+    if vague := [str(k) for k, mode in enumerate(modes[:shown], 1) if not mode["point"]]:
+        which = f" for mode {', '.join(vague)}" if modes[1:] else ""
+        notes.append(f"No point is given{which}: the run does not show where the failure begins.")
     if result["failed_probability"] and record.job["simulator"]["on_failure"] == "event":
         notes.append("A failed call counts as a failure, so a mode may be where calls fail.")
     return notes
@@ -174,7 +239,7 @@ def direction(row: Data) -> str:
 
 def statement(table: Data) -> str:
     """An input's line of the job, as "normal: mean 3, std 1"."""
-    stated = [f"{key} {_value(value)}" for key, value in table.items() if key != "distribution"]
+    stated = [f"{key} {_value(table[key])}" for key in table if key not in ("distribution", "unit")]
     return ": ".join([table["distribution"], ", ".join(stated)][: 1 + bool(stated)])
 
 
@@ -182,9 +247,13 @@ def _value(value: Any) -> str:
     return number(value, 10) if isinstance(value, int | float) else str(value)
 
 
+def _rounded_up(bound: float) -> float:
+    """To two digits, on the safe side."""
+    return float(Context(2, ROUND_CEILING).create_decimal(repr(bound)))
+
+
 def _bound(result: Data, estimate: str) -> list[tuple[str, str, str]]:
-    """Rounded to the safe side."""
-    upper = float(Context(2, ROUND_CEILING).create_decimal(repr(result["interval"][1])))
+    upper = _rounded_up(result["interval"][1])
     guess = f"the best estimate is {estimate}" if result["estimate"] else "an upper bound only"
     rows = [("Probability", f"at most {number(upper)}", guess)]
     if (least := reliability_index(result["interval"][1])) is not None:

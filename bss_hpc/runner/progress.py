@@ -6,6 +6,7 @@ import time
 from contextlib import suppress
 
 from bss_hpc.results.result import in_user_units, sign_of
+from bss_hpc.results.words import subject
 from bss_hpc.store.record import Record
 
 # A line may follow the last after a tenth of the time so far, within these seconds.
@@ -48,7 +49,8 @@ def describe(record: Record, calls: int) -> str:
         parts.append(f"estimate {in_user_units(record, progress.estimate):.4g}{cov}")
     elif progress.level is not None and progress.level_probability is not None:
         sign = sign_of(record)
-        event = f"output {'>' if sign > 0 else '<'} {sign * progress.level:.4g}"
+        event = f"{subject(record.job)} {'>' if sign > 0 else '<'} {sign * progress.level:.4g}"
+        event = "this near to failure" if "limits" in record.job else event
         parts.append(f"so far P({event}) = {progress.level_probability:.2g}")
     return "  ".join(parts)
 

@@ -9,6 +9,7 @@ from scipy import integrate, optimize, stats
 
 import bss_hpc
 from benchmarks import problems
+from bss_hpc.analysis.design_point import onto_boundary
 from bss_hpc.analysis.importance import importance
 from bss_hpc.analysis.modes import find_modes
 from bss_hpc.analysis.weighted import distinct
@@ -240,6 +241,37 @@ def test_where_calls_fail_is_a_mode_of_its_own():
     modes = modes_of(function, 2, 3.3, on_failure="event")
     points = np.array([mode.point for mode in modes])
     assert points == pytest.approx(np.array([[3.3, 0], [0, -3.5]]), abs=0.2)
+
+
+FLAT = "max(a + 0.3 * b - 0.2 * c - 3, 0)"
+
+
+@pytest.mark.parametrize(
+    ("formula", "method", "is_given"),
+    [
+        (FLAT, {"max_calls": 30}, False),
+        (FLAT, {"name": "bmp", "max_calls": 40}, False),
+        (FLAT, {"name": "subset", "particles": 100}, False),
+        (FLAT, {"name": "monte-carlo", "accuracy": 0.1}, True),
+        (f"0.3 * ({FLAT} > 0.2)", {"name": "monte-carlo", "accuracy": 0.1}, True),
+    ],
+)
+def test_on_a_flat_output_the_point_is_on_the_boundary_or_not_given(formula, method, is_given):
+    result = run(dict.fromkeys("abc", NORMAL), formula, {"side": "above", "threshold": 0.2}, method)
+    points = [[*mode["point"].values()] for mode in result.failure_modes if mode["point"]]
+    assert points or not is_given
+    for point in points:
+        assert -0.05 < np.dot(point, [1, 0.3, -0.2]) - 3.2 < 0.2
+    assert ("No point is given" in str(result)) == (len(points) < len(result.failure_modes))
+
+
+@pytest.mark.parametrize(
+    ("place", "std", "known"),
+    [(3.8, 0.05, True), (3, 0.05, False), (5, 0.05, False), (4, 1, False)],
+)
+def test_a_surrogate_must_know_the_boundary_at_the_point(place, std, known):
+    found = onto_boundary(np.array([place, 0.0]), lambda u: (u[:, 0] - 4) / std)
+    assert found == pytest.approx([4, 0], abs=0.011) if known else found is None
 
 
 def test_an_input_that_must_lie_in_a_window_matters():

@@ -25,8 +25,21 @@ DRAWS = {"name": "monte-carlo", "particles": 30_000}
 NORMAL = {"distribution": "normal", "mean": 0, "std": 1}
 # A call fails if the load is low.
 FAILING = {"formula": f"{FORMULA} + 0 * sqrt(load - 80)", "on_failure": "skip"}
+SYSTEM = {
+    "title": "Tie <b>1e5</b> & co",
+    "inputs": INPUTS | {"load": INPUTS["load"] | {"unit": "<i>kN"}},
+    "simulator": {"formula": "stress = load / area * [0.5, 1, 0.8]\nsway = load / 20"},
+    "limits": {"yielding": "max(stress) > strength / 2", "drift": "1e1<sway", "idle": "sway > 1e3"},
+    "estimate": {},
+}
+PEAK = {"simulator": SYSTEM["simulator"], "estimate": {"side": "above", "threshold": 130}}
+PEAK["estimate"] |= {"output": "max(stress)"}
 
 JOBS = {
+    "bss, limits": SYSTEM,
+    "bss, limits on one input": SYSTEM | {"inputs": SYSTEM["inputs"] | {"strength": 280}},
+    "subset, limits": SYSTEM | {"method": {"name": "subset", "particles": 1000}},
+    "bss, of a list": PEAK,
     "bss": {},
     "bmp quantile": {"method": {"name": "bmp", "accuracy": 0.2}, "estimate": QUANTILE},
     "sequential": {"method": {"name": "sequential"}, "estimate": BELOW | {"threshold": 260}},

@@ -119,7 +119,10 @@ def test_every_command_flag_and_example_is_described():
 def test_every_field_is_described():
     result = bss_hpc.load_result(finished("walks, curve"))
     keys = {*result.to_dict(), *result.curve[0], *result.failure_modes[0], *result.importance[0]}
-    assert [key for key in keys if f"`{key}`" not in read("docs/result.md")] == []
+    limit = bss_hpc.load_result(finished("bss, limits")).limits[0]
+    assert [
+        key for key in {*keys, *limit, "limits"} if f"`{key}`" not in read("docs/result.md")
+    ] == []
     own = status_data(read_run(result.folder)).keys() - keys
     assert [key for key in own if f"`{key}`" not in read("docs/commands.md")] == []
 

@@ -5,13 +5,16 @@ import re
 import signal
 import subprocess
 import tomllib
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.colors import to_hex
 
 import bss_hpc
-from bss_hpc.gp.posterior import Posterior
+from bss_hpc.gp.spec import Kernel
 from bss_hpc.report import design_chart, progress_charts
+from bss_hpc.results.explanation import surrogate_of
 from bss_hpc.store.reading import read_run
 from tests.report import runs
 from tests.report.browser import chromium, inspect
@@ -35,7 +38,16 @@ LOOK = """page => {
         job: page.querySelector("#repeat pre").textContent,
     };
 }"""
-SECTIONS = ["answer", "convergence", "tail", "modes", "importance", "design", "validation"]
+SECTIONS = [
+    "answer",
+    "limits",
+    "convergence",
+    "tail",
+    "modes",
+    "importance",
+    "design",
+    "validation",
+]
 SECTIONS += ["failures", "workers", "inputs", "repeat"]
 MARKUP = "</pre></title><script>alert(1)</script><img src=x onerror=alert(1)> {{ 7 * 7 }} $a_$ &lt;"
 LONG = "Δ変位_" + "x" * 60
@@ -136,14 +148,25 @@ def check_any_page(name, page, result):
         assert float(figure.replace("×10", "e").replace("−", "-")) == pytest.approx(
             result.estimate, rel=0.006
         )
-        assert {"convergence", "tail"} <= set(page["plots"]), name
+        assert "convergence" in page["plots"] and ("tail" in page["plots"]) != bool(
+            result.limits
+        ), name
 
 
 def check_sections(pages):
     for name in "bss", "bmp quantile", "sequential", "bss, one input", "bss, out of calls":
-        assert list(pages[name]["text"]) == SECTIONS
+        assert list(pages[name]["text"]) == [each for each in SECTIONS if each != "limits"]
         assert pages[name]["plots"] == ["convergence", "tail", "design", "validation"]
+    for name in "bss, limits", "bss, limits on one input":
+        assert pages[name]["plots"] == ["convergence", "design", "validation"]
+        assert pages[name]["title"].startswith(runs.SYSTEM["title"])
     for name, section, words in (
+        ("bss, limits", "limits", "drift\t1e1<sway"),
+        ("bss, limits", "limits", "2 (100%)"),
+        ("bss, limits", "modes", "load (<i>kN)"),
+        ("bss, limits", "validation", "stress, 3 elements"),
+        ("subset, limits", "answer", "Caused by"),
+        ("bss, of a list", "tail", "level of max(stress)"),
         ("bss", "importance", "strength"),
         ("bss, out of calls", "answer", "Out of budget"),
         ("bss, failed calls", "failures", "counts as the rare event"),
@@ -194,13 +217,33 @@ def test_the_limit_surface_is_where_the_surrogate_predicts_the_threshold(tmp_pat
     job = runs.job(**runs.JOBS["subset, correlated"] | {"method": {"accuracy": 0.1}})
     result = bss_hpc.run(job, tmp_path, seed=1, progress=False)
     run = read_run(tmp_path)
-    posterior = Posterior(run.record.outcome.surrogate)
-    axes = design_chart.design(job, run.record, result.to_dict(), run.journal(), posterior)
+    surrogate = surrogate_of(job, run.record.outcome)
+    axes = design_chart.design(job, run.record, result.to_dict(), run.journal(), surrogate)
     (surface,) = (each for each in axes.collections if each.get_linewidth()[0] == 1.6)
     x, y = surface.get_paths()[0].vertices.T
     point = result.failure_modes[0]["point"]
     at = point | {axes.get_xlabel(): x, axes.get_ylabel(): y}
     assert len(x) > 50 and result.predict(at).output == pytest.approx(220, abs=0.1)
+
+
+def test_a_corner_far_from_every_call_is_not_drawn_as_safe(monkeypatch):
+    """A process with a short memory falls back on its mean there, and is sure that this is safe."""
+    drawn(monkeypatch, design_chart)
+    run = read_run(finished("bss"))
+    job, result = runs.job(), bss_hpc.load_result(run.folder).to_dict()
+    surrogate = surrogate_of(job, run.record.outcome)
+    (response,) = surrogate.responses
+    kernel = Kernel(smoothness=2.5, length_scales=np.ones(2), active_directions=np.empty((2, 0)))
+    response.spec = replace(response.spec, kernel=kernel)
+    surrogate = replace(surrogate, threshold=1e4)
+    axes = design_chart.design(job, run.record, result, run.journal(), surrogate)
+    assert surrogate.predictive(np.array([[4.7, -4.2]])).margins(surrogate.level) < -2
+    (grey,) = (each for each in axes.collections if each.filled)
+    assert to_hex(grey.get_facecolor()[0]) == design_chart.UNKNOWN
+    (left, right), (low, high) = axes.get_xlim(), axes.get_ylim()
+    assert grey.get_paths()[0].contains_point(
+        (right - (right - left) / 99, low + (high - low) / 99)
+    )
 
 
 def test_the_tail_is_in_the_users_sign(monkeypatch):
