@@ -13,6 +13,7 @@ import numpy as np
 import bss_hpc
 from benchmarks import problems
 from benchmarks.common import FIGURES, publish, run_main, table
+from benchmarks.solvers import BEAM
 from bss_hpc.report.page import write_report
 from bss_hpc.store.reading import read_run
 from tests.report.browser import chromium
@@ -23,13 +24,14 @@ LIMITS = {"--help": "0.3 s", "status": "1 s", "report": "10 s", "export": ""}
 PICTURE_STYLE = """<style>
 body { max-width: none; padding: 0.8rem 1.6rem; display: grid; gap: 0 2.2rem;
        grid-template: auto auto 1fr / 5fr 6fr; }
-section, figcaption, .note, .kicker, #modes > p, #answer tr:not(:first-child, :nth-child(3)) {
+section, figcaption, .note, .kicker, #answer tr:not(:nth-child(3), :nth-last-child(2)) {
        display: none; }
-#answer, #modes, #design { display: block; }
+#answer, #limits, #design { display: block; }
 #design { grid-area: 1 / 2 / 4; }
 h1, h2 { margin-top: 0.6rem; }
 .figures b { font-size: 1.2rem; }
-#modes table { width: 100% !important; }
+#limits { font-size: 0.87rem; }
+#limits :is(th, td) { min-width: 0; padding-left: 0.5rem; }
 </style></head>"""
 
 
@@ -54,10 +56,11 @@ def timed(command: list[str | Path], repeats: int) -> tuple[float, float]:
 
 
 def picture(folder: Path) -> None:
-    if shutil.which("chromium") is None:
-        print("There is no chromium, so report.png stays as it is.")
+    """Of the job that `make demo` runs."""
+    if not (shutil.which("chromium") and shutil.which("ccx")):
+        print("There is no chromium or no ccx, so report.png stays as it is.")
         return
-    bss_hpc.run(problems.load("four-branch"), folder, seed=1, progress=False)
+    bss_hpc.run(BEAM.replace(method={"batch": 2}), folder, seed=1, progress=False)
     page = write_report(read_run(folder))
     page.write_text(page.read_text("utf-8").replace("</head>", PICTURE_STYLE), "utf-8")
     size = ("--window-size=1440,520", "--force-device-scale-factor=1.25")
@@ -86,7 +89,7 @@ def main(quick: bool) -> None:
             quick,
         )
         if not quick:
-            picture(Path(home, "four-branch.run"))
+            picture(Path(home, "demo.run"))
 
 
 if __name__ == "__main__":

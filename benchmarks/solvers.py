@@ -2,9 +2,10 @@
 
 import re
 import subprocess
-from collections.abc import Callable
+import tempfile
 from pathlib import Path
 from time import process_time
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
@@ -15,36 +16,110 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.simulators.template import Template
 
 JOBS = Path(__file__).parent.parent / "jobs"
-BEAM, CELL = (bss_hpc.load_job(JOBS / name / "job.toml") for name in ("calculix", "ngspice"))
-SPAN, POISSON, SHEAR_FACTOR = 2000.0, 0.3, 5 / 6
+BEAM, CELL, AMP = (
+    bss_hpc.load_job(JOBS / name / "job.toml") for name in ("calculix", "ngspice", "op-amp")
+)
+SPAN, POISSON, SHEAR_FACTOR, MOST_SAG = 2000.0, 0.3, 5 / 6, 16.0
+MOST_OFFSET, LEAST_UNITY = 0.018, 42.5e6
+AMP_SAMPLES = 3000
 
 
-def by_theory(width: Array, height: Array) -> Array:
-    """Timoshenko's deflection at mid-span for a unit load and modulus: bending, and shear."""
+class Reference(NamedTuple):
+    probability: float
+    shares: tuple[float, ...] = ()  # of the limits, in the job's order
+    cov: float = 0.0
+
+
+# What `sample_amp(AMP_SAMPLES)` gives with ngspice 39. The full benchmark finds it again.
+AMP_REFERENCE = Reference(1.265e-6, (0.708, 0.292), 0.021)
+
+
+def solve(job: bss_hpc.Job, values: Array, written: str | None = None) -> str:
+    """What one call prints, or writes to a file. None of the package's readers has a part in it."""
+    (name,) = job.simulator.templates
+    texts = dict(zip(job.space.names, map("{:.12g}".format, values), strict=False))
+    deck = re.sub(r"\{\{(\w+)\}\}", lambda match: texts[match[1]], (job.folder / name).read_text())
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, name).write_text(deck)
+        command = job.simulator.command.split()
+        done = subprocess.run(command, cwd=folder, text=True, capture_output=True, check=True)
+        return Path(folder, written).read_text() if written else done.stdout
+
+
+def by_theory(width: Array, height: Array) -> tuple[Array, Array]:
+    """For a unit load and modulus: Timoshenko's deflection, and the surface's stress."""
     bending = SPAN**3 / (4 * width * height**3)
-    return bending + SPAN * (1 + POISSON) / (2 * SHEAR_FACTOR * width * height)
+    shear = SPAN * (1 + POISSON) / (2 * SHEAR_FACTOR * width * height)
+    return bending + shear, 1.5 * SPAN / (width * height**2)
 
 
-def by_calculix(width: Array, height: Array) -> Array:
-    ones = np.ones_like(width)
-    return BEAM.build_simulator().evaluate(np.c_[ones, ones, width, height]).outputs["output"]
+def by_calculix(width: float, height: float) -> tuple[float, float]:
+    """For a unit load and modulus: the deflection, and the largest von Mises stress."""
+    head, rows = re.split("stresses.*", solve(BEAM, np.array([1, 1, width, height]), "beam.dat"))
+    tensors = np.loadtxt(rows.strip().splitlines())[:, [[2, 5, 6], [5, 3, 7], [6, 7, 4]]]
+    return float(head.split()[-1]), np.sqrt(1.5 * 3 * np.linalg.eigvalsh(tensors).var(axis=1)).max()
 
 
-def beam_probability(deflection: Callable[[Array, Array], Array], order: int = 10) -> float:
-    """The load's tail in closed form, under Gauss–Hermite quadrature of the other three inputs.
+def beam_reference(order: int) -> Reference:
+    """The load's tail in closed form, under Gauss–Hermite quadrature of the other four inputs.
 
-    The model is linear in load / modulus, so `deflection` is needed only on a grid of sections.
+    The solver is linear in the load and in 1 / modulus, so it runs only on a grid of sections.
     """
-    load, modulus, width, height = BEAM.inputs.values()
+    load, modulus, width, height, fy = BEAM.inputs.values()
     nodes, weights = special.roots_hermitenorm(order)
-    sections = np.meshgrid(*(each["mean"] + each["std"] * nodes for each in (width, height)))
-    unit = deflection(*map(np.ravel, sections)).reshape(order, order, 1)
-    spread = np.sqrt(np.log1p(modulus["cov"] ** 2))
-    moduli = modulus["mean"] * np.exp(spread * nodes - spread**2 / 2)
+    sections = np.ix_(*(each["mean"] + each["std"] * nodes for each in (width, height)))
+    deflection, stress = (each[..., None, None] for each in np.vectorize(by_calculix)(*sections))
+    fine, fine_weights = special.roots_hermitenorm(60)  # for the kink where the limits meet
+    spreads = np.sqrt(np.log1p([[modulus["cov"] ** 2], [fy["cov"] ** 2]]))
+    moduli, yields = np.exp(spreads * fine - spreads**2 / 2) * [[modulus["mean"]], [fy["mean"]]]
     scale = load["std"] * np.sqrt(6) / np.pi
     law = stats.gumbel_r(load["mean"] - np.euler_gamma * scale, scale)
-    tails = law.sf(BEAM.estimate.thresholds[0] * moduli / unit)
-    return float(tails @ weights @ weights @ weights / weights.sum() ** 3)
+    tails = np.broadcast_arrays(
+        law.sf(yields / stress), law.sf(MOST_SAG * moduli[:, None] / deflection)
+    )
+    event, *limits = (
+        float(tail @ fine_weights @ fine_weights @ weights @ weights) / (2 * np.pi) ** 2
+        for tail in (np.maximum(*tails), *tails)
+    )
+    return Reference(event, tuple(each / event for each in limits))
+
+
+def amp_margins(point: Array) -> Array:
+    """At a standard normal point: the offset's two and the speed's, above 0 where they fail."""
+    printed = solve(AMP, point * [each["std"] for each in AMP.inputs.values()])
+    offset, unity = map(float, re.findall(r"(?m)^(?:offset|unity)\s*=\s*(\S+)", printed))
+    return np.array([offset - MOST_OFFSET, -offset - MOST_OFFSET, LEAST_UNITY - unity])
+
+
+def amp_design_point(which: int) -> Array:
+    """Three steps of Hasofer, Lind, Rackwitz and Fiessler, with forward differences."""
+    point, step = np.zeros(AMP.space.dimension), 0.2
+    for _ in range(3):
+        margin = amp_margins(point)[which]
+        moved = [amp_margins(each)[which] for each in point + step * np.eye(len(point))]
+        slope = (np.array(moved) - margin) / step
+        point = slope * (slope @ point - margin) / (slope @ slope)
+    return point
+
+
+def sample_amp(count: int) -> Reference:
+    """Importance sampling about the three design points, a third of the draws for each.
+
+    A draw is logistic along its point's direction, with the tail's own scale, and normal across it.
+    """
+    centres = np.array([amp_design_point(which) for which in range(3)])
+    indices = np.linalg.norm(centres, axis=1)
+    directions, law = centres / indices[:, None], stats.logistic(indices + 0.1, 1 / indices)
+    rng = np.random.default_rng(1)
+    points = rng.standard_normal((count // 3, *centres.shape))
+    shifts = law.rvs((count // 3, 3), rng) - np.sum(points * directions, axis=2)
+    points = (points + shifts[..., None] * directions).reshape(-1, centres.shape[1])
+    along = points @ directions.T
+    weights = 1 / np.mean(law.pdf(along) / stats.norm.pdf(along), axis=1)
+    failing = np.array([amp_margins(point) for point in points]) > 0
+    masses = weights * failing.any(axis=1)
+    shares = masses @ np.c_[failing[:, :2].any(axis=1), failing[:, 2]] / masses.sum()
+    return Reference(masses.mean(), tuple(shares), stats.sem(masses) / masses.mean())
 
 
 def cell_margins(shifts: Array) -> Array:
@@ -73,13 +148,15 @@ def sample_cell(accuracy: float) -> bss_hpc.Result:
     return bss_hpc.run(job, progress=False)
 
 
-def row(name: str, job: bss_hpc.Job, truth: float, seeds: int) -> list[object]:
-    trials = []
+def row(name: str, job: bss_hpc.Job, reference: Reference, seeds: int) -> list[object]:
+    trials, shares, truth = [], [], reference.probability
     for seed in range(seeds):
         start = process_time()
         run = bss_hpc.run(job, seed=seed, progress=False)
         seconds = process_time() - start
         trials.append(Trial(truth, run.estimate, run.interval, run.status, run.calls, seconds))
+        shares.append([limit["share"] for limit in run.limits])
+    errors = np.abs(np.subtract(shares, reference.shares))
     return [
         name,
         f"{truth:.3e}",
@@ -88,26 +165,38 @@ def row(name: str, job: bss_hpc.Job, truth: float, seeds: int) -> list[object]:
         f"{mean(each.calls for each in trials):.0f}",
         f"{sum(each.status == 'converged' for each in trials)} of {seeds}",
         f"{sum(each.covers for each in trials)} of {seeds}",
+        f"{errors.max():.3f}" if errors.size else "–",
     ]
 
 
+def named_shares(job: bss_hpc.Job, reference: Reference) -> str:
+    pairs = zip(job.limits, reference.shares, strict=True)
+    return " and ".join(f"{share:.3f} for `{name}`" for name, share in pairs)
+
+
 def main(quick: bool) -> None:
-    seeds = 1 if quick else 20
-    rows = [row("CalculiX beam", BEAM, beam_probability(by_calculix, 6 if quick else 10), seeds)]
+    seeds, beam = (1, beam_reference(6)) if quick else (5, beam_reference(10))
+    amp = AMP_REFERENCE if quick else sample_amp(AMP_SAMPLES)
     sampled = sample_cell(0.2 if quick else 0.01)
+    rows = [row("CalculiX beam", BEAM, beam, seeds)]
     if not quick:
-        rows.append(row("ngspice SRAM cell", CELL, sampled.estimate, seeds))
-    header = ["Example", "Reference", "Mean estimate", "Relative RMSE", "Mean calls"]
+        rows.append(row("ngspice op-amp", AMP, amp, seeds))
+        rows.append(row("ngspice SRAM cell", CELL, Reference(sampled.estimate), seeds))
+    header = ["Example", "Reference", "Mean estimate", "Relative RMSE", "Mean calls", "Converged"]
     low, high = sampled.interval
     text = f"""\
 # The examples with real solvers
 
 `python -m benchmarks.solvers` runs each job as it stands, with `bss`. Seeds: {seeds}.
 
-{table([*header, "Converged", "Interval holds the reference"], rows)}
+{table([*header, "Interval holds the reference", "Largest error of a share"], rows)}
 
-The beam's reference is a quadrature of CalculiX's own deflections. Timoshenko's beam theory, with
-no solver, gives {beam_probability(by_theory):.3e}: its beam is a little softer than the elements.
+The beam's reference is a quadrature of CalculiX's own deflections and stresses, which are linear in
+the load. Its shares are {named_shares(BEAM, beam)}.
+
+The op-amp's reference is importance sampling on ngspice itself, about three design points that
+finite differences found: {AMP_SAMPLES:,} draws, with a standard error of {amp.cov:.1%}. Its shares
+are {named_shares(AMP, amp)}.
 
 The cell's reference is the method `importance` on ngspice itself: {sampled.calls:,} solutions,
 status `{sampled.status}`, 95% interval {low:.3e} to {high:.3e}."""

@@ -6,7 +6,16 @@ from pathlib import Path
 from bss_hpc.core.errors import BssHpcError, JobError
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
-NAMES = ("formula", "python", "calculix", "ngspice", "cantilever", "four-branch", "oscillator")
+NAMES = (
+    "formula",
+    "python",
+    "calculix",
+    "ngspice",
+    "op-amp",
+    "cantilever",
+    "four-branch",
+    "oscillator",
+)
 JOB = "job.toml"
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import bss_hpc
 from benchmarks import problems, solvers
-from benchmarks.solvers import BEAM, CELL, JOBS
+from benchmarks.solvers import AMP, BEAM, CELL, JOBS
 from tests.tools import require
 
 
@@ -32,20 +32,32 @@ def test_an_example_is_its_reference_problem(name):
 
 def test_calculix_agrees_with_beam_theory():
     require("ccx")
-    points = spread_points(BEAM, 5)
-    load, modulus, *section = BEAM.space.to_physical(points).T
-    theory = load / modulus * solvers.by_theory(*section)
-    np.testing.assert_allclose(outputs(BEAM, points), theory, rtol=1e-3)
+    values = BEAM.space.to_physical(spread_points(BEAM, 5))
+    load, modulus, width, height, _ = values.T
+    deflection, stress = solvers.by_theory(width, height)
+    found = BEAM.build_simulator().evaluate(values).outputs
+    np.testing.assert_allclose(found["deflection"], load / modulus * deflection, rtol=1e-3)
+    # The outermost of five Gauss points lies at 0.906 of the way to the surface.
+    np.testing.assert_allclose(np.max(found["sxx"], axis=1), 0.906 * load * stress, rtol=0.01)
 
 
-def test_the_beams_probability_is_that_of_beam_theory():
-    require("ccx")
-    result = bss_hpc.run(BEAM, seed=1, progress=False)
-    assert result.status == "converged" and result.calls < 100
+@pytest.mark.parametrize(
+    ("job", "solver", "reference", "most_calls"),
+    [
+        (BEAM, "ccx", lambda: solvers.beam_reference(6), 100),
+        (AMP, "ngspice", lambda: solvers.AMP_REFERENCE, 200),
+    ],
+    ids=["beam", "op-amp"],
+)
+def test_a_system_has_the_probability_and_shares_of_its_reference(
+    job, solver, reference, most_calls
+):
+    require(solver)
+    result, (probability, shares, cov) = bss_hpc.run(job, seed=1, progress=False), reference()
+    assert result.status == "converged" and result.calls < most_calls
     # Three standard errors, at the accuracy that the job asks for.
-    assert result.estimate == pytest.approx(
-        solvers.beam_probability(solvers.by_theory), rel=3 * 0.05
-    )
+    assert result.estimate == pytest.approx(probability, rel=3 * np.hypot(0.05, cov))
+    assert [limit["share"] for limit in result.limits] == pytest.approx(shares, abs=0.05)
 
 
 def test_many_cells_in_one_process_agree_with_the_job():
@@ -64,8 +76,8 @@ def test_the_cells_probability_is_that_of_a_sampling_method():
 
 def test_calculix_reads_a_small_value_with_all_its_digits():
     require("ccx")
-    values = np.array([[load, 210e3, 40, 60] for load in (1, 1.234567890123456e-05)])
-    unit, small = BEAM.build_simulator().evaluate(values).outputs["output"]
+    values = np.array([[load, 210e3, 40, 60, 270] for load in (1, 1.234567890123456e-05)])
+    unit, small = BEAM.build_simulator().evaluate(values).outputs["deflection"]
     assert small / unit == pytest.approx(values[1, 0], rel=1e-5)
 
 
