@@ -9,8 +9,7 @@ import openturns as ot
 
 from benchmarks.common import Trial
 from benchmarks.problems import Standard
-
-Z95 = 1.959964
+from bss_hpc.core.intervals import Z95
 
 
 def subset(event: Any, size: int, share: float) -> Any:

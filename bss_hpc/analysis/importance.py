@@ -6,9 +6,9 @@ Kiureghian's γ². Unlike those, they hold for several modes and for curved regi
 
 import numpy as np
 
-from bss_hpc.analysis.weighted import effective_size
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Sample
+from bss_hpc.core.intervals import effective_size
 
 NOISE = 4.0  # standard errors; more than is usual, since a Markov chain's points are alike
 

@@ -7,9 +7,10 @@ import numpy as np
 from bss_hpc.analysis.design_point import most_likely_point
 from bss_hpc.analysis.quadratic import Quadratic
 from bss_hpc.analysis.regions import VALLEY, separate
-from bss_hpc.analysis.weighted import effective_size, involved, outward_axes, take, width
+from bss_hpc.analysis.weighted import involved, outward_axes, take, width
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Sample
+from bss_hpc.core.intervals import effective_size
 
 WIDE = 1.8  # standard deviations; the region beyond a plane has a width of 1
 MANY_INPUTS = 20  # above this, the noise of the idle ones would drown the others

@@ -9,9 +9,10 @@ The joining is by topological persistence.
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bss_hpc.analysis.weighted import effective_size, outward_axes
+from bss_hpc.analysis.weighted import outward_axes
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Sample
+from bss_hpc.core.intervals import effective_size
 from bss_hpc.core.streams import stream
 
 MOST_CELLS = 48  # enough to follow a ring, and few enough to compare all pairs

@@ -4,6 +4,7 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Sample
+from bss_hpc.core.intervals import effective_size
 
 
 def distinct(sample: Sample) -> Sample:
@@ -21,10 +22,6 @@ def with_sources(sample: Sample) -> tuple[Sample, Array]:
 def take(sample: Sample, rows: Array) -> Sample:
     weights = sample.weights[rows]
     return Sample(sample.points[rows], weights / weights.sum(), sample.outputs[rows])
-
-
-def effective_size(weights: Array) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def width(points: Array, weights: Array) -> float:

@@ -5,10 +5,10 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dtrtri
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.intervals import Z95
 from bss_hpc.gp import kernels
 from bss_hpc.gp.spec import GpSpec
 
-Z95 = 1.959964
 BLOCK = 40_000  # covariances worked on at once, which keeps them in the processor's cache
 
 

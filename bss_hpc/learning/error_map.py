@@ -4,9 +4,9 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import betaincinv
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.intervals import binomial_interval
 from bss_hpc.core.problem import Problem
 from bss_hpc.learning.integration import integrate, locate
 from bss_hpc.learning.surrogate import Surrogate
@@ -57,5 +57,5 @@ def survey(
 def from_share(policy: str, failed: Array) -> ErrorRegion:
     """For failures that follow no map: their share of the calls, and its binomial bound."""
     count = int(failed.sum())
-    bound = 1.0 if failed.all() else float(betaincinv(count + 1, len(failed) - count, 0.975))
+    bound = float(binomial_interval(count, len(failed))[1])
     return ErrorRegion(policy, count / len(failed), bound)

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from bss_hpc.core.estimates import Details
-from bss_hpc.gp.posterior import Z95
+from bss_hpc.core.intervals import lognormal_interval
 from bss_hpc.learning.correction import Correction
 from bss_hpc.learning.integration import Integral
 from bss_hpc.learning.round import Round
@@ -81,9 +81,3 @@ def estimate_threshold(
         cov=cov,
         details=details,
     )
-
-
-def lognormal_interval(mean: float, cov: float, most: float = 1.0) -> tuple[float, float]:
-    """At 95%, reaching down to the quantile of a lognormal law that has this mean and cov."""
-    spread = math.sqrt(math.log1p(min(cov, 1e6) ** 2))
-    return mean * math.exp(-Z95 * spread - spread**2 / 2), min(mean * math.exp(Z95 * spread), most)

@@ -7,9 +7,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.intervals import reliability_index
 from bss_hpc.learning.excursion import ExcursionSample, probability_std
 from bss_hpc.learning.stages import stages
 from bss_hpc.learning.surrogate import LEAST_PROBABILITY, Surrogate, excursion_sample
@@ -52,8 +53,9 @@ class Integral:
         return self.predictive.solve_level(np.log(self.sample.weights), total)
 
 
-def reliability_index(probability: float) -> float:
-    return float(-ndtri(np.clip(probability, LEAST_PROBABILITY, 0.5)))
+def event_index(probability: float) -> float:
+    """The reliability index as a distance: finite, and 0 for a common event."""
+    return reliability_index(min(max(probability, LEAST_PROBABILITY), 0.5)) or 0.0
 
 
 def correction_density(excursion: Array) -> Array:
@@ -74,7 +76,7 @@ def locate(surrogate: Surrogate, rng: np.random.Generator) -> Mixture:
     """
     *_, (last, particles) = stages(surrogate, PARTICLES, rng)
     level = last.level
-    index = reliability_index(np.exp(particles.log_probability))
+    index = event_index(math.exp(particles.log_probability))
     scouts, log_excursion = _scouts(surrogate, level, index, rng)
     usual = particles.log_excursion - 0.5 * np.sum(particles.points**2, axis=1)
     scouts = scouts[log_excursion - 0.5 * np.sum(scouts**2, axis=1) > np.quantile(usual, 0.05) - 3]

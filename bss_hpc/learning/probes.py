@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from bss_hpc.core.arrays import Array, unit_rows
-from bss_hpc.learning.integration import Integral, reliability_index
+from bss_hpc.learning.integration import Integral, event_index
 from bss_hpc.learning.surrogate import Surrogate
 
 BEYOND = 0.9  # a half-space this much farther out holds a few per cent of the probability at most
@@ -21,7 +21,7 @@ MOST_EXTRA = 60  # directions, after a rough call; more would eat the default bu
 
 
 def probe_radius(integral: Integral) -> float:
-    return max(reliability_index(integral.probability), LEAST_INDEX) + BEYOND
+    return max(event_index(integral.probability), LEAST_INDEX) + BEYOND
 
 
 def probes(

@@ -1,5 +1,6 @@
 """The table of methods. It imports none of them, so that reading a job stays quick."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,6 +13,18 @@ Option = tuple[str, ...] | range | type[bool]
 COUNT = range(1, 10**9)
 CRITERIA = ("J1", "J2", "J3", "J4", "timse", "U", "ranjan", "bichon")
 SURROGATE_OPTIONS: dict[str, Option] = {"initial_design": range(3, 5001), "correction": bool}
+# Calls for each particle and each e-fold fall of the probability, and the particles that give a
+# relative variance of one for each e-fold, as read from the reference problems.
+WALK_COSTS = {"moving-particles": (20, 1.4), "subset": (2, 3.7)}
+
+
+def walk_calls(
+    name: str, probability: float, accuracy: float | None, least: int = 100, steps: int = 0
+) -> float:
+    """steps × N × depth, where N grows as depth / accuracy², and is at least `least`."""
+    usual, spread = WALK_COSTS[name]
+    depth = max(-math.log(probability), 1)
+    return (steps or usual) * max(spread * depth / (accuracy or math.inf) ** 2, least) * depth
 
 
 def useful_batch(batch: int, max_calls: int) -> int:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bss_hpc.core.estimates import Progress, Sample, Tail
+from bss_hpc.core.intervals import lognormal_interval
 from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.core.streams import stream
 from bss_hpc.methods import verdicts
@@ -20,7 +21,7 @@ from bss_hpc.sampling.attempt import Attempt
 from bss_hpc.sampling.error_region import ErrorRegion, Prober, error_output
 from bss_hpc.sampling.pool import cut
 from bss_hpc.sampling.population import Population
-from bss_hpc.sampling.replicas import EVENT_POINTS, Replicas, lognormal_interval
+from bss_hpc.sampling.replicas import EVENT_POINTS, Replicas
 from bss_hpc.sampling.schemes import LEAST_SIZE
 from bss_hpc.sampling.splitting import DEEPEST
 from bss_hpc.sampling.survey import survey_cost
@@ -81,9 +82,8 @@ class Importance:
         walks, level = Replicas([attempt.walks]), np.array([self.threshold])
         if measured:
             sums = attempt.best
-            estimate = np.array([sums.estimate])
-            ends = lognormal_interval(estimate, np.array([sums.cov**2]))
-            answer, cov = Tail(level, *np.minimum([estimate, *ends], 1.0)), sums.cov
+            estimate, cov = np.array([min(sums.estimate, 1.0)]), sums.cov
+            answer = Tail(level, estimate, *lognormal_interval(estimate, cov))
         else:
             answer, cov = walks.tail(level), math.sqrt(walks.variances(level)[0])
         status, warnings = self._verdict(attempt, cov)

@@ -10,6 +10,7 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import LimitFigures, Progress, Sample, Tail
 from bss_hpc.core.gates import fold
+from bss_hpc.core.intervals import effective_size
 from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.core.streams import stream
 from bss_hpc.core.targets import LARGEST_MARGIN
@@ -21,7 +22,6 @@ from bss_hpc.methods.subset import SubsetRuns
 from bss_hpc.sampling.draws import DrawSummary
 from bss_hpc.sampling.error_region import SINGLE_EVENT_BOUND, ErrorRegion, error_output
 from bss_hpc.sampling.guide import GuidedWorkers
-from bss_hpc.sampling.mixture import effective_size
 from bss_hpc.sampling.moves import Gaussian
 from bss_hpc.sampling.pilots import PILOT_STEPS, Flown, Pilots, probability_of_any
 from bss_hpc.sampling.schemes import LEAST_SIZE

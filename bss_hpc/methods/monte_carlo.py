@@ -4,17 +4,17 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Progress, Sample, Tail
+from bss_hpc.core.intervals import Z95, binomial_interval
 from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.methods import verdicts
 from bss_hpc.methods.contract import Outcome
 from bss_hpc.sampling.draws import Draws, DrawSummary, sample
 from bss_hpc.sampling.error_region import ErrorRegion, error_output, refuse_event_for_mean
 from bss_hpc.sampling.pool import cut
-from bss_hpc.sampling.replicas import EVENT_POINTS, TAIL_POINTS, Z95
+from bss_hpc.sampling.replicas import EVENT_POINTS, TAIL_POINTS
 
 FIRST_DRAWS = 1000
 MOST_DRAWS = 2**21  # in a step
@@ -25,11 +25,7 @@ VARIANCE_DRAWS = 100
 
 
 def binomial_tail(levels: Array, hits: Array, draws: int) -> Tail:
-    """Shares with the exact intervals of Clopper and Pearson."""
-    misses = draws - hits
-    lower = special.betaincinv(np.maximum(hits, 1), misses + 1, 0.025)
-    upper = special.betaincinv(hits + 1, np.maximum(misses, 1), 0.975)
-    return Tail(levels, hits / draws, np.where(hits, lower, 0.0), np.where(misses, upper, 1.0))
+    return Tail(levels, hits / draws, *binomial_interval(hits, draws))
 
 
 @dataclass(frozen=True)

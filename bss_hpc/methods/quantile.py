@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.intervals import Z95
 from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.methods import verdicts
 from bss_hpc.methods.contract import Outcome
@@ -20,7 +21,7 @@ from bss_hpc.methods.moving_particles import MovingParticles, Walks
 from bss_hpc.sampling.error_region import ErrorRegion, Prober
 from bss_hpc.sampling.pool import cut
 from bss_hpc.sampling.population import Population
-from bss_hpc.sampling.replicas import Z95, Replicas, first_at_most
+from bss_hpc.sampling.replicas import Replicas, first_at_most
 from bss_hpc.sampling.walker import Target
 
 SUB_POOL = "sub-pool"

@@ -4,15 +4,16 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import betaincinv, ndtr
+from scipy.special import ndtr
 
 from bss_hpc.core.estimates import LimitFigures, Sample, Status, Tail
 from bss_hpc.core.gates import fold
+from bss_hpc.core.intervals import binomial_interval, lognormal_interval
 from bss_hpc.core.problem import Problem
 from bss_hpc.core.streams import stream
 from bss_hpc.learning.assessment import MANY_INPUTS
 from bss_hpc.learning.design import Design
-from bss_hpc.learning.estimate import ThresholdEstimate, lognormal_interval
+from bss_hpc.learning.estimate import ThresholdEstimate
 from bss_hpc.learning.excursion import probability_std
 from bss_hpc.learning.first_design import EXPLORATIONS, PLATEAU_DRAWS
 from bss_hpc.learning.integration import integrate, locate
@@ -20,6 +21,7 @@ from bss_hpc.learning.rounding import rounding_step
 from bss_hpc.learning.stages import stages
 from bss_hpc.learning.state import LearnerState
 from bss_hpc.learning.surrogate import LEAST_PROBABILITY, Surrogate
+from bss_hpc.methods import walk_calls
 from bss_hpc.methods.contract import Outcome
 from bss_hpc.sampling.error_region import ErrorRegion
 from bss_hpc.sampling.smc import residual_resample
@@ -125,10 +127,9 @@ def _was_seen(problem: Problem, design: Design, answer: ThresholdEstimate) -> bo
 
 
 def _advice(problem: Problem, answer: ThresholdEstimate) -> str:
-    """Walks cost N · depth moves of 20 calls, and need N = depth / accuracy²."""
     probability = max(answer.probability, 1e-12) if answer.ending != "unreached" else 1e-9
     accuracy = problem.target
-    name, calls = "moving-particles", 20 * (math.log(probability) / accuracy) ** 2
+    name, calls = "moving-particles", walk_calls("moving-particles", probability, accuracy)
     if (plain := 1 / (probability * accuracy**2)) < max(calls, 1e5):
         name, calls = "monte-carlo", plain
     return (
@@ -267,7 +268,7 @@ def _without_surrogate(problem: Problem, state: LearnerState) -> Outcome:
     # Only the last draws of the search follow the inputs' law, so only they bound anything.
     other = 1.0
     if searched and not design.failed[-PLATEAU_DRAWS:].any():
-        other = float(betaincinv(1, PLATEAU_DRAWS, 0.95))
+        other = float(binomial_interval(0, PLATEAU_DRAWS)[1])
     levels = np.array(problem.thresholds)
     inside = (values.max(initial=-np.inf) > levels).astype(float)
     curve = Tail(levels, inside, np.maximum(inside - other, 0), np.minimum(inside + other, 1))

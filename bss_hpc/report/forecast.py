@@ -9,12 +9,9 @@ from dataclasses import dataclass
 
 from bss_hpc.core.problem import DEFAULT_ACCURACY
 from bss_hpc.job import Job
-from bss_hpc.methods import METHODS
+from bss_hpc.methods import METHODS, walk_calls
 
 USUAL_PROBABILITIES = (1e-3, 1e-9)
-# Calls for each particle and each e-fold fall of the probability, and the particles that give a
-# relative variance of one for each e-fold.
-WALKS = {"moving-particles": (20, 1.4), "subset": (2, 3.7)}
 START_SECONDS = 1.0
 SEARCH_SECONDS = 0.15  # that the master takes to choose a call of a surrogate method
 MOVE_SECONDS = 1e-7  # for each input, that a sampling method takes to propose a point
@@ -71,7 +68,6 @@ def _sampling_calls(job: Job, hard: bool) -> float:
     elif method.name == "importance":
         calls = (500 * depth + 4 * precision) * math.sqrt(job.space.dimension / 2)
     else:
-        steps, spread = WALKS[method.name]
-        particles = max(spread * depth * precision, method.particles or 100)
-        calls = method.options.get("steps", steps) * particles * depth
+        least, steps = method.particles or 100, method.options.get("steps", 0)
+        calls = walk_calls(method.name, probability, method.accuracy, least, steps)
     return calls * (1.5 if hard else 0.7) if precision else calls

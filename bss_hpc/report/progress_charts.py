@@ -7,13 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, PercentFormatter
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.intervals import Z95
 from bss_hpc.report.charts import BLUE, GREY, INK, ORANGE, Chart, chart, new_axes, scale, short
 from bss_hpc.results import words
 from bss_hpc.results.result import sign_of
 from bss_hpc.results.words import Data
 from bss_hpc.store.record import Record
 
-Z95 = 1.96
 BAND: dict[str, Any] = {"color": BLUE, "alpha": 0.16, "linewidth": 0}
 
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.gp.posterior import Z95
+from bss_hpc.core.intervals import Z95
 from bss_hpc.learning.surrogate import Surrogate
 from bss_hpc.report.charts import BLUE, GREY, INK, ORANGE, Chart, chart, new_axes, scale, short
 from bss_hpc.results import words

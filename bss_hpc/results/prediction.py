@@ -11,8 +11,9 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.blas import one_thread
 from bss_hpc.core.errors import JobError
 from bss_hpc.core.event import OUTPUT
+from bss_hpc.core.intervals import Z95
 from bss_hpc.core.spelling import quote, suggest
-from bss_hpc.gp.posterior import Z95, Posterior
+from bss_hpc.gp.posterior import Posterior
 from bss_hpc.gp.spec import GpSpec
 from bss_hpc.job import Job
 from bss_hpc.learning.response import Response

@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal
 
 from bss_hpc.core.estimates import Tail
+from bss_hpc.core.intervals import reliability_index
 from bss_hpc.methods.contract import Outcome
 from bss_hpc.store.files import plain
 from bss_hpc.store.record import Record
@@ -79,13 +79,6 @@ def in_user_units(record: Record, estimate: float) -> float:
     """A method's estimate. That of a probability has no units, and so no sign to change."""
     is_output = record.job["estimate"]["quantity"] != "probability"
     return float(sign_of(record) * estimate if is_output else estimate)
-
-
-def reliability_index(probability: float | None) -> float | None:
-    """β = −Φ⁻¹(p), where that is finite."""
-    if probability is None or not 0 < probability < 1:
-        return None
-    return 0.0 - NormalDist().inv_cdf(probability)
 
 
 def result_of(record: Record, calls: int, failed_calls: int, folder: Path | None) -> Result:

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from decimal import ROUND_CEILING, Context, Decimal
 from typing import Any
 
-from bss_hpc.results.result import reliability_index
+from bss_hpc.core.intervals import reliability_index
 from bss_hpc.store.record import Record
 
 Data = Mapping[str, Any]

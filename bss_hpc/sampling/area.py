@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.intervals import lognormal_interval
 from bss_hpc.sampling.population import Population
-from bss_hpc.sampling.replicas import lognormal_interval
 
 
 @dataclass(frozen=True)
@@ -105,5 +105,5 @@ class Area:
         """From the estimate down and up to the ends of its 95% interval."""
         if not self.value:
             return 0.0, 0.0
-        lower, upper = lognormal_interval(np.ones(1), np.array([self.error / self.value]) ** 2)
-        return self.value * (1 - float(lower[0])), self.value * (float(upper[0]) - 1)
+        lower, upper = lognormal_interval(1.0, self.error / self.value, most=math.inf)
+        return self.value * (1 - lower), self.value * (upper - 1)

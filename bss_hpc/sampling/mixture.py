@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.intervals import effective_size
 
 WIDE_SHARE = 0.2
 
@@ -52,12 +53,6 @@ def blend(first: Mixture, second: Mixture, share: float) -> Mixture:
         np.concatenate([first.means, second.means]),
         np.concatenate([first.factors, second.factors]),
     )
-
-
-def effective_size(weights: Array) -> float:
-    """How many equally weighted points these are worth (Kish)."""
-    top = weights.max(initial=0)
-    return float(np.sum(weights / top) ** 2 / np.sum((weights / top) ** 2)) if top > 0 else 0.0
 
 
 def tempered(weights: Array, least: float) -> Array:

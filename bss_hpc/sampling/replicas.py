@@ -4,23 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Sample, Tail
+from bss_hpc.core.intervals import lognormal_interval
 from bss_hpc.sampling.splitting import SplittingPopulation, Survival
 
-Z95 = float(special.ndtri(0.975))
 EVENT_POINTS = 2000
 TAIL_POINTS = 120
 FEW_ANCESTORS = 10
-
-
-def lognormal_interval(estimates: Array, variances: Array) -> tuple[Array, Array]:
-    """The 95% interval of unbiased, log-normal estimates with these relative variances."""
-    spread = np.sqrt(np.log1p(variances))
-    centres = estimates * np.sqrt(1 + variances)
-    return centres * np.exp(-Z95 * spread), centres * np.exp(Z95 * spread)
 
 
 def first_at_most(curve: Callable[[Array], Array], levels: Array, probability: float) -> int:
@@ -74,7 +66,7 @@ class Replicas:
         """Levels that no state has passed get the estimate 0 and an upper bound."""
         survival = self.survival(np.append(levels, np.nextafter(self.top, -np.inf)))
         variances = np.maximum(survival.ideal, survival.ancestral)
-        lower, upper = lognormal_interval(survival.estimates, variances)
+        lower, upper = lognormal_interval(survival.estimates, np.sqrt(variances))
         bound = upper[-1] if np.isfinite(self.top) else 1.0
         # The rule of three, counting each walk's time on the plateau as one try for each e-fold.
         tries = sum(

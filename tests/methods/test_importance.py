@@ -8,8 +8,9 @@ from scipy import stats
 
 from benchmarks.problems import standard
 from bss_hpc.core.estimates import Sample
+from bss_hpc.core.intervals import effective_size
 from bss_hpc.sampling import attempt
-from bss_hpc.sampling.mixture import Mixture, blend, effective_size, fit_mixture, tempered
+from bss_hpc.sampling.mixture import Mixture, blend, fit_mixture, tempered
 from bss_hpc.sampling.weighing import thin
 from tests.methods.tools import assert_near, first, probability, tail
 

@@ -1,0 +1,46 @@
+"""The package's 95% intervals, and the small statistics that go with them."""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from bss_hpc.core.arrays import Array
+
+Z95 = NormalDist().inv_cdf(0.975)
+LARGEST_COV = 1e6  # stands for an infinite one, which would make 0 × ∞ of an estimate of 0
+
+
+def lognormal_interval(estimate: Any, cov: Any, most: float = 1.0) -> tuple[Any, Any]:
+    """estimate × exp(±(z s + s²/2)) with s² = log(1 + cov²), for numbers or arrays.
+
+    The term s²/2 makes it hold whichever of the estimate and the truth is the mean of the other's
+    lognormal law: a sampler is unbiased, and a surrogate gives the mean of its belief.
+    """
+    variance = np.log1p(np.minimum(cov, LARGEST_COV) ** 2)
+    factor = np.exp(Z95 * np.sqrt(variance) + variance / 2)
+    lower, upper = estimate / factor, np.minimum(estimate * factor, most)
+    return (lower, upper) if np.ndim(lower) else (float(lower), float(upper))
+
+
+def binomial_interval(hits: Any, draws: int) -> tuple[Array, Array]:
+    """The exact interval of a share (Clopper and Pearson 1934)."""
+    from scipy.special import betaincinv  # reading a result must not wait for SciPy
+
+    misses = draws - hits
+    lower = betaincinv(np.where(hits, hits, 1), misses + 1, 0.025)
+    upper = betaincinv(hits + 1, np.where(misses, misses, 1), 0.975)
+    return np.where(hits, lower, 0.0), np.where(misses, upper, 1.0)
+
+
+def reliability_index(probability: float | None) -> float | None:
+    """β = −Φ⁻¹(p), where that is finite."""
+    if probability is None or not 0 < probability < 1:
+        return None
+    return 0.0 - NormalDist().inv_cdf(probability)
+
+
+def effective_size(weights: Array) -> float:
+    """(Σw)² / Σw²: how many equally weighted points these are worth (Kish 1965)."""
+    top = weights.max(initial=0)
+    return float(np.sum(weights / top) ** 2 / np.sum((weights / top) ** 2)) if top > 0 else 0.0
