@@ -11,8 +11,13 @@ from bss_hpc.simulators import Simulator
 
 FOLDER = Path(__file__).with_suffix("")
 
-with (FOLDER / "references.csv").open(newline="") as file:
-    REFERENCES = {row["problem"]: float(row["reference"]) for row in csv.DictReader(file)}
+
+def _references(folder: str) -> dict[str, float]:
+    with (FOLDER / folder / "references.csv").open(newline="") as file:
+        return {folder + row["problem"]: float(row["reference"]) for row in csv.DictReader(file)}
+
+
+REFERENCES, ROUGH = _references(""), _references("rough/")
 NAMES = tuple(REFERENCES)
 
 
@@ -44,7 +49,7 @@ def standard(name: str) -> Standard:
         name=name,
         dimension=job.space.dimension,
         threshold=sign * job.estimate.thresholds[-1],
-        reference=REFERENCES[name],
+        reference=(REFERENCES | ROUGH)[name],
         sign=sign,
         space=job.space,
         simulator=job.build_simulator(),
