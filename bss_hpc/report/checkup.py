@@ -1,16 +1,12 @@
-"""What `bss-hpc check` finds out about a job."""
+"""The paragraphs of `bss-hpc check`."""
 
 import math
-import shutil
-import time
 from collections.abc import Iterator
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.core.errors import SimulatorError
 from bss_hpc.core.event import OUTPUT
 from bss_hpc.core.gates import fold, members
 from bss_hpc.core.operations import TINY
@@ -19,26 +15,21 @@ from bss_hpc.methods import METHODS
 from bss_hpc.report import ranges
 from bss_hpc.report.forecast import USUAL_PROBABILITIES, forecast
 from bss_hpc.results import words
-from bss_hpc.results.summary import command, section, wrapped
+from bss_hpc.results.summary import section, wrapped
 from bss_hpc.results.words import duration, number
-from bss_hpc.runner.resume import new_record
 from bss_hpc.runner.setup import RunSetup
-from bss_hpc.simulators.base import CallError, Trial
+from bss_hpc.runner.trial import Rehearsal
+from bss_hpc.simulators.base import Trial
 from bss_hpc.simulators.command import whole_number_hint
+from bss_hpc.store.record import Record
 
 USUAL_WORKERS = (1, 4, 16)
-TIMED_POINTS = 2000  # of a formula, whose calls are free and come many at once
 SHOWN_OUTPUTS = 100
 
-Given = dict[int, Array]  # the values of the event's names, by node
 
-
-def checkup(path: Path) -> Iterator[str]:
-    """Paragraphs, as they become known. Raises what would refuse or stop a run at its start."""
-    question = RunSetup.of_job(path)
-    job, record = question.job, new_record(question, workers=1)
-    METHODS[job.method.name].load()(question.problem(record), None)  # it only checks its settings
-    yield f"{path} is a valid job.\n{words.heading(record.job)}"
+def of_job(job: Job, record: Record) -> Iterator[str]:
+    """What is known before any call."""
+    yield f"{job.source} is a valid job.\n{words.heading(record.job)}"
     yield section(
         "Inputs (low and high are each passed once in a million)",
         [ranges.HEADER, *ranges.input_rows(job)],
@@ -49,95 +40,35 @@ def checkup(path: Path) -> Iterator[str]:
     if record.reused is not None:
         reused = words.counted(len(record.reused.outputs), "evaluation")
         yield "\n  ".join([f"{reused} will be reused.", *record.reused.notes])
-    trial, given, seconds, at_medians = _try(question)
-    where = f"{'near' if at_medians else 'at'} its median"
-    rows = [*_output_rows(job, trial), ["time", duration(seconds)]]
-    rows += [["version", version]] if (version := question.simulator.version()) else []
-    yield section(f"Trial call, with each input {where}", rows)
-    targets = job.event.evaluate(given, 1)[:, 0]
+
+
+def of_trial(setup: RunSetup, found: Rehearsal) -> Iterator[str]:
+    job = setup.job
+    rows = [*_output_rows(job, found.trial), ["time", duration(found.seconds)]]
+    rows += [["version", found.version]] if found.version else []
+    where = "near" if found.at_medians else "at"
+    yield section(f"Trial call, with each input {where} its median", rows)
     if job.limits:
-        header = ["limit", "fails if", "margin", ""]
         yield section(
             "Limits there (a margin is negative where its limit fails)",
-            [header, *_limit_rows(job, given)],
+            [["limit", "fails if", "margin", ""], *_limit_rows(job, found)],
         )
     elif job.estimate.output:
-        yield section(
-            "The quantity there",
-            [[job.estimate.output, number(job.estimate.sign * targets[0], 10)]],
+        value = number(job.estimate.sign * found.targets[0], 10)
+        yield section("The quantity there", [[words.one_line(job.estimate.output), value]])
+    if found.at_medians:
+        text = (
+            "The call exactly at the medians failed, though one nearby works. If a run meets "
+            "such a call, simulator.on_failure decides."
         )
-    if at_medians:
-        yield (
-            wrapped(
-                "The call exactly at the medians failed, though one nearby works. If a run meets "
-                "such a call, simulator.on_failure decides.",
-                "Warning: ",
-            )
-            + f"\n{_cause(at_medians)}"
-        )
-    yield _forecast(job, seconds)
-    yield from (wrapped(text, "Warning: ") for text in _doubts(question, targets, seconds))
-    yield f"Run it with: {command('run', path)}"
-
-
-def _try(question: RunSetup) -> tuple[Trial, Given, float, CallError | None]:
-    """A good call, the event's values there, the seconds that one takes, and why the call at the medians failed, if it did.
-
-    The medians may be a singular point, such as 0/0. Two opposite points near them are then tried:
-    both must work if a failed call would stop the run, and else one.
-    """
-    dimension, strict = question.job.space.dimension, question.job.simulator.on_failure == "stop"
-    try:
-        trial, given, seconds = _call(question, np.zeros(dimension))
-        if not (at_medians := trial.failure):
-            return trial, given, seconds, None
-        step = np.random.default_rng(0).uniform(0.1, 0.5, dimension)  # so that no two are equal
-        for point in step, -step:
-            trial, given, seconds = _call(question, point)
-            if trial.failure and trial.failure.folder:
-                shutil.rmtree(trial.failure.folder, ignore_errors=True)
-            if bool(trial.failure) == strict:
-                break
-    finally:
-        question.simulator.close()
-    if trial.failure:
-        raise SimulatorError(
-            "The trial call, with each input at its median, failed, and so did one nearby:\n"
-            + _cause(at_medians)
-        )
-    return trial, given, seconds, at_medians
-
-
-def _call(question: RunSetup, point: Array) -> tuple[Trial, Given, float]:
-    values, simulator = question.job.space.to_physical(point[None]), question.simulator
-    start = time.perf_counter()
-    trial, event, given = simulator.trial(values[0]), question.job.event, {}
-    seconds = time.perf_counter() - start
-    if question.job.simulator.kind == "formula":
-        many, start = np.asfortranarray(values.repeat(TIMED_POINTS, axis=0)), time.perf_counter()
-        simulator.evaluate(many)
-        seconds = (time.perf_counter() - start) / TIMED_POINTS
-    if not trial.failure:
-        given = event.given_outputs(trial.outputs) | event.given_inputs(point[None])
-        try:
-            for row in np.flatnonzero(~np.isfinite(event.evaluate(given, 1))):
-                what = f"the limit {event.limits[row]}" if event.limits else "estimate.output"
-                raise ValueError(f"{what} gives no finite number")
-        except ValueError as error:
-            trial = Trial({}, CallError(str(error)))
-    return trial, given, seconds
+        yield f"{wrapped(text, 'Warning: ')}\n{found.at_medians}"
+    yield _forecast(job, found.seconds)
+    yield from (wrapped(text, "Warning: ") for text in _doubts(setup, found))
 
 
 def _output_rows(job: Job, trial: Trial) -> Iterator[list[str]]:
     for name, value in islice(trial.outputs.items(), SHOWN_OUTPUTS):
-        shown = (
-            number(value, 10)
-            if np.ndim(value) == 0
-            else (
-                f"a list of {len(value):,}, from {number(value.min(), 7)} to {number(value.max(), 7)}"
-            )
-        )
-        yield [name, f"{shown} {job.units.get(name, '')}".strip()]
+        yield [name, f"{_shown(value)} {job.units.get(name, '')}".strip()]
         indent, rule = "  " * (name != OUTPUT), job.simulator.rules.get(name)
         if rule and name in trial.texts:
             text = " ".join(trial.texts[name].splitlines())
@@ -150,17 +81,18 @@ def _output_rows(job: Job, trial: Trial) -> Iterator[list[str]]:
         yield ["", f"and {len(trial.outputs) - SHOWN_OUTPUTS:,} more outputs"]
 
 
-def _limit_rows(job: Job, given: Given) -> Iterator[list[str]]:
-    margins, elements = job.event.evaluate(given, 1)[:, 0], job.event.elements(given, 1)[:, 0]
-    for (name, text), margin, element in zip(job.limits.items(), margins, elements, strict=True):
-        remarks = ["fails"] * bool(margin > 0) + [f"at element {element:,}"] * bool(element)
-        shown = number(0.0 if abs(margin) <= TINY else -margin, 6)
-        yield [name, " ".join(text.split()), shown, " ".join(remarks)]
+def _shown(value: float | Array) -> str:
+    if not isinstance(value, np.ndarray):
+        return number(value, 10)
+    return f"a list of {len(value):,}, from {number(value.min(), 7)} to {number(value.max(), 7)}"
 
 
-def _cause(failure: CallError) -> str:
-    kept = f"\nIts files are kept in {failure.folder}" if failure.folder else ""
-    return words.printable(failure.message + kept)
+def _limit_rows(job: Job, found: Rehearsal) -> Iterator[list[str]]:
+    rows = zip(job.limits.items(), found.targets, found.elements, strict=True)
+    for (name, text), target, element in rows:
+        remarks = ["fails"] * bool(target > 0) + [f"at element {element:,}"] * bool(element)
+        margin = number(0.0 if abs(target) <= TINY else -target, 6)
+        yield [name, words.one_line(text), margin, " ".join(remarks)]
 
 
 def _forecast(job: Job, seconds: float) -> str:
@@ -189,15 +121,15 @@ def _workers(job: Job) -> list[int]:
     return sorted({1, job.method.batch}) if job.method.batch else list(USUAL_WORKERS)
 
 
-def _doubts(question: RunSetup, targets: Array, seconds: float) -> Iterator[str]:
-    job, estimate = question.job, question.job.estimate
-    if unused := job.unused(question.simulator):
+def _doubts(setup: RunSetup, found: Rehearsal) -> Iterator[str]:
+    job, estimate, targets, seconds = setup.job, setup.job.estimate, found.targets, found.seconds
+    if unused := job.unused(setup.simulator):
         yield f"The simulator does not read {', '.join(unused)}."
     medians = job.space.to_physical(np.zeros((1, job.space.dimension)))[0]
     for name, median in zip(job.space.names, medians.tolist(), strict=True):
-        if name in question.simulator.pointed and name in job.space.random_names:
+        if name in setup.simulator.pointed and name in job.space.random_names:
             yield f"The input {whole_number_hint(name, median)}."
-    yield from (f"Left as it is: {doubt}" for doubt in question.simulator.doubts)
+    yield from (f"Left as it is: {doubt}" for doubt in setup.simulator.doubts)
     if job.limits and fold(job.event.gate, targets[:, None])[0] > 0:
         yield (
             "The event holds at the trial point already, so it is not rare. A limit is true where "

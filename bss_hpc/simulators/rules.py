@@ -136,7 +136,7 @@ class _File:
         tables = self.tables[after, match]
         values = np.concatenate([_numbers(t.column(column), spice, t.where) for t in tables])
         span = f"{tables[0].where(0)} to {tables[-1].where(-1)}"
-        return values, f"column {column} of {span}, from {tables[0].rows[0][:120]}"
+        return values, f"column {column}, {span}; the first row is {tables[0].rows[0][:120]}"
 
 
 def _numbers(fields: Sequence[str], spice: bool, where: Callable[[int], str]) -> Array:

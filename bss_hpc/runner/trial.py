@@ -1,0 +1,90 @@
+"""The trial call of `check`: one call at the medians, and the event's values there."""
+
+import shutil
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.errors import SimulatorError
+from bss_hpc.core.event import Event, Outputs
+from bss_hpc.core.targets import targets_of
+from bss_hpc.methods import METHODS
+from bss_hpc.results.words import printable
+from bss_hpc.runner.resume import new_record
+from bss_hpc.runner.setup import RunSetup
+from bss_hpc.simulators.base import CallError, Trial
+from bss_hpc.store.record import Record
+
+TIMED_POINTS = 2000  # of a formula, whose calls are free and come many at once
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """A good call, with what the job makes of it."""
+
+    trial: Trial
+    seconds: float
+    targets: Array  # (J,): above 0 where a limit fails; or the quantity, in the method's sign
+    elements: Array  # (J,): as `Event.elements`
+    version: str | None
+    at_medians: str | None = None  # why the call at the medians failed, if it did
+
+
+def first_record(setup: RunSetup) -> Record:
+    """That of a new run, which is not saved. Raises what would refuse the run."""
+    record = new_record(setup, workers=1)
+    METHODS[setup.job.method.name].load()(setup.problem(record), None)  # it checks its settings
+    return record
+
+
+def rehearse(setup: RunSetup) -> Rehearsal:
+    """Raises SimulatorError if the simulator does not work.
+
+    The medians may be a singular point, such as 0/0. Two opposite points near them are then tried:
+    both must work if a failed call would stop the run, and else one.
+    """
+    dimension, strict = setup.job.space.dimension, setup.job.simulator.on_failure == "stop"
+    try:
+        if isinstance(first := _call(setup, np.zeros(dimension)), Rehearsal):
+            return first
+        step = np.random.default_rng(0).uniform(0.1, 0.5, dimension)  # so that no two are equal
+        for point in step, -step:
+            found = _call(setup, point)
+            if isinstance(found, CallError) and found.folder:
+                shutil.rmtree(found.folder, ignore_errors=True)
+            if isinstance(found, CallError) == strict:
+                break
+    finally:
+        setup.simulator.close()
+    cause = first.message + (f"\nIts files are kept in {first.folder}" if first.folder else "")
+    if isinstance(found, CallError):
+        raise SimulatorError(
+            "The trial call, with each input at its median, failed, and so did one nearby:\n"
+            + printable(cause)
+        )
+    return replace(found, at_medians=cause)
+
+
+def _call(setup: RunSetup, point: Array) -> Rehearsal | CallError:
+    job, simulator = setup.job, setup.simulator
+    values, start = job.space.to_physical(point[None]), time.perf_counter()
+    trial = simulator.trial(values[0])
+    seconds = time.perf_counter() - start
+    if trial.failure:
+        return trial.failure
+    if job.simulator.kind == "formula":
+        many, start = np.asfortranarray(values.repeat(TIMED_POINTS, axis=0)), time.perf_counter()
+        simulator.evaluate(many)
+        seconds = (time.perf_counter() - start) / TIMED_POINTS
+    outputs = {name: np.asarray(trial.outputs[name])[None] for name in job.event.outputs}
+    scores, faults = targets_of(job.event, values, outputs)
+    if faults:
+        return CallError(faults[0])
+    elements = _elements(job.event, point, trial.outputs)
+    return Rehearsal(trial, seconds, scores[0, : len(elements)], elements, simulator.version())
+
+
+def _elements(event: Event, point: Array, outputs: Outputs) -> Array:
+    return event.elements(event.given_outputs(outputs) | event.given_inputs(point[None]), 1)[:, 0]
