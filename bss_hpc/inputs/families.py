@@ -6,6 +6,7 @@ A statement that describes no distribution raises ValueError, with the reason an
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -23,11 +24,12 @@ from bss_hpc.inputs.marginals import (
 )
 from bss_hpc.inputs.truncated import truncate
 
-Parameters = Mapping[str, float]
+Parameters = Mapping[str, Any]  # numbers, but for those in LISTS
 
 SCIPY = "scipy."
 MOMENTS = ("mean", "std")
 BOUNDS = ("lower", "upper")
+LISTS = ("values", "weights")
 POSITIVE = ("std", "cov", "sigma", "scale", "shape", "rate", "df", "median")
 
 
@@ -152,6 +154,31 @@ def _student(p: Parameters) -> Marginal:
     return _from_scipy("t", p)
 
 
+def _discrete(p: Parameters) -> Marginal:
+    """Without weights the values are a sample, in which one may come several times."""
+    values = np.array(p["values"], float) + 0.0
+    weights = np.array(p.get("weights", np.ones(len(values))), float)
+    _require(
+        len(weights) == len(values),
+        f"values has {len(values)} numbers and weights has {len(weights)}; give a weight for each",
+    )
+    states, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    _require(len(states) > 1, "it needs at least two different values; or give a constant")
+    _require(
+        "weights" not in p or counts.max() == 1,
+        f"the value {states[counts.argmax()]:g} is given twice; add up its weights",
+    )
+    _require(weights.min() >= 0, f"a weight cannot be negative, as {weights.min():g} is")
+    _require(
+        int(np.sum(weights > 0)) > 1, "at least two weights must be above 0; or give a constant"
+    )
+    masses = np.bincount(places, weights / weights.max())
+    law = Discrete(states[masses > 0], masses[masses > 0])
+    for lost in law.values[law.from_normal(law.middles) != law.values]:
+        raise ValueError(f"the weight of {lost:g} is too small beside those on either side of it")
+    return law
+
+
 FAMILIES = {
     "normal": Family(_normal, [MOMENTS, ("mu", "sigma")]),
     "lognormal": Family(_lognormal, [MOMENTS, ("mu", "sigma"), ("median", "sigma")], ("location",)),
@@ -166,6 +193,7 @@ FAMILIES = {
     "beta": Family(_beta, [MOMENTS, ("alpha", "beta")], BOUNDS),
     "triangular": Family(_triangular, [("lower", "mode", "upper")]),
     "student": Family(_student, [("df", *MOMENTS), ("df", "location", "scale"), ("df",)]),
+    "discrete": Family(_discrete, [("values",)], ("weights",)),
     "constant": Family(lambda p: Constant(p["value"]), [("value",)]),
 }
 

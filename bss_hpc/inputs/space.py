@@ -33,8 +33,8 @@ class InputSpace:
         return tuple(
             name
             for name, marginal in self.marginals.items()
-            if isinstance(marginal, Constant | Discrete)
-            and marginal.from_normal(np.zeros(1))[0] % 1 == 0
+            if (isinstance(marginal, Constant) and marginal.value % 1 == 0)
+            or (isinstance(marginal, Discrete) and not np.any(marginal.values % 1))
         )
 
     def to_physical(self, points: Array) -> Array:

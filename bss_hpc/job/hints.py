@@ -17,11 +17,14 @@ DISTRIBUTIONS = {
     "halfnormal": "halfnorm",
     "inversegaussian": "invgauss",
     "triangle": "triangular",
+    **dict.fromkeys(("categorical", "choice", "empirical"), "discrete"),
 }
 SYNONYMS = {
     **dict.fromkeys(("sd", "stdev", "stddev", "std_dev", "standard_deviation"), "std"),
     **dict.fromkeys(("min", "minimum", "low", "lower_bound"), "lower"),
     **dict.fromkeys(("max", "maximum", "high", "upper_bound"), "upper"),
+    **dict.fromkeys(("probabilities", "probability", "probs", "p", "pk", "masses"), "weights"),
+    **dict.fromkeys(("states", "choices", "levels", "xk"), "values"),
     "cv": "cov",
     "average": "mean",
     "dof": "df",

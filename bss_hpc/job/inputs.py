@@ -10,7 +10,7 @@ from bss_hpc.core.spelling import closest, offer, quote, slip, suggest
 from bss_hpc.core.text import composed
 from bss_hpc.inputs import InputSpace
 from bss_hpc.inputs.correlation import CorrelationError, copula_matrix
-from bss_hpc.inputs.families import FAMILIES, SCIPY, Family, build_marginal, family_of
+from bss_hpc.inputs.families import FAMILIES, LISTS, SCIPY, Family, build_marginal, family_of
 from bss_hpc.inputs.marginals import Constant, Marginal
 from bss_hpc.job import values
 from bss_hpc.job.hints import DISTRIBUTIONS, convention, parameter_hint
@@ -62,6 +62,10 @@ def marginal_of(statement: Mapping[str, Any]) -> Marginal:
 
 
 def _read_statement(entry: Any, where: str, mistakes: Mistakes) -> Statement | None:
+    if values.is_list(entry):
+        raise ValueError(
+            'for one of several values, write { distribution = "discrete", values = [...] }'
+        )
     if not isinstance(entry, Mapping):
         try:
             return {"distribution": "constant", "value": values.number(entry)}
@@ -70,10 +74,11 @@ def _read_statement(entry: Any, where: str, mistakes: Mistakes) -> Statement | N
     named = [key for key in entry if fold(str(key)) == "distribution"]
     if not named:
         guess = closest("distribution", map(str, entry))
+        example = "discrete" if "values" in entry else "normal"
         raise ValueError(
             f"unknown key {quote(guess)}; did you mean 'distribution'?"
             if guess
-            else 'it needs a distribution, such as distribution = "normal"'
+            else f'it needs a distribution, such as distribution = "{example}"'
         )
     distribution = _distribution(entry[named[0]])
     family = family_of(distribution)
@@ -95,7 +100,8 @@ def _read_statement(entry: Any, where: str, mistakes: Mistakes) -> Statement | N
         if spelling[key] in parameters:
             mistakes.add(f"{where}.{key}", f"it repeats {spelling[key]}; keep one")
         try:
-            parameters[spelling[key]] = values.number(value)
+            read = values.number_list if key in LISTS else values.number
+            parameters[spelling[key]] = read(value)
         except ValueError as error:
             unbounded = {"truncate_lower": -math.inf, "truncate_upper": math.inf}.get(spelling[key])
             if not (isinstance(value, float) and value == unbounded):

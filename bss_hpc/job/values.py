@@ -36,6 +36,17 @@ def number(value: Any) -> float:
     return float(value)
 
 
+def number_list(value: Any) -> list[float]:
+    items = list(value[: MAX_ITEMS + 1]) if isinstance(value, range) else value
+    items = np.asarray(items) if hasattr(items, "__array__") else items
+    if not is_list(items):
+        raise ValueError(f"must be a list of numbers, as in [0, 1.5], not {quote(value)}")
+    try:
+        return list(several(number)(items))
+    except ValueError as error:
+        raise ValueError(re.sub("^must", "each item must", error.args[0])) from None
+
+
 def fraction(value: Any) -> float:
     if not 0 < (result := number(value)) < 1:
         raise ValueError(f"must lie strictly between 0 and 1 (5% is 0.05), not {result:g}")

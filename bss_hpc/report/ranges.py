@@ -33,6 +33,6 @@ def crossing_zero(job: Job) -> list[str]:
     for name in job.space.random_names:
         with np.errstate(all="ignore"):
             far, near = job.space.marginals[name].from_normal(np.array([-6.0, -2.0]))
-        if far < 0 < near:
+        if far < 0 < near and "values" not in job.inputs[name]:
             names.append(name)
     return names

@@ -16,6 +16,7 @@ from bss_hpc.inputs import InputSpace
 from bss_hpc.job import Job
 from bss_hpc.learning.surrogate import Surrogate
 from bss_hpc.methods.contract import Outcome
+from bss_hpc.results.states import Section, hold_states
 
 Rows = list[dict[str, Any]]
 
@@ -33,7 +34,9 @@ def explain(job: Job, outcome: Outcome) -> dict[str, Rows]:
         event, sources = with_sources(sample)
         modes = []
         for mode in [] if level is None else find_modes(event, level):
-            modes.append(_describe(mode, job.space, _place(mode, job, outcome, surrogate)))
+            within, section = hold_states(mode, event, level or 0.0, job.space)
+            point = _place(within, section, job, outcome, surrogate)
+            modes.append(_describe(mode, section, job.space, point))
             if outcome.limits is not None:
                 failing = outcome.limits.failing[:, sources[mode.rows]]
                 modes[-1]["limits"] = _leading_limits(job, failing @ event.weights[mode.rows])
@@ -73,23 +76,28 @@ def _is_guess(outcome: Outcome, surrogate: Surrogate | None) -> bool:
     return bool(fold(surrogate.gate, surrogate.left_out()[0]).max() <= surrogate.level)
 
 
-def _place(mode: Mode, job: Job, outcome: Outcome, surrogate: Surrogate | None) -> Array | None:
+def _place(
+    mode: Mode, section: Section, job: Job, outcome: Outcome, surrogate: Surrogate | None
+) -> Array | None:
     """A surrogate's sample also holds what it cannot rule out, as on an output's plateau."""
     if surrogate is None or (outcome.failed_probability and job.simulator.on_failure == "event"):
         return mode.point if mode.placed else None
-    point = mode.point
-    if job.limits:
-        point = refine(point, lambda u: fold(surrogate.gate, surrogate.predictive(u).mean))
-    if outcome.status != "converged" and not is_witnessed(point, surrogate.points):
+    point, embed = mode.point, section.embed
+    if job.limits and len(point):
+        point = refine(point, lambda u: fold(surrogate.gate, surrogate.predictive(embed(u)).mean))
+    if outcome.status != "converged" and not is_witnessed(embed(point[None])[0], surrogate.points):
         return None  # no check has shown that the surrogate is as good as it thinks
-    return onto_boundary(point, lambda u: surrogate.predictive(u).margins(surrogate.level))
+    return onto_boundary(point, lambda u: surrogate.predictive(embed(u)).margins(surrogate.level))
 
 
-def _describe(mode: Mode, space: InputSpace, point: Array | None) -> dict[str, Any]:
+def _describe(
+    mode: Mode, section: Section, space: InputSpace, point: Array | None
+) -> dict[str, Any]:
     row = {"share": mode.share, "extended": mode.extended}
     if point is None:
         return row | dict.fromkeys(["distance", "point", "sigmas"])
     point = point.round(4) + 0.0  # so that an idle input is at its median, not 1e-12 off it
+    point = section.embed(point[None], reported=True)[0]
     scores = point if space.factor is None else space.factor @ point
     return row | {
         "distance": float(np.linalg.norm(point)),

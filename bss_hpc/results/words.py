@@ -17,7 +17,7 @@ Data = Mapping[str, Any]
 # Controls, the marks that reverse the direction of text, and the bytes of a name that is not UTF-8.
 UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 DIRECTIONS = {"high": "high", "low": "low", "either": "high or low", "middle": "in a narrow range"}
-SHOWN_ELEMENTS = 4
+SHOWN_ELEMENTS, SHOWN_VALUES = 4, 8
 VERDICTS = {
     "converged": "the accuracy was reached and the checks passed",
     "budget": "the calls ran out before the accuracy was reached and checked",
@@ -244,6 +244,9 @@ def statement(table: Data) -> str:
 
 
 def _value(value: Any) -> str:
+    if isinstance(value, list):
+        more = [f"and {len(value) - SHOWN_VALUES:,} more"] * (len(value) > SHOWN_VALUES)
+        return f"[{', '.join([*map(_value, value[:SHOWN_VALUES]), *more])}]"
     return number(value, 10) if isinstance(value, int | float) else str(value)
 
 

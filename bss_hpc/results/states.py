@@ -1,0 +1,59 @@
+"""A failure mode's discrete inputs are held at their likeliest state while its point is sought.
+
+The output jumps between states, so no smooth fit across them finds a point that fails.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bss_hpc.analysis.modes import Mode, find_modes
+from bss_hpc.analysis.weighted import involved, take
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.estimates import Sample
+from bss_hpc.inputs import InputSpace
+from bss_hpc.inputs.marginals import Discrete
+
+INSIDE = 1e-6  # deviations from the end of a state's interval, so that the point is in that state
+
+
+@dataclass(frozen=True)
+class Section:
+    """The points that share one state of the discrete inputs. Each array is (d,)."""
+
+    free: Array  # true for a continuous input
+    middle: Array  # of each state's interval
+    nearest: Array  # the interval's point that is nearest to the median
+
+    def embed(self, points: Array, reported: bool = False) -> Array:
+        """(n, free inputs) -> (n, d)."""
+        whole = np.tile(self.nearest if reported else self.middle, (len(points), 1))
+        whole[:, self.free] = points
+        return whole
+
+
+def hold_states(mode: Mode, event: Sample, level: float, space: InputSpace) -> tuple[Mode, Section]:
+    """The mode within its likeliest state, whose point then has the continuous inputs alone."""
+    marginals = (space.marginals[name] for name in space.random_names)
+    laws = {i: law for i, law in enumerate(marginals) if isinstance(law, Discrete)}
+    free = ~np.isin(np.arange(space.dimension), list(laws))
+    section = Section(free, np.zeros(len(free)), np.zeros(len(free)))
+    if not laws:
+        return mode, section
+    region = take(event, mode.rows)
+    # An idle input stays at its median: to hold it too would only thin the sample.
+    held = [i for i in (involved(region) if free.any() else laws) if i in laws]
+    if held:
+        states = np.transpose([np.searchsorted(laws[i].steps, region.points[:, i]) for i in held])
+        kinds, kind_of = np.unique(states, axis=0, return_inverse=True)
+        likeliest = np.bincount(kind_of.ravel(), region.weights).argmax()
+        region = take(region, kind_of.ravel() == likeliest)
+        for i, state in zip(held, kinds[likeliest], strict=True):
+            low, high = np.r_[-np.inf, laws[i].steps, np.inf][state : state + 2]
+            gap = min(INSIDE, (high - low) / 2)
+            section.middle[i] = laws[i].middles[state]
+            section.nearest[i] = np.clip(0.0, low + gap, high - gap)
+    if not free.any():
+        return replace(mode, point=np.empty(0), placed=True), section
+    within = find_modes(replace(region, points=region.points[:, free]), level)[0]
+    return replace(mode, point=within.point, placed=within.placed), section
