@@ -24,6 +24,8 @@ from bss_hpc.simulators.table import Listing, find_tables
 
 MAX_FILE = 500_000_000  # bytes of a file that a list is read from, which a worker holds whole
 PLAIN = re.compile(r"[-+.0-9eE ]*")
+UNIT = re.compile(r"(?i)[(\[](?![-+]?(?:nan|inf|[0-9.]+[)\]e]))[^*]*[)\]]")  # under a CSV's header
+HEADER_LENGTH = 20_000  # characters, in which a misspelt column is looked for
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,19 +116,32 @@ class _File:
 
     @cached_property
     def sheet(self) -> spreadsheet.Sheet:
-        return spreadsheet.read_sheet(self.path, self.columns)
+        return spreadsheet.read_sheet(self.path, [], self.columns)
 
     def _csv_column(self, name: str, spice: bool) -> Array:
         try:
-            cells = [row.cells[name] for row in self.sheet.rows]
-            if not cells:
+            if name not in self.sheet.columns:
+                raise ValueError(self._no_column(name))
+            rows = self.sheet.rows
+            rows = rows[1:] if rows and all(map(UNIT.fullmatch, rows[0].cells.values())) else rows
+            if not (cells := [row.cells[name] for row in rows]):
                 raise ValueError("it has no rows under its header")
             # Between semicolons, 1.234 may be a thousand.
             if spice or (self.sheet.separator != ";" and all(map(PLAIN.fullmatch, cells))):
-                return _numbers(cells, spice, lambda row: f"row {self.sheet.rows[row].number:,}")
-            return self.sheet.numbers(self.sheet.rows, [name])[:, 0]
+                return _numbers(cells, spice, lambda row: f"row {rows[row].number:,}")
+            return self.sheet.numbers(rows, [name])[:, 0]
         except JobError as error:
-            raise ValueError(str(error).replace(f"{self.path.parent}/", "")) from None
+            # Its advice is for a table that a person keeps, not for one that a solver writes.
+            cause = str(error).removeprefix(f"{self.path}: ").replace(f"{self.path.parent}/", "")
+            if cause.startswith("it has no header"):
+                cause = self._no_column(name)
+            raise ValueError(re.sub("; (mend|fill) it, or remove the row", "", cause)) from None
+
+    def _no_column(self, name: str) -> str:
+        cells = re.split(f"[\n{spreadsheet.SEPARATORS}]", self.text[:HEADER_LENGTH])
+        named = [cell for each in cells if (cell := each.strip(' "#'))[:1].isalpha()]
+        hint = suggest(name, dict.fromkeys(named)) if named else "it has no header"
+        return f"it has no column {name!r}; {hint}" if self.text.strip() else "it is empty"
 
     def _table_column(
         self, after: str | None, match: str, column: int, spice: bool

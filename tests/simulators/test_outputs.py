@@ -5,7 +5,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bss_hpc.core.errors import JobError
@@ -220,3 +220,46 @@ def test_the_version_is_asked_once_whatever_its_exit_code(tmp_path):
     simulator = job_of(simulator=keys, folder=tmp_path).build_simulator()
     assert simulator.version() == simulator.version() == "Solver 2.1"
     assert (tmp_path / "asked").read_text() == "x\n"
+
+
+def test_a_csvs_row_of_units_is_passed_over_but_no_row_of_values(read):
+    assert read("t,stress\n(s),[N/mm2]\n1,2\n", column="stress") == [2]
+    for cell in "(12.5)", "[NaN]", "diverged":
+        with pytest.raises(ValueError, match=r"in out: row 2.*not a number$"):
+            read(f"t,stress\n0,{cell}\n1,2\n", column="stress")
+
+
+def test_a_missing_column_is_blamed_on_its_own_output(read, tmp_path):
+    with pytest.raises(ValueError, match="no column 'stres'; did you mean 'stress'"):
+        read("node,stress\n1,2\n", column="stres")
+    rules = {name: Rule(file="out", column=name) for name in ("stress", "tip")}
+    with pytest.raises(ValueError, match="no output tip in out: it has no column 'tip'; choose"):
+        read_outputs(rules, tmp_path, False)
+
+
+@given(
+    st.lists(st.tuples(*[st.floats(-1e90, 1e90)] * 3), min_size=1, max_size=6),
+    st.sampled_from(["{!r}", "{:.5E}", "{:14.6e}", "{:.3f}", "{:g}"]),
+    st.sampled_from([" ", "\t", " | ", ", ", ";"]),
+    st.sampled_from(["", "\n", "\n done\n", "\n\n forces\n 1 5 5 5\n", "\n ------\n"]),
+)
+def test_a_printed_table_is_read_back(rows, form, gap, end):
+    cells = [[str(k), *map(form.format, row)] for k, row in enumerate(rows, 1)]
+    text = " 1 2 3 4\n stresses\n id a b c\n" + "\n".join(map(gap.join, cells)) + end
+    (table,) = find_tables(text, "stresses", "last")
+    assert [table.column(j + 1) for j in range(4)] == [
+        [cell.strip() for cell in column] for column in zip(*cells, strict=True)
+    ]
+
+
+PIECES = ["s\n", "\n", " ", "\f", "1", "2", ".5", "-", "E", ",", "|", "*", "NaN", "page", "x"]
+
+
+@given(st.lists(st.sampled_from(PIECES)), st.sampled_from(["first", "last", "all"]))
+@settings(max_examples=500)
+def test_any_listing_is_read_or_refused(pieces, match):
+    try:
+        tables = find_tables("s\n" + "".join(pieces), "^s", match)
+        assert all(len(table.column(2)) == len(table.rows) > 0 for table in tables)
+    except ValueError as error:
+        assert "line " in str(error)

@@ -4,7 +4,7 @@ import math
 import tracemalloc
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bss_hpc.core.errors import JobError
@@ -62,6 +62,48 @@ def test_all_bad_placeholders_are_listed_with_their_lines():
     name, form = error.value.args
     assert "line 1" in name and "did you mean 'load'" in name
     assert "line 3" in form and "no number format" in form
+
+
+def test_arithmetic_has_formats_too():
+    deck = b"{{-80.3 * k:.2f}} {{ max(k, 3)**2 :3d}} {{pi * k / k}}"
+    assert fill(deck, k=2.0) == b"-160.60   9 3.141592653589793"
+
+
+@pytest.mark.parametrize("text", ["-80.3 * stifness", "2 * (stiffness", "stiffness^2"])
+def test_faulty_arithmetic_is_refused_with_its_line(text):
+    with pytest.raises(TemplateError, match=r"deck\.inp, line 2: "):
+        Template(b"*\n{{%s}}" % text.encode(), ["stiffness"], "deck.inp", strict=True)
+
+
+def test_arithmetic_that_gives_no_number_is_not_written():
+    with pytest.raises(ValueError, match=r"sqrt\(k\) = nan is not a finite number"):
+        fill(b"{{sqrt(k)}}", k=-1.0)
+
+
+SUMS = st.recursive(
+    st.sampled_from(["x", "y", "2.5", "1e-3"]),
+    lambda part: (
+        st.builds("({} {} {})".format, part, st.sampled_from("+-*"), part)
+        | st.builds("-abs({})".format, part)
+        | st.builds("max({},{})".format, part, part)
+    ),
+    max_leaves=8,
+)
+
+
+@given(SUMS, st.floats(-99, 99), st.floats(-99, 99))
+def test_any_arithmetic_agrees_with_python(text, x, y):
+    filled = fill(b"<{{x + %s:.17e}}>" % text.encode(), x=x, y=y)
+    assert float(filled[1:-1]) == x + eval(text, {"x": x, "y": y})
+
+
+@given(st.lists(st.sampled_from([*"x2*-/()[],:d#=<", "max", "**", "}}{{", "\0"]), max_size=9))
+@settings(max_examples=500)
+def test_any_text_in_braces_is_filled_kept_or_refused(pieces):
+    try:
+        assert fill(b"<{{%s}}>" % "".join(pieces).encode(), x=2.0).startswith(b"<")
+    except (ValueError, JobError) as error:
+        assert "deck.inp" in error.args[0]
 
 
 @given(FLOATS)
