@@ -6,16 +6,18 @@ import sys
 import tomllib
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import bss_hpc
-from bss_hpc.core import expression, spreadsheet
+from bss_hpc.core import expression, operations, spreadsheet
 from bss_hpc.inputs.families import FAMILIES
 from bss_hpc.job import inputs, job, simulator, values
 from bss_hpc.job.tables import MODELS, Output, readers
 from bss_hpc.methods import METHODS
 from bss_hpc.runner import reuse
+from bss_hpc.runner.setup import RunSetup
+from bss_hpc.runner.trial import rehearse
+from bss_hpc.simulators import rules
 from bss_hpc.simulators.template import Template
 from tests.tools import require
 
@@ -40,14 +42,18 @@ def test_each_snippet_loads_and_makes_a_call(snippet, tmp_path, monkeypatch):
         if language != "toml":
             (tmp_path / name).write_text(text)
     first = tomllib.loads(SNIPPETS[0])
-    whole = bss_hpc.Job(**first | tomllib.loads(snippet), folder=tmp_path)
-    model = whole.build_simulator()
-    trial = model.trial(whole.space.to_physical(np.zeros((1, whole.space.dimension)))[0], tmp_path)
-    assert trial.outputs["output"] > 0 and trial.failure is None
+    own = tomllib.loads(snippet)
+    whole = bss_hpc.Job(
+        **first | ({"estimate": None} if "limits" in own else {}) | own, folder=tmp_path
+    )
+    setup = RunSetup.of_job(whole)
+    found = rehearse(setup)
+    assert found.at_medians is None
+    assert (found.targets < 0).all() if whole.limits else found.targets[0] > 0
     if whole.method.evaluations:
         old = bss_hpc.Job(**first, method={"max_calls": 5, "seed": 1})
         calls = bss_hpc.run(old, tmp_path / "old-run", progress=False).calls
-        assert len(reuse.gather(whole, model.fingerprint).outputs) == calls + 2
+        assert len(reuse.gather(whole, setup.fingerprint).outputs) == calls + 2
 
 
 def test_every_key_is_described():
@@ -82,6 +88,8 @@ def test_the_stated_limits_are_the_codes():
         f"{expression.MAX_LENGTH:,} characters, nested {expression.MAX_NESTING} deep",
         f"A template | {simulator.MAX_TEMPLATE / 1e6:g} MB",
         f"A CSV | {spreadsheet.MAX_FILE / 1e6:g} MB",
+        f"is read from | {rules.MAX_FILE / 1e6:g} MB",
+        f"{operations.MAX_NUMBERS:,} numbers",
         f"all but {reuse.MOST}.",
         f"over {reuse.FARTHEST:g} standard deviations",
     ):
