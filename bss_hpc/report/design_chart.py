@@ -94,7 +94,8 @@ def design(
             held = "at the largest mode's point" if scene.modes else "at their medians"
             caption += (
                 f" The surface is drawn with the others {held}. They differ from call to call, so "
-                "a call may seem to lie on the wrong side of it."
+                f"a call{', or another mode,' * (len(scene.modes) > 1)} may seem to lie on the "
+                "wrong side of it."
             )
     return chart(axes, caption)
 
@@ -200,14 +201,15 @@ def _surface(axes: Axes, scene: Scene, x: Array, y: Array, scores: Array) -> Non
     def outline(fields: list[Array], label: str, colour: str, width: float, style: str) -> None:
         crossing = [field for field in fields if field.min() < 0 < field.max()]
         for field in crossing:
-            axes.contour(x, y, field, [0], colors=colour, linewidths=width, linestyles=style)
+            looks: dict[str, Any] = {"colors": colour, "linewidths": width, "linestyles": style}
+            axes.contour(x, y, field, [0], zorder=2 + width / 10, **looks)  # the thicker on top
         if crossing:
             axes.plot([], [], color=colour, lw=width, ls=style, label=label)
 
     names, limits = surrogate.event.limits, members(found.gate)
     if 1 < len(limits) <= len(LIMIT_COLOURS):
         for limit, colour in zip(limits, LIMIT_COLOURS, strict=False):
-            outline([margins[limit]], f"limit {short(names[limit], 20)}", colour, 1.6, "-")
+            outline([margins[limit]], f"limit: {short(names[limit], 20)}", colour, 1.6, "-")
     else:
         outline([middle], "limit surface", INK, 1.6, "-")
     outline([lower, upper], "95% bounds", INK, 0.7, "--")

@@ -37,7 +37,9 @@ def leave_out(surrogate: Surrogate, job: Data) -> list[LeftOut]:
             name, sign = words.subject(job), -1.0 if job["estimate"]["side"] == "below" else 1.0
             threshold = sign * surrogate.threshold
         name = words.with_unit(job, name)
-        if response.elements is not None:
+        if response.elements is not None and len(response.elements) == 1:
+            name += f", element {response.elements[0] + 1:,}"
+        elif response.elements is not None:
             name += f", {words.counted(len(response.elements), 'element')}"
         columns = posterior.spec.outputs, posterior.validate_outputs()[0], posterior.left_out_scores
         outputs, predicted, scores = (sign * each.ravel() for each in columns)
@@ -95,7 +97,8 @@ def _several(learnt: list[LeftOut]) -> Chart:
     caption = (
         f"{INTRODUCTION} Each output that was learnt has a plot, with the simulator's value below. "
         "A good surrogate keeps to the diagonal, and an honest one keeps about 19 in 20 within "
-        "its bounds."
+        "its bounds. A cloud does no harm where the output is too small to matter, as a stress "
+        "that is 0 but for rounding is."
     )
     if len(shown) < len(learnt):
         caption += f" These are the {len(shown)} of {len(learnt)} that miss their bounds most."

@@ -226,10 +226,15 @@ def mode_notes(result: Data, record: Record, shown: int) -> list[str]:
 
 
 def value_at(mode: Data, name: str, record: Record) -> str:
-    """An input's value at a mode's point, with more digits if its tolerance is tight."""
+    """An input's value at a mode's point, to about a hundredth of any stated deviation."""
     value, stated = mode["point"][name], record.job["inputs"][name]
     spread = stated.get("std") or stated.get("cov", 0) * abs(stated.get("mean", 0))
-    return number(value, digits_for(value, spread, least=5))
+    if not spread:
+        return number(value)
+    decimals = 2 - math.floor(math.log10(spread))
+    if 0 < decimals <= 7:
+        return f"{value:z.{decimals}f}"
+    return number(round(value, decimals), 15)
 
 
 def direction(row: Data) -> str:

@@ -115,7 +115,7 @@ def test_a_tight_tolerance_keeps_its_digits():
     job = runs.job(
         inputs={"bore": bore}, simulator={"formula": "bore"}, estimate=estimate, method=runs.WALKS
     )
-    assert "2500.006 (+3.0 sd)" in str(bss_hpc.run(job, seed=1, progress=False))
+    assert re.search(r"2500\.006\d\d \(\+3\.0 sd\)", str(bss_hpc.run(job, seed=1, progress=False)))
 
 
 def test_status_needs_no_result_file_and_no_slow_import(tmp_path):
