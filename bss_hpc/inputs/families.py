@@ -20,6 +20,7 @@ from bss_hpc.inputs.marginals import (
     Normal,
     Triangular,
     Uniform,
+    rare_outermost,
     special,
 )
 from bss_hpc.inputs.truncated import truncate
@@ -173,10 +174,7 @@ def _discrete(p: Parameters) -> Marginal:
         int(np.sum(weights > 0)) > 1, "at least two weights must be above 0; or give a constant"
     )
     masses = np.bincount(places, weights / weights.max())
-    law = Discrete(states[masses > 0], masses[masses > 0])
-    for lost in law.values[law.from_normal(law.middles) != law.values]:
-        raise ValueError(f"the weight of {lost:g} is too small beside those on either side of it")
-    return law
+    return rare_outermost(states[masses > 0], masses[masses > 0])
 
 
 FAMILIES = {

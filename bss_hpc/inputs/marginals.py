@@ -13,6 +13,8 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 
+RARE = 0.1  # of the mass of a value farther out
+
 
 @cache
 def special() -> Any:
@@ -23,7 +25,7 @@ def special() -> Any:
 
 
 class Marginal(Protocol):
-    """An increasing map. Both directions take and give arrays (n,)."""
+    """An increasing map, but see `Discrete`. Both directions take and give arrays (n,)."""
 
     def from_normal(self, normal: Array) -> Array: ...
 
@@ -154,12 +156,16 @@ def _triangle_tail(x: Array, mode: float) -> Array:
 
 
 class Discrete:
-    """Ascending values with their masses. Each value holds an interval of the normal variable."""
+    """Values with their masses. Each holds an interval of the normal variable, in this order.
+
+    The order is ascending, but for any that `rare_outermost` has moved.
+    """
 
     def __init__(self, values: Array, masses: Array) -> None:
         if len(values) < 2:
             raise ValueError("it takes fewer than two values; widen it, or give a constant")
         self.values, self.masses = values, masses / masses.sum()
+        self.ascending = np.argsort(values)
         below, above = np.cumsum(self.masses), np.cumsum(self.masses[::-1])[::-1]
         self.steps = normal_from_tails(below[:-1], above[1:])
         self.middles = normal_from_tails(below - self.masses / 2, above - self.masses / 2)
@@ -168,5 +174,26 @@ class Discrete:
         return self.values[np.searchsorted(self.steps, normal)]
 
     def to_normal(self, values: Array) -> Array:
-        index = np.searchsorted(self.values[:-1], values)
+        index = self.ascending[np.searchsorted(self.values[self.ascending[:-1]], values)]
         return np.where(self.values[index] == values, self.middles[index], np.nan)
+
+    def in_order(self) -> "Discrete":
+        """The same law, whose `from_normal` gives its quantiles."""
+        return Discrete(self.values[self.ascending], self.masses[self.ascending])
+
+
+def rare_outermost(values: Array, masses: Array) -> Discrete:
+    """From ascending values. A rare one between common ones is moved out into its side's tail.
+
+    In its place it would be a thin slab of normal space, which a search outwards steps over.
+    """
+    peak = int(masses.argmax())
+
+    def outwards(side: Array) -> Array:
+        beyond = np.maximum.accumulate(masses[side][::-1])[::-1]
+        ranks = np.where(masses[side] < RARE * beyond, masses[side], beyond)
+        return side[np.argsort(-ranks, kind="stable")]
+
+    lower, upper = outwards(np.arange(peak)[::-1]), outwards(np.arange(peak + 1, len(values)))
+    order = np.r_[lower[::-1], peak, upper]
+    return Discrete(values[order], masses[order])

@@ -13,6 +13,7 @@ from bss_hpc.core.gates import fold, members
 from bss_hpc.gp import kernels
 from bss_hpc.gp.posterior import Z95
 from bss_hpc.inputs import InputSpace
+from bss_hpc.inputs.marginals import Discrete
 from bss_hpc.job import Job
 from bss_hpc.learning.surrogate import Surrogate
 from bss_hpc.methods.contract import Outcome
@@ -62,12 +63,24 @@ class Scene:
     def column(self, values: Array, name: str) -> Array:
         return values[:, self.space.names.index(name)]
 
-    def scores(self, name: str, count: int) -> Array:
-        """Evenly spaced normal scores of an input, which span all that is drawn."""
-        values = self.column(np.r_[self.values, self.cloud], name)
-        scores = np.r_[self.space.marginals[name].to_normal(values), -3.0, 3.0]
+    def is_discrete(self, name: str) -> bool:
+        return isinstance(self.space.marginals[name], Discrete)
+
+    def axis(self, name: str, count: int) -> tuple[Array, Array]:
+        """Values of an input that span all that is drawn, and their normal scores.
+
+        Each state of a discrete input fills a band, which reaches halfway to the next.
+        """
+        law, values = self.space.marginals[name], self.column(np.r_[self.values, self.cloud], name)
+        scores = np.r_[law.to_normal(values), -3.0, 3.0]
         scores = scores[np.isfinite(scores)]
-        return np.linspace(scores.min() - 0.6, scores.max() + 0.6, count)
+        scores = np.linspace(scores.min() - 0.6, scores.max() + 0.6, count)
+        if not isinstance(law, Discrete):
+            return law.from_normal(scores), scores
+        states = np.unique(np.r_[law.from_normal(scores), law.values[np.argsort(law.masses)[-2:]]])
+        half = np.diff(states) / 2
+        values = np.linspace(states[0] - half[0], states[-1] + half[-1], count)
+        return values, law.to_normal(states[np.searchsorted(states[:-1] + half, values)])
 
 
 def design(
@@ -85,6 +98,8 @@ def design(
         return chart(axes, "The run along the only uncertain input.")
     _plane(axes, scene, names)
     caption = "The rings are 2, 4, 6… standard deviations from the medians."
+    if any(map(scene.is_discrete, names)):
+        caption = "Each value of a discrete input stands for the band round it."
     if len(ranked) > 2:
         which = "most important" if result["importance"] else "first"
         caption += f" These are the two {which} of {len(ranked)} inputs."
@@ -141,13 +156,13 @@ def _cloud(outcome: Outcome | None, dimension: int) -> tuple[Array, Array]:
 
 def _plane(axes: Axes, scene: Scene, names: list[str]) -> None:
     space = scene.space
-    scores = [scene.scores(name, GRID) for name in names]
-    x, y = (space.marginals[n].from_normal(each) for n, each in zip(names, scores, strict=True))
+    (x, y), scores = zip(*(scene.axis(name, GRID) for name in names), strict=True)
     first, second = np.meshgrid(*scores)
     places = [space.random_names.index(name) for name in names]
     rho = 0.0 if space.factor is None else space.factor[places[0]] @ space.factor[places[1]]
     radii = np.sqrt((first**2 - 2 * rho * first * second + second**2) / (1 - rho**2))
-    axes.contour(x, y, radii, np.arange(2, 13, 2), colors=GREY, linewidths=0.5, zorder=1.2)
+    if not any(map(scene.is_discrete, names)):
+        axes.contour(x, y, radii, np.arange(2, 13, 2), colors=GREY, linewidths=0.5, zorder=1.2)
     if scene.surrogate is not None:
         held = np.zeros(space.dimension)
         if scene.modes:
@@ -226,8 +241,7 @@ def _remoteness(surrogate: Surrogate, points: Array) -> Array:
 
 
 def _line(axes: Axes, scene: Scene, name: str) -> None:
-    scores, has_limits = scene.scores(name, 300), "limits" in scene.job
-    x = scene.space.marginals[name].from_normal(scores)
+    (x, scores), has_limits = scene.axis(name, 300), "limits" in scene.job
     outputs = np.r_[scene.outputs, scene.cloud_outputs]
     if surrogate := scene.surrogate:
         found = surrogate.predictive(scores[:, None])

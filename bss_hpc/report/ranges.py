@@ -4,6 +4,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from bss_hpc.inputs.marginals import Discrete
 from bss_hpc.job import Job
 from bss_hpc.results.words import digits_for, number, statement
 
@@ -15,6 +16,7 @@ def input_rows(job: Job) -> list[list[str]]:
     """Under `HEADER`: the median, and the values that are passed once in a million."""
     rows = []
     for name, marginal in job.space.marginals.items():
+        marginal = marginal.in_order() if isinstance(marginal, Discrete) else marginal
         with np.errstate(all="ignore"):
             low, median, high = marginal.from_normal(np.array([-REACH, 0, REACH])).tolist()
         label = f"{name} ({job.units[name]})" if name in job.units else name

@@ -16,7 +16,7 @@ from bss_hpc.inputs import InputSpace
 from bss_hpc.job import Job
 from bss_hpc.learning.surrogate import Surrogate
 from bss_hpc.methods.contract import Outcome
-from bss_hpc.results.states import Section, hold_states
+from bss_hpc.results.states import Section, hold_states, is_mostly_moved
 
 Rows = list[dict[str, Any]]
 
@@ -144,6 +144,9 @@ def _importance(event: Sample, space: InputSpace) -> Rows:
     if (found := importance(event, space.factor)) is None:
         return []
     shares, directions = found
+    directions = [
+        "middle" if is_mostly_moved(event, space, i) else each for i, each in enumerate(directions)
+    ]
     return [
         {"input": space.random_names[i], "share": float(shares[i]), "direction": directions[i]}
         for i in np.argsort(-shares, kind="stable")

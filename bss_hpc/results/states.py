@@ -32,6 +32,17 @@ class Section:
         return whole
 
 
+def is_mostly_moved(event: Sample, space: InputSpace, column: int) -> bool:
+    """Whether failure comes with a value that lies in a tail only because it is rare."""
+    law = space.marginals[space.random_names[column]]
+    if not isinstance(law, Discrete):
+        return False
+    states = np.searchsorted(law.steps, event.points[:, column])
+    inward, later = np.maximum.accumulate(law.values), np.minimum.accumulate(law.values[::-1])[::-1]
+    moved = np.where(law.middles > 0, law.values < inward, law.values > later)
+    return bool(event.weights @ moved[states] > 0.5)
+
+
 def hold_states(mode: Mode, event: Sample, level: float, space: InputSpace) -> tuple[Mode, Section]:
     """The mode within its likeliest state, whose point then has the continuous inputs alone."""
     marginals = (space.marginals[name] for name in space.random_names)

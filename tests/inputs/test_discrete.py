@@ -22,6 +22,7 @@ def discrete(values, weights=None, **more):
     [
         (discrete([1.5, -2, 0], [1, 3, 6]), {-2: 0.3, 0: 0.6, 1.5: 0.1}),
         (discrete([2, 1], [1e308, 1e308]), {1: 0.5, 2: 0.5}),
+        (discrete(range(5), [300, 2, 500, 1, 197]), {0: 0.3, 1: 0.002, 2: 0.5, 3: 0.001, 4: 0.197}),
         (discrete([2, 1, 2, 2]), {1: 0.25, 2: 0.75}),
         (discrete([1, 2, 3], [1, 0, 3]), {1: 0.25, 3: 0.75}),
         (discrete(range(1, 7), lower=5), {5: 0.5, 6: 0.5}),
@@ -54,7 +55,6 @@ def test_a_very_rare_value_keeps_its_probability():
         (discrete([0, 1, 1], [1, 1, 1]), "the value 1 is given twice"),
         (discrete([0, 1], [2, -1]), "cannot be negative"),
         (discrete([0, 1], [1, 0]), "two weights must be above 0"),
-        (discrete([0, 1, 2], [1, 1e-20, 1]), "the weight of 1 is too small"),
         (discrete([0, 1], probabilities=[0.5, 0.5]), "did you mean 'weights'"),
         (discrete(None, [1, 2]), "discrete needs values"),
         ({"distribution": "categorical"}, "did you mean 'discrete'"),
@@ -101,3 +101,18 @@ def test_the_likeliest_failure_of_discrete_inputs_alone_fails():
     result = bss_hpc.run(job, progress=False)
     assert result.estimate == pytest.approx(0.01 * 0.05 + 0.09 * 0.001, rel=3 * result.cov)
     assert result.failure_modes[0]["point"] == {"a": 2, "b": 1}
+
+
+@pytest.mark.parametrize("name", ["importance", "subset"])
+def test_a_rare_value_between_common_ones_is_found(name):
+    job = job_of(
+        inputs={"x": NORMAL, "state": discrete([0, 1, 2], [699, 1, 300])},
+        simulator={"formula": "x + 3 * (state == 1)"},
+        estimate={"side": "above", "threshold": 4},
+        method={"name": name, "accuracy": 0.1, "seed": 1},
+    )
+    result, truth = bss_hpc.run(job, progress=False), special.ndtr([-4, -1]) @ [0.999, 0.001]
+    assert result.estimate == pytest.approx(truth, rel=3 * result.cov)
+    assert result.failure_modes[0]["point"]["state"] == 1
+    assert (result.importance[0]["input"], result.importance[0]["direction"]) == ("state", "middle")
+    assert input_rows(job)[1][1:4] == ["0", "0", "2"]

@@ -41,6 +41,10 @@ JOBS = {
     "subset, limits": SYSTEM | {"method": {"name": "subset", "particles": 1000}},
     "bss, of a list": PEAK,
     "bss": {},
+    "subset, discrete": {
+        "inputs": INPUTS | {"area": {"distribution": "discrete", "values": [1.5, 1.2]}},
+        "method": {"name": "subset", "particles": 1000},
+    },
     "bmp quantile": {"method": {"name": "bmp", "accuracy": 0.2}, "estimate": QUANTILE},
     "sequential": {"method": {"name": "sequential"}, "estimate": BELOW | {"threshold": 260}},
     "bss, out of calls": {"method": {"max_calls": 8}},

@@ -168,6 +168,7 @@ def check_sections(pages):
         ("subset, limits", "answer", "Caused by"),
         ("bss, of a list", "tail", "level of max(stress)"),
         ("bss", "importance", "strength"),
+        ("subset, discrete", "inputs", "discrete: values [1.5, 1.2]"),
         ("bss, out of calls", "answer", "Out of budget"),
         ("bss, failed calls", "failures", "counts as the rare event"),
         ("bss, failed calls", "modes", "may be where calls fail"),
