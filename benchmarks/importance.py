@@ -2,16 +2,20 @@
 
 import importlib.util
 import math
+from collections.abc import Iterable
 from itertools import product
 
+from benchmarks import families
 from benchmarks.common import Trial, mean, percent, publish, rmse, run_main, table, trial
-from benchmarks.problems import NAMES, Standard, standard
+from benchmarks.problems import NAMES, ROUGH, Standard, standard
 
 PROBLEMS = ("four-branch", "cantilever", "oscillator", "watermark")
 TUNING_SEEDS = range(1000, 1006)
 FINALISTS = 3
 # A setting that is quickly and wholly wrong would score well, so it has to get this near.
 USEFUL_RMSE = 0.5
+SEEDS = 300
+FEWER_SEEDS = {"rp63": 40, "rough/plastic": 100}  # their runs take over ten times as long
 
 
 def work(trials: list[Trial]) -> float:
@@ -19,7 +23,7 @@ def work(trials: list[Trial]) -> float:
     return rmse(trials) ** 2 * mean(each.calls for each in trials)
 
 
-def ours(problem: Standard, seeds: range, accuracy: float) -> list[Trial]:
+def ours(problem: Standard | families.Drawn, seeds: Iterable[int], accuracy: float) -> list[Trial]:
     question = {"dimension": problem.dimension, "thresholds": (problem.threshold,)}
     return [
         trial(
@@ -65,7 +69,7 @@ def figures(trials: list[Trial]) -> list[str]:
     return [
         percent(rmse(trials), 1),
         f"{mean(each.calls for each in trials):,.0f}",
-        percent(mean(each.covers for each in trials)),
+        percent(mean(each.covers for each in trials), 1),
     ]
 
 
@@ -96,15 +100,30 @@ def coverage(quick: bool) -> str:
     return f"{table(header, rows)}\n\nAt `accuracy = 0.02`, over the first {len(seeds)} seeds."
 
 
+def trials_of(name: str, seeds: range) -> list[Trial]:
+    """At the default accuracy. A family gives a new problem for each seed."""
+    if name in families.SHAPES:
+        return [ours(families.draw(name, seed), [seed], 0.05)[0] for seed in seeds]
+    return ours(standard(name), seeds, 0.05)
+
+
 def breadth(quick: bool) -> str:
-    seeds, rows = range(1 if quick else 20), []
-    for name in ("rp110", "rp54") if quick else NAMES:
-        problem = standard(name)
-        trials = ours(problem, seeds[:5] if problem.dimension > 50 else seeds, 0.05)
-        converged = percent(mean(each.status == "converged" for each in trials))
-        rows.append([name, problem.dimension, *figures(trials), converged])
-    header = ["Problem", "Inputs", "RMSE", "Calls", "Covered", "Converged"]
-    return f"{table(header, rows)}\n\nAt the defaults, {len(seeds)} seeds (rp63: at most 5)."
+    rows, converged = [], []
+    for name in ("rp110", "switch") if quick else (*NAMES, *ROUGH, *families.SHAPES):
+        trials = trials_of(name, range(1 if quick else FEWER_SEEDS.get(name, SEEDS)))
+        good = [each for each in trials if each.status == "converged"]
+        worst = max((each.error for each in good), key=abs, default=math.nan)
+        inputs = "2 to 10" if name in families.SHAPES else standard(name).dimension
+        rows.append([name, inputs, len(trials), len(good), *figures(good), f"{worst:+.0%}"])
+        converged += good
+    header = ["Problem", "Inputs", "Seeds", "Converged", "RMSE", "Calls", "Covered", "Worst error"]
+    return (
+        f"{table(header, rows)}\n\nAt the defaults. The last four columns are of the converged "
+        f"runs; of all {len(converged):,}, {mean(each.covers for each in converged):.1%} cover. "
+        f"{SEEDS} seeds measure a coverage of 95% with a standard error of "
+        f"{100 * math.sqrt(0.95 * 0.05 / SEEDS):.1f} points. The rows from `plane` on are the "
+        "families of `benchmarks/families.py`, with a new problem for each seed."
+    )
 
 
 def main(quick: bool) -> None:

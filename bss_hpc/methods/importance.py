@@ -24,7 +24,6 @@ from bss_hpc.sampling.population import Population
 from bss_hpc.sampling.replicas import EVENT_POINTS, Replicas
 from bss_hpc.sampling.schemes import LEAST_SIZE
 from bss_hpc.sampling.splitting import DEEPEST
-from bss_hpc.sampling.survey import survey_cost
 from bss_hpc.sampling.walker import Target, Walker
 from bss_hpc.sampling.weighing import Sums, thin, weigh_round
 
@@ -121,7 +120,7 @@ class Importance:
         if not attempt.arrived:
             again = attempt.walks.stalled  # more walks may find the way off a plateau
         elif attempt.anchor is None:
-            return self._survey if survey_cost(walker, attempt.walks) <= left else None
+            return self._survey if attempt.survey(walker).cost <= left else None
         elif self._next_draws(attempt):
             return self._draw
         else:
@@ -147,8 +146,9 @@ class Importance:
 
     def _survey(self, state: Attempts) -> None:
         attempt = state.attempts[-1]
-        attempt.survey(self._walker(attempt), stream(self.problem.seed, "fit", attempt.walks.key))
-        attempt.proposal = attempt.anchor
+        rng = stream(self.problem.seed, "survey", attempt.walks.key)
+        if findings := attempt.survey(self.walker).search(rng):
+            attempt.settle(findings, rng)
 
     def _draw(self, state: Attempts) -> None:
         problem, attempt = self.problem, state.attempts[-1]

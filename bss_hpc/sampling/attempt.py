@@ -9,11 +9,11 @@ from bss_hpc.core.estimates import Sample
 from bss_hpc.sampling.mixture import Mixture, blend, fit_mixture, tempered
 from bss_hpc.sampling.population import Population
 from bss_hpc.sampling.replicas import Replicas
-from bss_hpc.sampling.survey import find_strays
+from bss_hpc.sampling.survey import Findings, Survey, around
 from bss_hpc.sampling.walker import Walker
 from bss_hpc.sampling.weighing import KEPT, Sums, thin
 
-STRAY_SHARE = 0.3
+MODES_SHARE = 0.25
 ANCHOR_SHARE = 0.1
 MOST_DOMINANCE = 0.25
 MOST_DEVIATIONS = 3.5  # between the walks' estimate and the draws'
@@ -23,7 +23,8 @@ MOST_DEVIATIONS = 3.5  # between the walks' estimate and the draws'
 class Attempt:
     walks: Population
     threshold: float
-    anchor: Mixture | None = None  # fitted to the walks and the strays; a part of every mixture
+    anchor: Mixture | None = None  # fitted to the walks; a part of every mixture
+    modes: Mixture | None = None  # around the design points; another such part
     strays: int = 0
     hits: Sample | None = None  # from all rounds, for the next fit
     rounds: list[Sums] = field(default_factory=list)
@@ -57,23 +58,34 @@ class Attempt:
         gap = math.log(self.counted.estimate / self.own_estimate)
         return gap < -limit or (gap > limit and not self.strays)
 
-    def survey(self, walker: Walker, rng: np.random.Generator) -> None:
-        pool = self.walks.pool
-        points = pool.points[pool.outputs > self.threshold][:KEPT]
-        anchor = fit_mixture(points, np.ones(len(points)), rng)
-        strays = find_strays(walker, self.walks, self.threshold, anchor, self.own_estimate)
-        if len(strays):
-            anchor = blend(anchor, fit_mixture(strays, np.ones(len(strays)), rng), STRAY_SHARE)
-        self.anchor, self.strays = anchor, len(strays)
+    def survey(self, walker: Walker) -> Survey:
+        return Survey(walker, self.walks, self.threshold, self.own_estimate)
+
+    def settle(self, findings: Findings, rng: np.random.Generator) -> None:
+        self.anchor = fit_mixture(findings.typical, np.ones(len(findings.typical)), rng)
+        self.strays = findings.strays
+        if len(findings.design_points):
+            self.modes = around(findings.design_points, self.own_estimate)
+        self.proposal = self.mixture(rng)
 
     def mixture(self, rng: np.random.Generator) -> Mixture:
-        """For the next round."""
+        """For the next round. A refit can drop a mode that it has few hits of, so `modes` stay."""
         assert self.anchor is not None
-        if self.hits is None or not self.hits.weights.any():
-            return self.anchor
-        count, dimension = self.hits.points.shape
-        weights = tempered(self.hits.weights, min(10 * dimension, count / 2))
-        return blend(fit_mixture(self.hits.points, weights, rng), self.anchor, ANCHOR_SHARE)
+        mixture = self.anchor
+        if self.hits is not None and self.hits.weights.any():
+            mixture = blend(self._refit(self.hits, rng), mixture, ANCHOR_SHARE)
+        return blend(mixture, self.modes, MODES_SHARE) if self.modes else mixture
+
+    def _refit(self, hits: Sample, rng: np.random.Generator) -> Mixture:
+        """Each hit counts by its part in the last proposal's variance, φ² / q.
+
+        That moves draws to where they were too few, such as the fringe that noise gives an event.
+        """
+        weights, (count, dimension) = hits.weights, hits.points.shape
+        if self.proposal:
+            logs = self.proposal.log_weights(hits.points)
+            weights = weights * np.exp(logs - logs.max())
+        return fit_mixture(hits.points, tempered(weights, min(10 * dimension, count / 2)), rng)
 
     def record(self, sums: Sums, samples: list[Sample], rng: np.random.Generator) -> None:
         """Takes in a round. The count starts afresh if the round alone beats all that it holds.

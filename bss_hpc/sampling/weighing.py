@@ -38,11 +38,11 @@ class Sums:
 
     @property
     def spread(self) -> float:
-        """The relative variance of one draw, with the largest weight counted three times.
+        """The relative variance of one draw, with the largest weight counted five times.
 
         Weights are skewed, so a sample that comes out low also shows too small a variance.
         """
-        squares = self.squares + 2 * self.largest**2
+        squares = self.squares + 4 * self.largest**2
         return self.draws * squares / self.total**2 - 1 if squares else math.inf
 
     @property

@@ -27,7 +27,7 @@ ADDED_IN_2: dict[str, Fields] = {
     "Reused": {"named": None},
     "Outcome": {"limits": None},
     "Call": {"state": None, "outputs": None, "margins": None},
-    "Attempt": {"proposal": None},
+    "Attempt": {"proposal": None, "modes": None},
 }
 
 

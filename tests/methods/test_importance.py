@@ -5,14 +5,25 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.spatial import distance
 
 from benchmarks.problems import standard
 from bss_hpc.core.estimates import Sample
 from bss_hpc.core.intervals import effective_size
+from bss_hpc.core.problem import Problem
+from bss_hpc.methods.importance import Importance
 from bss_hpc.sampling import attempt
 from bss_hpc.sampling.mixture import Mixture, blend, fit_mixture, tempered
 from bss_hpc.sampling.weighing import thin
-from tests.methods.tools import assert_near, first, probability, tail
+from tests.direct import DirectWorkers
+from tests.methods.tools import (
+    assert_calibrated,
+    assert_near,
+    first,
+    probability,
+    solve_in_stages,
+    tail,
+)
 
 
 def test_weights_are_the_ratio_of_the_densities():
@@ -56,6 +67,98 @@ def hidden_mode(points):
 def test_the_survey_finds_a_mode_that_the_walks_lose(dimension, seed):
     outcome, _ = probability("importance", hidden_mode, 0.0, dimension, seed=seed)
     assert_near(outcome, tail(5) + tail(4.7))
+
+
+def rotated(function, dimension):
+    rotation = stats.special_ortho_group.rvs(dimension, random_state=1)
+    return lambda points: function(points @ rotation)
+
+
+def among_negligible_modes(points):
+    others = np.abs(points[:, 2:]).max(axis=1) - 5.6
+    return np.max([points[:, 0] - 4, 10 * (points[:, 1] - 4), 10 * others], axis=0)
+
+
+def behind_a_cliff(points):
+    return np.where(points[:, 1] > 4.5, 1.0, points[:, 0] - 4.5)
+
+
+def hidden_cone(points):
+    cosine = points[:, 0] / np.linalg.norm(points, axis=1)
+    return np.maximum(cosine - 0.95, 30 * (-cosine - 0.95))
+
+
+@pytest.mark.parametrize(
+    ("function", "dimension", "truth"),
+    [
+        (hidden_mode, 40, tail(5) + tail(4.7)),
+        (among_negligible_modes, 20, 2 * tail(4) + 36 * tail(5.6)),
+        (behind_a_cliff, 10, 2 * tail(4.5)),
+        (
+            lambda points: np.maximum(points[:, 0] - 1.2, -points[:, 0] - 2.2),
+            3,
+            tail(1.2) + tail(2.2),
+        ),
+        (hidden_cone, 10, stats.beta.sf(0.95**2, 0.5, 4.5)),
+        (lambda points: np.abs(points).max(axis=1) - 4.5, 20, 40 * tail(4.5)),
+    ],
+)
+@pytest.mark.parametrize("seed", range(2))
+def test_every_mode_is_measured_within_a_modest_budget(function, dimension, truth, seed):
+    function = rotated(function, dimension)
+    outcome, _ = probability("importance", function, 0.0, dimension, seed=seed, max_calls=80_000)
+    assert_near(outcome, truth)
+
+
+def test_no_part_of_a_folded_output_is_lost():
+    problem = standard("rough/op-amp-folded")
+    question = "importance", problem.function, problem.threshold, problem.dimension
+    assert_calibrated([probability(*question, seed=s)[0] for s in range(20)], problem.reference)
+
+
+def before_the_survey(function, dimension):
+    problem = Problem(dimension=dimension, thresholds=(0.0,), max_calls=10**6)
+    method = Importance(problem, DirectWorkers(function))
+    state = method.start()
+    while not state.attempts or not state.attempts[-1].arrived:
+        method.step(state)
+    return method, state
+
+
+def test_the_design_points_are_the_nearest_points_of_the_planes():
+    method, state = before_the_survey(hidden_mode, 10)
+    findings = state.attempts[-1].survey(method.walker).search(np.random.default_rng(0))
+    gaps = distance.cdist(findings.design_points, np.eye(10)[:2] * [[5], [4.7]])
+    assert gaps.min(axis=0).max() < 1 and gaps.min(axis=1).max() < 2
+
+
+def test_the_survey_takes_no_input_farther_than_can_matter():
+    seen = []
+    method, state = before_the_survey(lambda points: seen.append(points) or points[:, 0] - 4, 5)
+    seen.clear()
+    method.step(state)
+    assert 4 < np.abs(np.vstack(seen)).max() < stats.norm.isf(1e-4 * tail(4))
+
+
+@pytest.mark.parametrize("spare", [100, 1000, 1200])
+def test_a_budget_that_ends_in_the_survey_is_kept_and_can_be_raised(spare):
+    budget = before_the_survey(hidden_mode, 10)[0].walker.workers.calls + spare
+    stages = [{"max_calls": budget}, {}]
+    (short, calls), (whole, _) = solve_in_stages(
+        "importance", hidden_mode, stages, dimension=10, thresholds=(0.0,), particles=200
+    )
+    assert short.status == "budget" and calls <= budget
+    assert_near(whole, tail(5) + tail(4.7))
+
+
+def test_a_refit_goes_to_where_the_variance_was():
+    """Under q = N(3, 1), φ / q ∝ exp(−3x), which moves hits from N(4, 0.3²) by −3 × 0.3²."""
+    rng = np.random.default_rng(0)
+    proposal = Mixture(np.ones(1), np.array([[3.0]]), np.ones((1, 1, 1)))
+    hits = Sample(rng.normal(4, 0.3, (4000, 1)), np.ones(4000), np.ones(4000))
+    refit = attempt.Attempt(None, 0.0, anchor=proposal, proposal=proposal, hits=hits).mixture(rng)
+    expected = (1 - attempt.ANCHOR_SHARE) * (4 - 3 * 0.3**2) + attempt.ANCHOR_SHARE * 3
+    assert refit.shares @ refit.means[:, 0] == pytest.approx(expected, abs=0.04)  # 4 errors
 
 
 def test_twenty_inputs_and_two_narrow_cones():
