@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.integrate import quad
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 from scipy.stats import ncx2, norm, special_ortho_group
 
 from bss_hpc.core.arrays import Array
@@ -92,6 +92,41 @@ def switch(dimension: int, index: float, rng: np.random.Generator) -> tuple[Func
     ), reference
 
 
+def plateau(dimension: int, index: float, rng: np.random.Generator) -> tuple[Function, float]:
+    """A curved edge, with an output that is constant until just before it, or right up to it."""
+    (smooth, reference), floor = (
+        curved(dimension, index, rng),
+        rng.choice([0, -rng.uniform(0, 1.5)]),
+    )
+    return lambda x: np.maximum(smooth(x), floor), reference
+
+
+def snap(dimension: int, index: float, rng: np.random.Generator) -> tuple[Function, float]:
+    """A curved edge at which the output jumps, or at which it only turns from no to yes."""
+    (smooth, reference), slope = curved(dimension, index, rng), rng.choice([0, 0.05])
+    return lambda x: np.where(smooth(x) > 0, 1, -1) + slope * smooth(x), reference
+
+
+def noisy(dimension: int, index: float, rng: np.random.Generator) -> tuple[Function, float]:
+    """A bent plane plus normal noise, which is repeatable, as remeshing gives."""
+    bend, size = rng.uniform(-0.05, 0.2), np.exp(rng.uniform(np.log(0.01), np.log(0.12)))
+    phases = rng.uniform(1e3, 1e4, dimension)
+
+    def function(x):
+        noise = ndtri(np.clip(1e4 * np.sin(x @ phases) % 1, 1e-9, None))
+        return x[:, 0] - index - bend * x[:, 1] ** 2 + size * noise
+
+    return function, _average(lambda z: ndtr(-(index + bend * z**2) / np.hypot(1, size)))
+
+
+def hidden(dimension: int, index: float, rng: np.random.Generator) -> tuple[Function, float]:
+    """A smooth mode, and one as likely in any other direction that shows only just before it."""
+    distance, steepness = index + rng.uniform(-0.2, 0.2), rng.uniform(4, 10)
+    reference = 1 - ndtr(index) * ndtr(distance)
+    return lambda x: np.maximum(x[:, 0] - index, steepness * (x[:, 1] - distance)), reference
+
+
+ROUGH: dict[str, Shape] = {shape.__name__: shape for shape in (plateau, snap, noisy, hidden)}
 SHAPES: dict[str, Shape] = {
     shape.__name__: shape for shape in (plane, curved, ball, modes, corner, jump, switch)
 }
@@ -100,7 +135,9 @@ SHAPES: dict[str, Shape] = {
 def draw(family: str, seed: int) -> Drawn:
     rng = stream(seed, f"family {family}")
     dimension = int(rng.choice([2, 2, 3, 3, 4, 5, 6, 8, 10]))
-    shape, reference = SHAPES[family](dimension, rng.uniform(2.5, 5.5), rng)
+    if family == "hidden":
+        dimension *= 2
+    shape, reference = (SHAPES | ROUGH)[family](dimension, rng.uniform(2.5, 5.5), rng)
     rotation = special_ortho_group.rvs(dimension, random_state=rng)
     if family == "switch":
         rotation = rng.permutation(np.eye(dimension))

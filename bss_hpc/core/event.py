@@ -30,6 +30,10 @@ class Inputs(Protocol):
 
     def basis(self, names: Collection[str]) -> Array: ...
 
+    def snap(self, points: Array) -> Array: ...
+
+    def states(self) -> dict[int, tuple[Array, Array]]: ...
+
 
 @dataclass(frozen=True, kw_only=True)
 class Event:
@@ -98,6 +102,10 @@ class Event:
             return {}
         values = self.space.to_physical(points)
         return {node: values[:, self.inputs.index(name)] for name, node in self.used_inputs.items()}
+
+    def snap(self, points: Array) -> Array:
+        """Points (n, d) that give the same discrete inputs are made the same in those."""
+        return self.space.snap(points) if self.space else points
 
     def given_outputs(self, outputs: Outputs) -> dict[int, Array]:
         """One call's, by node, in the shapes of `operations`."""

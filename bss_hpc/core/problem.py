@@ -4,6 +4,7 @@ Everything here is in standard normal space and about the event "output above th
 turns `side = "below"` into this by changing the output's sign.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol, TypeVar
@@ -38,6 +39,8 @@ class Problem:
     seed: int = 0
     particles: int | None = None
     on_failure: Literal["stop", "event", "skip"] = "stop"
+    noise: Literal["include", "remove"] = "include"  # the solver's scatter, in the probability
+    reach: float = math.inf  # in deviations: the farthest that a probe takes any one input
     options: Mapping[str, Any] = field(default_factory=dict)  # the method's own keys, where given
     known: tuple[Array, list[Outputs]] | None = None  # reused points (n, d) and their outputs
     sign: float = 1.0  # the user's output is `sign * output`; for the text of warnings only

@@ -16,6 +16,7 @@ SCALE_SPREAD = 1.0  # prior deviation of a log length scale: a few points cannot
 DIRECTION_PRICE = 1.5  # log likelihood that each coefficient of an active direction must earn
 POINTS_PER_COEFFICIENT = 4  # an active direction is not tried on fewer
 IDLE = 1e-3  # of a list's widest spread; an element below it may be rounding, and gets no say
+TRIAL_NOISE = 1e-3  # of the process's variance
 MOST_DIRECTIONS = 4  # each costs d coefficients, which tens of calls cannot fit
 
 
@@ -30,13 +31,13 @@ def fit(
     if not spreads.any():
         warp = Warp(anchor=anchor, scale=float(np.abs(outputs).max()) or 1.0)
         return GpSpec(
-            points=points, outputs=outputs, kernel=_plain_kernel(points.shape[1]), warp=warp
+            points=points, outputs=outputs, kernel=plain_kernel(points.shape[1]), warp=warp
         )
     if spreads.min() < IDLE * spreads.max():
         lively = outputs[:, spreads >= IDLE * spreads.max()]
         return replace(fit(points, lively, anchor, previous, search=search), outputs=outputs)
     fresh = [
-        GpSpec(points=points, outputs=outputs, kernel=_plain_kernel(points.shape[1]), warp=warp)
+        GpSpec(points=points, outputs=outputs, kernel=plain_kernel(points.shape[1]), warp=warp)
         for warp in _first_warps(outputs, anchor)
     ]
     starts = fresh
@@ -47,7 +48,7 @@ def fit(
             return _optimise(warm, iterations=12)[1]
         starts = [warm, *fresh]
     best = min(map(_optimise, starts), key=lambda fitted: fitted[0])
-    for rivals in (_other_directions, _other_smoothnesses):
+    for rivals in (_noisier, _other_directions, _other_smoothnesses):
         best = min([best, *map(_optimise, rivals(best[1]))], key=lambda fitted: fitted[0])
     return best[1]
 
@@ -56,7 +57,7 @@ def _usual_scale(dimension: int) -> float:
     return 5 * float(np.sqrt(dimension))
 
 
-def _plain_kernel(dimension: int) -> Kernel:
+def plain_kernel(dimension: int) -> Kernel:
     return Kernel(
         smoothness=2.5,
         length_scales=np.full(dimension, _usual_scale(dimension)),
@@ -74,6 +75,13 @@ def _first_warps(outputs: Array, anchor: float) -> list[Warp]:
     end = low if high - middle > middle - low else high
     scale = max(abs(middle - end), abs(anchor - end) / 20) or high - low
     return [linear, Warp(anchor=anchor, scale=scale, shift=(anchor - end) / scale)]
+
+
+def _noisier(spec: GpSpec) -> Iterator[GpSpec]:
+    """The likelihood is flat in a small noise, so no gradient would lead from there to a real one."""
+    count, dimension = spec.points.shape
+    if count > POINTS_PER_COEFFICIENT * dimension and spec.kernel.noise < TRIAL_NOISE / 10:
+        yield replace(spec, kernel=replace(plain_kernel(dimension), noise=TRIAL_NOISE))
 
 
 def _other_smoothnesses(spec: GpSpec) -> Iterator[GpSpec]:

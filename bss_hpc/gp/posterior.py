@@ -1,5 +1,7 @@
 """The process given its evaluations: ordinary kriging of the warped output."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dtrtri
@@ -9,6 +11,9 @@ from bss_hpc.core.intervals import Z95
 from bss_hpc.gp import kernels
 from bss_hpc.gp.spec import GpSpec
 
+# Bounds cut off the posterior's tails, which its Gaussian stand-in keeps however many calls are
+# made. So the deviation is halved this many deviations past a bound, and soon vanishes.
+SURE_DEPTH = 2.5
 BLOCK = 40_000  # covariances worked on at once, which keeps them in the processor's cache
 
 
@@ -22,9 +27,11 @@ class Posterior:
     def __init__(self, spec: GpSpec, *, calibrated: bool = True) -> None:
         self.spec = spec
         self.calibrated = calibrated
-        self.values = spec.warp.forward(spec.outputs)
+        self.values = spec.sites.values if spec.sites else spec.warp.forward(spec.outputs)
         kernel, count = spec.kernel, len(spec.points)
         matrix = kernels.covariance(kernel, spec.points, spec.points)
+        if spec.sites:
+            matrix += np.diag(spec.sites.noises)
         self._factor = kernels.factorise(matrix, kernel.noise)
         self._ones = self._whiten(np.ones(count))
         self._total = float(self._ones @ self._ones)
@@ -34,6 +41,8 @@ class Posterior:
         residual = whitened - np.multiply.outer(self._ones, offset)
         self.constant = centre + offset
         self.variance = np.maximum(np.sum(residual**2, axis=0) / (count - 1), 1e-200)
+        if spec.sites:
+            self.variance = spec.sites.variance
         self._weights = solve_triangular(self._factor, residual, lower=True, trans="T")
 
         # Leave-one-out in closed form (Dubrule 1983).
@@ -50,18 +59,23 @@ class Posterior:
         return self.constant + cross @ self._weights
 
     def predict(self, points: Array) -> tuple[Array, Array]:
-        """The mean and deviation, noise included, at points (m, d): (m,), or (m, k) for a list."""
+        """The mean and deviation, scatter included, at points (m, d): (m,), or (m, k) for a list."""
         size = max(BLOCK // len(self.values), 256)
         blocks = [self._condition(points[i : i + size])[:2] for i in range(0, len(points), size)]
         means, stds = zip(*blocks, strict=True)
         return np.concatenate(means), np.concatenate(stds)
 
-    def correlation(self, points: Array) -> Array:
-        """The posterior correlation (m, m) of distinct calls: noise keeps the diagonal under 1."""
-        _, _, whitened, unexplained, variance = self._condition(points)
-        matrix = kernels.covariance(self.spec.kernel, points, points) - whitened.T @ whitened
+    def correlation(self, points: Array, observed: bool = False) -> Array:
+        """The posterior correlation (m, m) of distinct calls: noise keeps the diagonal under 1.
+
+        With `observed` it is of what the calls would give, which holds all the noise.
+        """
+        spec = self.spec
+        _, _, whitened, unexplained, doubt, widening = self._condition(points)
+        matrix = kernels.covariance(spec.kernel, points, points) - whitened.T @ whitened
         matrix += np.outer(unexplained, unexplained / self._total)
-        return np.clip(matrix / np.sqrt(np.outer(variance, variance)), -1, 1)
+        std = np.sqrt(doubt + (spec.known_noise if observed else spec.scatter) / widening**2)
+        return np.clip(matrix / np.outer(std, std), -1, 1)
 
     def predict_outputs(self, points: Array) -> tuple[Array, Array, Array, Array]:
         """The output's median, deviation and 95% bounds."""
@@ -79,8 +93,8 @@ class Posterior:
     def _whiten(self, columns: Array) -> Array:
         return solve_triangular(self._factor, columns, lower=True, check_finite=False)
 
-    def _condition(self, points: Array) -> tuple[Array, Array, Array, Array, Array]:
-        kernel, design = self.spec.kernel, self.spec.points
+    def _condition(self, points: Array) -> tuple[Any, ...]:
+        spec, kernel, design = self.spec, self.spec.kernel, self.spec.points
         distance = kernels.distances(kernel, points, design)
         cross = kernels.matern(kernel.smoothness, distance)
         cross += kernels.trend(kernel, kernels.products(points, design))
@@ -88,15 +102,26 @@ class Posterior:
         unexplained = 1 - self._ones @ whitened
         prior = kernels.variance(kernel, points)
         variance = prior - np.einsum("ij,ij->j", whitened, whitened) + unexplained**2 / self._total
-        variance = np.maximum(variance, 0) + kernel.noise + kernels.JITTER * prior
-        std = np.sqrt(variance)
-        if self.calibrated:
-            std *= self.spec.inflation * self._local_widening(distance)
-        std = np.multiply.outer(std, np.sqrt(self.variance))
-        return self.constant + cross @ self._weights, std, whitened, unexplained, variance
+        doubt = np.maximum(variance, 0) + (kernel.noise - spec.known_noise) + kernels.JITTER * prior
+        widening = spec.inflation * self._local_widening(distance) if self.calibrated else 1.0
+        std = np.multiply.outer(np.sqrt(doubt * widening**2 + spec.scatter), np.sqrt(self.variance))
+        mean = self.constant + cross @ self._weights
+        if spec.sites:
+            std = std / (1 + (self._depth(mean) / std / SURE_DEPTH) ** 4)
+        return mean, std, whitened, unexplained, doubt, widening
+
+    def _depth(self, mean: Array) -> Array:
+        """How far the mean lies past the bounds that the outputs set."""
+        warp = self.spec.warp
+        if self.spec.tells_only_signs:
+            return np.abs(mean)
+        floor, ceiling = warp.forward(np.array([warp.floor, warp.ceiling]))
+        return np.abs(mean - np.clip(mean, floor, ceiling))
 
     def _local_widening(self, distance: Array) -> Array:
         """The root mean square of the nearby leave-one-out scores, where it is above 1."""
+        if self.spec.is_noisy:  # they are then mostly chance
+            return np.ones(len(distance))
         nearness = 1 / (distance * distance + 1e-20)
         nearness *= nearness
         return np.sqrt(np.maximum(nearness @ self._squared_scores / nearness.sum(axis=1), 1))

@@ -1,10 +1,12 @@
 """A fitted Gaussian process as plain data, which a checkpoint can hold."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bss_hpc.core.arrays import Array
+
+LEAK = 1e-4  # the slope that a plateau keeps, so that a search can still find the way off it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -12,25 +14,31 @@ class Warp:
     """The increasing map w = asinh((y − anchor) / scale + shift) from outputs to modelled values.
 
     It is linear for a large scale, a logarithm for a large shift, and with no shift it compresses
-    what lies far from the anchor on both sides.
+    what lies far from the anchor on both sides. Outputs end at the plateaus `floor` and `ceiling`,
+    though the modelled values go on.
     """
 
     anchor: float
     scale: float
     shift: float = 0.0
+    floor: float = -np.inf
+    ceiling: float = np.inf
 
     def argument(self, outputs: Array | float) -> Array:
         return (np.asarray(outputs) - self.anchor) / self.scale + self.shift
 
     def anchored(self, anchor: float) -> "Warp":
         """The same map, written about another anchor."""
-        return Warp(anchor=anchor, scale=self.scale, shift=float(self.argument(anchor)))
+        return replace(self, anchor=anchor, shift=float(self.argument(anchor)))
 
     def forward(self, outputs: Array | float) -> Array:
         return np.arcsinh(self.argument(outputs))
 
     def inverse(self, values: Array | float) -> Array:
-        return (np.sinh(np.clip(values, -300, 300)) - self.shift) * self.scale + self.anchor
+        outputs = (np.sinh(np.clip(values, -300, 300)) - self.shift) * self.scale + self.anchor
+        if self.floor == -np.inf and self.ceiling == np.inf:
+            return outputs
+        return LEAK * outputs + (1 - LEAK) * np.clip(outputs, self.floor, self.ceiling)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +57,16 @@ class Kernel:
     noise: float = 0.0
 
 
+@dataclass(frozen=True)
+class Sites:
+    """The observations (n,) that stand for the outputs, where some only bound the process."""
+
+    values: Array  # warped
+    noises: Array  # their variances, over the process's
+    sides: Array  # 0 for an exact output; 1 or −1 where the process is above or below it
+    variance: float  # the process's, which bounds do not tell
+
+
 @dataclass(frozen=True, kw_only=True)
 class GpSpec:
     """The evaluations that a process is conditioned on, and its hyperparameters."""
@@ -58,3 +76,14 @@ class GpSpec:
     kernel: Kernel
     warp: Warp
     inflation: float = 1.0  # multiplies the posterior deviation
+    sites: Sites | None = None
+    divide: "GpSpec | None" = None  # above 0 where the second sheet holds: see `sheets`
+    # Parts of the kernel's noise: that which is known to be noise and so is no doubt about the
+    # output, and of that the scatter which counts in the probability.
+    known_noise: float = 0.0
+    scatter: float = 0.0
+    is_noisy: bool = False  # twin calls have shown noise beyond that of rounding
+
+    @property
+    def tells_only_signs(self) -> bool:
+        return self.sites is not None and bool(self.sites.sides.all())

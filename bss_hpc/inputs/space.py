@@ -76,6 +76,18 @@ class InputSpace:
                 own[edge] = np.nextafter(own + share * (median - own), median)[edge]
         return values
 
+    def states(self) -> dict[int, tuple[Array, Array]]:
+        """By coordinate, for each discrete input: a point in each of its states, and their masses."""
+        marginals = enumerate(marginal for _, marginal in self._random)
+        return {i: (one.middles, one.masses) for i, one in marginals if isinstance(one, Discrete)}
+
+    def snap(self, points: Array) -> Array:
+        """Points (n, dimension), each moved to the middle of its discrete inputs' states."""
+        for i in self.states():
+            points, marginal = points.copy(), self._random[i][1]
+            points[:, i] = marginal.to_normal(marginal.from_normal(points[:, i]))
+        return points
+
     def basis(self, names: Collection[str]) -> Array:
         """Orthonormal columns (d, k) that span the directions in which these inputs change."""
         rows = [row for row, name in enumerate(self.random_names) if name in names]

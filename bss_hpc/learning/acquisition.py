@@ -30,7 +30,7 @@ def choose(
         weightless = (pending, np.zeros(out), np.zeros(out), np.ones(out))
         parts = zip(weightless, vars(sample).values(), strict=True)
         sample = ExcursionSample(*map(np.concatenate, parts))
-    remaining = process.correlation(sample.points)
+    remaining = process.correlation(sample.points, observed=True)
     removed = np.zeros(len(remaining))
     free = np.ones(len(remaining), dtype=bool)
     chosen: list[int] = []

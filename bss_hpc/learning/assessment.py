@@ -1,26 +1,21 @@
 """How well the surrogate knows a threshold's probability, and which checks are still owed."""
 
-from dataclasses import dataclass
-
-import numpy as np
+import math
+from dataclasses import dataclass, replace
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.core.streams import stream
 from bss_hpc.learning import correction
+from bss_hpc.learning.checks import ROUGHLY_KNOWN, check
 from bss_hpc.learning.estimate import Ending, total_cov
-from bss_hpc.learning.first_design import EXPLORATIONS
 from bss_hpc.learning.integration import Integral, integrate, locate
-from bss_hpc.learning.leads import leads
-from bss_hpc.learning.probes import probe_radius, probes
 from bss_hpc.learning.round import Round
 from bss_hpc.learning.state import NEAR_EVENT, LearnerState, ThresholdState
 from bss_hpc.learning.surrogate import LEAST_PROBABILITY
 
-# Shares of `accuracy`, with room to spare when the errors are added in quadrature.
-MODEL_SHARE = 0.8
+# Shares of `accuracy`, which leave room for unseen regions when added in quadrature.
+MODEL_SHARE = 0.9
 SAMPLING_SHARE = 0.3
-ROUGHLY_KNOWN = 0.4  # the cov from which the event's distance and shape can be relied on
-CONFIRMATIONS = 3  # calls over which the error must stay small, since one fit may be lucky
+DRIFT = 3.0  # stated errors: an estimate that moves more in one round has to be confirmed anew
 MIXTURE_LIFE = 4  # rounds; finding the event anew is most of a round's time
 STALE_COV = 0.1  # a sampling error which shows that the event has moved off the mixture
 RECENT = 4  # rounds, whose spread is the least error of a run that does not converge
@@ -28,7 +23,6 @@ PATIENCE = 150  # calls, before which a run is never given up as lost
 
 # The surrogate does not vouch for itself above any of these, and true calls correct it.
 MANY_INPUTS = 10  # where a design is too sparse to calibrate the process
-DOUBTFUL_INFLATION = 2.0  # of its deviation, by predictions that were wrong
 DOUBTFUL_FRACTION = 0.1  # misclassified: a small cov then rests on errors that cancel
 CHEAP_CORRECTION = 0.4  # of the calls so far; refining gains less than that for as many
 
@@ -42,6 +36,7 @@ class Assessment:
     checked: bool  # every check has been made
     has_flat_limit: bool  # whose outputs have never changed, so that nothing leads to it
     trusted: bool  # its error is within the accuracy, and nothing speaks against that figure
+    needs_confirmation: bool
     needs_correction: bool
     obstacle: Ending | None  # why the work cannot go on
 
@@ -56,10 +51,16 @@ def assess(state: LearnerState, round_: Round) -> Assessment:
     integral = _rough_integral(state, round_)
     goal.recent = [*goal.recent, integral.probability][-RECENT:]
     goal.lost_rounds = goal.lost_rounds + 1 if integral.model_cov > 1 else 0
-    checks, checked = _checks(state, round_, integral)
-    small = checked and integral.model_cov <= MODEL_SHARE * round_.accuracy
-    goal.settled_at = (goal.settled_at or round_.evaluations) if small else None
-    settled = small and round_.evaluations >= (goal.settled_at or 0) + CONFIRMATIONS
+    checks = check(state, round_, integral)
+    round_ = replace(round_, power=checks.power)
+    checked, is_small = checks.passed, integral.model_cov <= MODEL_SHARE * round_.accuracy
+    is_short = 2 * len(checks.points) > round_.calls_left and checks.may_wait and not is_small
+    small = checked and is_small
+    drift = abs(math.log(max(integral.probability, 1e-300) / max(goal.recent[-2:][0], 1e-300)))
+    if not small or drift > DRIFT * math.hypot(goal.last_cov, integral.sampling_cov):
+        goal.confirmed = 0
+    goal.last_cov, goal.power = total_cov(round_, integral), checks.power
+    settled = small and goal.confirmed >= goal.confirmations
 
     accurate = pays = False
     if settled or (checked and _correction_pays(state, round_, integral)):
@@ -68,10 +69,11 @@ def assess(state: LearnerState, round_: Round) -> Assessment:
         pays = _correction_pays(state, round_, integral)
     return Assessment(
         integral=integral,
-        checks=checks,
+        checks=checks.points[: 0 if is_short else None],
         checked=checked,
         has_flat_limit=bool(round_.surrogate.flat_limits),
         trusted=accurate and not _is_doubted(state, round_, integral),
+        needs_confirmation=small and not settled,
         needs_correction=(accurate or pays) and round_.calls_left > 0,
         obstacle=_obstacle(state, round_, integral),
     )
@@ -101,26 +103,6 @@ def _is_reached(state: LearnerState, round_: Round, integral: Integral) -> bool:
     return state.design.reaches(round_.output(integral.level), round_.problem)
 
 
-def _checks(state: LearnerState, round_: Round, integral: Integral) -> tuple[Array, bool]:
-    """The probes, and a call inside the event if none has been there; and whether none is owed."""
-    sample = integral.sample
-    if integral.model_cov > max(ROUGHLY_KNOWN, round_.accuracy):
-        return sample.points[:0], False
-    rng, made = stream(round_.problem.seed, "probes"), [state.design.points, round_.pending]
-    points = probes(round_.surrogate, integral, np.vstack(made), round_.problem.seen, rng)
-    if not len(points):  # the probes may show where to look
-        points = leads(round_.surrogate, probe_radius(integral), round_.pending, rng)
-    reached = _is_reached(state, round_, integral)
-    explored = state.explorations == EXPLORATIONS or not round_.surrogate.flat_limits
-    checked = reached and explored and not len(points) and not state.design.lacks_twins
-    if 2 * len(points) > round_.calls_left and integral.model_cov > MODEL_SHARE * round_.accuracy:
-        points = points[:0]  # on a short budget, a good estimate comes first
-    if not reached:
-        odds = sample.weights * sample.excursion**8 + 1e-300  # the power favours sure points
-        points = np.vstack([round_.rng.choice(sample.points, p=odds / odds.sum()), points])
-    return points, checked
-
-
 def _obstacle(state: LearnerState, round_: Round, integral: Integral) -> Ending | None:
     if not round_.calls_left:
         return "budget"
@@ -138,22 +120,31 @@ def _obstacle(state: LearnerState, round_: Round, integral: Integral) -> Ending 
 
 
 def _is_doubted(state: LearnerState, round_: Round, integral: Integral) -> bool:
+    """Whether its own error figure rests on more than a smooth process can vouch for."""
     specs = [posterior.spec for posterior in round_.surrogate.posteriors]
-    surprised = max(spec.inflation for spec in specs) > DOUBTFUL_INFLATION
-    omits_elements = state.responses.omit_elements(round_.problem.event, state.design)
+    # Calls average a noise out, with errors of known law, and each would tell a correction little.
+    is_noisy = any(spec.is_noisy for spec in specs)
     doubted = (
         max(spec.points.shape[1] for spec in specs) > MANY_INPUTS
-        or omits_elements
-        or integral.sample.misclassified_fraction > DOUBTFUL_FRACTION
+        or any(spec.tells_only_signs or spec.divide for spec in specs)
+        or state.responses.omit_elements(round_.problem.event, state.design)
+        or (integral.misclassified_fraction > DOUBTFUL_FRACTION and not is_noisy)
         or integral.failing_share > round_.accuracy
-        or (surprised and integral.model_cov > round_.accuracy / 4)
     )
-    return bool(round_.problem.options.get("correction", doubted))
+    return _can_correct(round_) and bool(round_.problem.options.get("correction", doubted))
+
+
+def _can_correct(round_: Round) -> bool:
+    """A noisy call does not tell on which side the mean output lies."""
+    is_removed = round_.problem.noise == "remove" and bool(
+        round_.surrogate.noises(round_.threshold)
+    )
+    return round_.problem.options.get("correction") is not False and not is_removed
 
 
 def _correction_pays(state: LearnerState, round_: Round, integral: Integral) -> bool:
     """Whether the surrogate improves so slowly that measuring its error is the shorter way."""
-    if round_.problem.options.get("correction") is False or state.objection:
+    if not _can_correct(round_) or state.objection:
         return False
     if not MODEL_SHARE * round_.accuracy < integral.model_cov < ROUGHLY_KNOWN:
         return False

@@ -11,6 +11,7 @@ from bss_hpc.core.gates import fold
 from bss_hpc.core.operations import EXTREMES, REDUCTIONS
 from bss_hpc.core.problem import Problem
 from bss_hpc.learning.classifier import SURE, Classifier
+from bss_hpc.learning.roughness import least_off_plateau, plateau_sides, twin_pairs
 
 SCATTERED_AFTER = 4  # failed calls at points that were taken to be safe
 TWINS = 2  # calls just beyond the first failed one; both seldom fail by chance
@@ -66,6 +67,24 @@ class Design:
     def lacks_twins(self) -> bool:
         """Whether a call has failed, and nothing has yet told a region from scattered failures."""
         return self.twins_at is None and bool(self.failed.any())
+
+    @property
+    def twin_pairs(self) -> Array:
+        """(k, 2): among the calls that succeeded, those that differ by noise alone."""
+        return twin_pairs(self.points[~self.failed], self.values.T)
+
+    def foothold(self, problem: Problem) -> Array | None:
+        """The call farthest off an output's plateau, while too few are off it to show a slope."""
+        graph = problem.event.graph
+        for node in problem.event.outputs.values():
+            if len(values := np.array(self.numbers.get(graph.keys[node], []))):
+                sides = plateau_sides(values, None)
+                if sides.any() and 0 < np.sum(sides == 0) < least_off_plateau(
+                    problem.seen.shape[1]
+                ):
+                    gaps = np.abs(values - values[sides != 0][0]) * (sides == 0)
+                    return self.points[~self.failed][np.argmax(gaps)]
+        return None
 
     def reaches(self, threshold: float, problem: Problem) -> bool:
         """Whether a call has been in the event."""

@@ -11,13 +11,14 @@ from bss_hpc.core.estimates import Details
 from bss_hpc.core.intervals import lognormal_interval
 from bss_hpc.learning.correction import Correction
 from bss_hpc.learning.integration import Integral
+from bss_hpc.learning.probes import MISSED_SHARE
 from bss_hpc.learning.round import Round
 
 # Why the work ended. "lost" is a surrogate that stays far too unsure, and "unreached" an event
 # that no call has been in.
 Ending = Literal["converged", "budget", "lost", "unreached"]
 
-UNSEEN = 0.015  # allows for regions too small for the probes to find; less at a fine accuracy
+MOST_UNSEEN = 0.3  # of the accuracy, or a short `reach` would never let a run converge
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +29,7 @@ class ThresholdEstimate:
     interval: tuple[float, float]  # of the probability, or of the quantile
     cov: float
     details: Details
+    power: float = 0.0  # of the probes
 
     def unchecked(self) -> "ThresholdEstimate":
         """As it stands if the budget ends before a later check."""
@@ -35,8 +37,12 @@ class ThresholdEstimate:
 
 
 def total_cov(round_: Round, integral: Integral, correction: Correction | None = None) -> float:
-    """The errors of the surrogate (or of its correction), the sampling and unseen regions."""
-    unseen = min(UNSEEN, 0.35 * round_.accuracy) * (1 - integral.probability)
+    """The errors of the surrogate (or of its correction), the sampling and unseen regions.
+
+    The last is the mean loss if a region of the size that the probes look for is really there.
+    """
+    unseen = min(MISSED_SHARE * (1 - round_.power), MOST_UNSEEN * round_.accuracy)
+    unseen *= 1 - integral.probability
     model = integral.model_cov if correction is None else correction.cov
     return math.hypot(model, integral.sampling_cov, unseen)
 
@@ -60,9 +66,8 @@ def estimate_threshold(
         details["correction_factor"] = correction.factor
         details["correction_calls"] = len(correction.terms)
     if ending != "converged" and correction is None:
-        cov = max(
-            cov, integral.sample.misclassified_fraction
-        )  # nothing has shown that its errors cancel
+        # Nothing has shown that its errors cancel, or that it has met every large region.
+        cov = max(cov, integral.misclassified_fraction, (1 - round_.power) * (1 - probability))
     if recent:
         logs = np.log(np.maximum([probability, *recent], 1e-300))
         cov = max(cov, math.sqrt(math.expm1(min(np.mean((logs[1:] - logs[0]) ** 2), 25))))
@@ -80,4 +85,5 @@ def estimate_threshold(
         interval=interval,
         cov=cov,
         details=details,
+        power=round_.power,
     )

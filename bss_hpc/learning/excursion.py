@@ -12,7 +12,7 @@ _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
 class Correlated(Protocol):
-    def correlation(self, points: Array) -> Array:
+    def correlation(self, points: Array, observed: bool = False) -> Array:
         """(m, m): that of the errors of the predictions at points (m, d)."""
 
 

@@ -9,8 +9,12 @@ from bss_hpc.core.problem import Problem
 
 HALF_WIDTH = 4.265  # each input's quantiles 1e-5 and 1 − 1e-5, as in Bect, Li and Vazquez 2017
 REACH = 6.0  # with many inputs the box shrinks, so that its points lie about this far out
-PLATEAU_RADII = (4.0, 6.0, 9.0)  # flat-sided regions of probability 3e-5, 1e-9 and 1e-19
-EXPLORATIONS = len(PLATEAU_RADII) + 1
+# How far each round of an exploration takes any one input. A flat-sided region at 4.8, whose
+# probability is one in a million, holds one wide point in twelve at 5.7.
+REACHES = (4.0, 5.7, 5.7, 5.7, 5.7, 7.0, 9.0)
+WIDE_POINTS = 5  # in a round, so that the exploration ends soon after its first lead
+WIDTH = 0.62  # a wide point's deviation over its reach: one input in ten is then cut off there
+EXPLORATIONS = len(REACHES) + 2
 PLATEAU_DRAWS = 29  # if none is in the event, its probability is under 10% with 95% confidence
 
 
@@ -35,14 +39,24 @@ def first_design(count: int, dimension: int, rng: np.random.Generator) -> Array:
     return half_width * maximin_hypercube(count, dimension, rng)
 
 
-def exploration(attempt: int, dimension: int, rng: np.random.Generator) -> Array:
+def exploration(attempt: int, problem: Problem, rng: np.random.Generator) -> Array:
     """Points that look for a lead while there is none.
 
-    The first attempts go ever farther out, along the axes and at random. The last draws from the
-    inputs' own law, which bounds the probability of anything else.
+    The first attempts go ever farther out at random, and the next along the axes. The last draws
+    from the inputs' own law, which bounds the probability of anything else.
     """
-    if attempt == len(PLATEAU_RADII):
-        return rng.standard_normal((PLATEAU_DRAWS, dimension))
-    others = unit_rows(rng.standard_normal((dimension + 2, dimension)))
-    directions = np.unique(np.vstack([np.eye(dimension), -np.eye(dimension), others]), axis=0)
-    return PLATEAU_RADII[attempt] * directions
+    seen, dimension = problem.seen, problem.seen.shape[1]
+    if attempt > len(REACHES):
+        return rng.standard_normal((PLATEAU_DRAWS, dimension)) @ seen.T
+    if attempt == len(REACHES):
+        return min(REACHES[-2], problem.reach) * np.vstack([seen.T, -seen.T])
+    reach = min(REACHES[attempt], problem.reach)
+    points = wide_length(reach, dimension) * unit_rows(
+        rng.standard_normal((WIDE_POINTS, dimension))
+    )
+    return np.unique(np.clip(points, -reach, reach), axis=0) @ seen.T
+
+
+def wide_length(reach: float, dimension: int) -> float:
+    """The distance of wide points from the origin."""
+    return float(reach * max(WIDTH * np.sqrt(dimension), 1))

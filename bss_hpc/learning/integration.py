@@ -37,8 +37,13 @@ class Integral:
     probability: float
     sampling_cov: float
     model_cov: float
+    misclassified_fraction: float  # for want of calls; that by noise is not counted
     sample: ExcursionSample  # an importance sample, or its first chunk
     predictive: Predictive  # at the sample's points
+
+    @property
+    def index(self) -> float:
+        return event_index(self.probability)
 
     @property
     def failing_share(self) -> float:
@@ -141,13 +146,19 @@ def integrate(
         total = squares = 1e-6
     while cov is not None and error() > cov and chunks < MOST_CHUNKS * max(1, (0.01 / cov) ** 2):
         _, weights, more = _draw(surrogate, mixture, CHUNK, rng)
-        terms = weights * ndtr(more.margins(level)) / scale
+        terms = np.minimum(weights * ndtr(more.margins(level)), 1e100 * scale) / scale
         chunks, total, squares = chunks + 1, total + terms.sum(), squares + terms @ terms
+    quiet = sample
+    if any(posterior.spec.scatter for posterior in surrogate.posteriors):
+        quiet = excursion_sample(
+            points, sample.weights, surrogate.without_noise().predictive(points), level
+        )
     return Integral(
         level=level,
         probability=min(float(scale * total / chunks), 1.0),
         sampling_cov=min(error(), 1.0),
-        model_cov=model_cov(surrogate, sample, predictive, level, rng),
+        model_cov=model_cov(surrogate, sample, quiet, predictive, level, rng),
+        misclassified_fraction=quiet.misclassified_fraction,
         sample=sample,
         predictive=predictive,
     )
@@ -156,6 +167,7 @@ def integrate(
 def model_cov(
     surrogate: Surrogate,
     sample: ExcursionSample,
+    quiet: ExcursionSample,
     predictive: Predictive,
     level: float,
     rng: np.random.Generator,
@@ -163,14 +175,18 @@ def model_cov(
     """The posterior deviation of the probability, over its mean, and what that leaves out.
 
     The process takes errors far apart to cancel, which is no law of nature; and it knows nothing of
-    the edge of the region where calls fail.
+    the edge of the region where calls fail. Scatter multiplies the probability of the `quiet` sample by e^L. Its
+    variance is known from n calls to √(2 / n), and tails that are not normal add about L² / 6.
     """
     scale = max(sample.probability, 1e-300)
     margins = predictive.margins(level)
     on_edge = (margins == predictive.floor) | (margins == predictive.ceiling)
     edge = (sample.weights * sample.misclassification) @ on_edge / scale
     posterior = probability_std(surrogate, sample, rng) / scale
-    return min(math.hypot(posterior, ONE_SIDED_SHARE * sample.misclassified_fraction, edge), 1e6)
+    gain = math.log(scale / max(quiet.probability, 1e-300))
+    scatter = math.hypot(gain * math.sqrt(2 / len(surrogate.points)), gain**2 / 6)
+    one_sided = ONE_SIDED_SHARE * quiet.misclassified_fraction
+    return min(math.hypot(posterior, one_sided, edge, scatter), 1e6)
 
 
 def _draw(

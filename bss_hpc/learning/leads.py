@@ -1,48 +1,116 @@
-"""Calls that follow each limit, and each of its sides, to where it is most in danger.
+"""A call that fails where the surrogate foresaw nothing is a lead, until its mode is known.
 
-A limit that the surrogate takes to be far off gets no call from the criterion, so nothing else
-would show that its output steepens on the way there.
+A process can take such a call for a small bump, or for noise. So the lead is followed by true
+calls alone, as FORM would: a gradient, the design point, then typical points of that mode.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import ndtr
 
 from bss_hpc.core.arrays import Array, unit_rows
-from bss_hpc.core.gates import members
+from bss_hpc.core.gates import fold, governing
+from bss_hpc.learning.design import Design
+from bss_hpc.learning.integration import Integral
+from bss_hpc.learning.round import Round
 from bss_hpc.learning.surrogate import Surrogate
+from bss_hpc.sampling.mixture import Mixture
 
-CLIMBS = 4  # along the gradient; a plane needs one
-STEP = 0.05  # of the differences that give it, in deviations of the inputs
-SLACK = 0.75  # in spreads of a margin: a call that comes this near a lead's has made it already
-STARTS = 100  # random directions, of which the best and its opposite are climbed from
-
-
-def leads(surrogate: Surrogate, radius: float, pending: Array, rng: np.random.Generator) -> Array:
-    """Points (k, d) at this radius where a target is largest, if no call has come as near."""
-    found = [pending[:0]]
-    if surrogate.warp is not None or len(pending):
-        return found[0]
-    unit = 1.0 if surrogate.event.limits else float(surrogate.spreads[0, 0])
-    starts = radius * unit_rows(rng.standard_normal((STARTS, surrogate.dimension)))
-    heights, reached = surrogate.predictive(starts).mean, surrogate.left_out()[0]
-    for row in members(surrogate.gate):
-        first = _climb(surrogate, row, starts[np.argmax(heights[row])])
-        second = _climb(surrogate, row, -first)
-        for point in [first, second] if first @ second < 0 else [first]:
-            wanted = surrogate.predictive(point[None]).mean[row, 0] - SLACK * unit
-            on_its_side = reached[row, surrogate.points @ point > 0]
-            tried = np.linalg.norm(surrogate.points - point, axis=1).min() < SLACK
-            if not tried and on_its_side.max(initial=-np.inf) <= min(wanted, surrogate.level):
-                found.append(point[None])
-    return np.vstack(found)
+BEHIND = 0.8  # of a known mode's distance: a call so far along its direction is part of it
+STEP = 0.3  # of the differences, in deviations: small beside a mode, and large beside rounding
+INSIDE = 0.25  # deviations past the plane, where a flat-sided mode holds most of its probability
+WITNESSES = 6  # typical points; if none of them fails, the mode is far smaller than its plane
+LEAST_SHARE = 0.03  # of the mixture, for a part of it to count as a mode
+NEGLIGIBLE = 0.01  # of the probability
+ACCOUNTED = 0.5  # of what the calls show of a mode, that the surrogate must give it too
 
 
-def _climb(surrogate: Surrogate, row: int, point: Array) -> Array:
-    """Over the sphere, towards a point whose gradient points outwards."""
-    radius = np.linalg.norm(point)
-    steps = STEP * np.eye(len(point))
-    for _ in range(CLIMBS):
-        up, down = np.split(surrogate.predictive(point + np.r_[steps, -steps]).mean[row], 2)
-        if not (up - down).any():
-            break
-        point = radius * unit_rows((up - down)[None])[0]
-    return point
+@dataclass
+class Lead:
+    point: Array  # (d,)
+    normal: Array | None = None  # with the index, the plane that its gradient gives
+    index: float = np.inf
+    witnesses: Array | None = None  # (k, d)
+
+    def explains(self, point: Array) -> bool:
+        if np.linalg.norm(point - self.point) < 2 * STEP:
+            return True
+        return self.normal is not None and bool(point @ self.normal > BEHIND * self.index)
+
+
+def known_modes(mixture: Mixture | None) -> Array:
+    """(k, d): the centres of the parts of the event that the surrogate gives some weight to."""
+    assert mixture is not None
+    return mixture.means[mixture.shares > LEAST_SHARE]
+
+
+def new_leads(points: Array, modes: Array) -> list[Lead]:
+    """Of failing calls (n, d) that were not foreseen, those behind no known mode, nearest first."""
+    points = points[np.all(points @ modes.T < BEHIND * np.sum(modes**2, axis=1), axis=1)]
+    return [Lead(point) for point in points[np.argsort(np.sum(points**2, axis=1))]]
+
+
+def follow(
+    leads: list[Lead], design: Design, round_: Round, integral: Integral, modes: Array | None
+) -> tuple[Array, bool]:
+    """The next calls (k, d) on any open lead, and whether the surrogate accounts for every lead.
+
+    With `modes`, a failing call that the other calls do not foretell becomes a lead too.
+    """
+    surrogate, seen, rng = round_.surrogate, round_.problem.seen, round_.rng
+    points = design.points[~design.failed]
+    targets = surrogate.in_levels(design.values) - integral.level
+    fails = fold(surrogate.gate, targets) > 0
+    if modes is not None:
+        unforeseen = fold(surrogate.gate, surrogate.left_out()[1]) <= integral.level
+        leads += new_leads(surrogate.points[unforeseen & fails[: len(unforeseen)]], modes)
+    accounted = True
+    for place, lead in reversed(list(enumerate(leads))):
+        if lead.normal is None and any(other.explains(lead.point) for other in leads[:place]):
+            del leads[place]
+    for lead in leads:
+        if lead.normal is None and any(
+            o.normal is not None and o.explains(lead.point) for o in leads
+        ):
+            continue
+        if lead.normal is None:
+            stencil = lead.point + STEP * seen.T
+            if len(owed := stencil[~_among(stencil, design.points)]):
+                return owed, False
+            _find_plane(lead, points, targets, surrogate)
+        assert lead.normal is not None
+        if ndtr(-lead.index) < NEGLIGIBLE * integral.probability:
+            continue
+        if lead.witnesses is None:
+            drawn = rng.standard_normal((min(WITNESSES, seen.shape[1] + 1), len(lead.point)))
+            drawn[0] = 0
+            lead.witnesses = drawn + np.outer(
+                lead.index + INSIDE - drawn @ lead.normal, lead.normal
+            )
+        if len(owed := lead.witnesses[~_among(lead.witnesses, design.points)]):
+            return owed, False
+        shown = ndtr(-lead.index - INSIDE) * np.sum(fails & _among(points, lead.witnesses[1:]))
+        sample = integral.sample
+        held = sample.weights @ (sample.excursion * (sample.points @ lead.normal > lead.index))
+        accounted &= held >= ACCOUNTED * shown / (len(lead.witnesses) - 1)
+    return points[:0], accounted
+
+
+def _find_plane(lead: Lead, points: Array, targets: Array, surrogate: Surrogate) -> None:
+    """Of the limit that governs there. Without a slope, it is the plane through the lead."""
+    offsets = points - lead.point
+    distances = np.linalg.norm(offsets, axis=1)
+    own, near = int(np.argmin(distances)), distances < 1.01 * STEP
+    margins = targets[governing(surrogate.gate, targets[:, [own]])[0]]
+    slope = np.linalg.lstsq(offsets[near], margins[near] - margins[own], rcond=1e-6)[0]
+    lead.normal = unit_rows((slope if slope @ lead.point > 0 else lead.point)[None])[0]
+    lead.index = float(lead.normal @ lead.point)
+    if slope @ lead.point > 0:
+        lead.index = max(lead.index - margins[own] / float(np.linalg.norm(slope)), 0.0)
+
+
+def _among(points: Array, others: Array) -> Array:
+    """(n,): which points are also among the others."""
+    return cdist(points, others).min(axis=1) < 1e-6

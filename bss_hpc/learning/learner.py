@@ -12,9 +12,20 @@ from bss_hpc.core.event import Outputs
 from bss_hpc.core.gates import fold
 from bss_hpc.core.problem import Problem
 from bss_hpc.learning.design import Design
+from bss_hpc.learning.leads import known_modes, new_leads
 from bss_hpc.learning.planner import Planner
 from bss_hpc.learning.round import Search
-from bss_hpc.learning.state import NEAR_EVENT, LearnerState, Phase, Proposal, ThresholdState
+from bss_hpc.learning.state import (
+    CONFIRMATIONS,
+    NEAR_EVENT,
+    LearnerState,
+    Phase,
+    Proposal,
+    ThresholdState,
+)
+from bss_hpc.learning.surrogate import Surrogate
+
+SURE = 2.5  # deviations: a call that is on the other side all the same contradicts the surrogate
 
 
 class Learner:
@@ -64,7 +75,11 @@ class Learner:
             failed = np.array([not each for each in outputs])
             if phase in NEAR_EVENT:
                 design.note_strays(problem, points[failed])
+            is_test = phase in (Phase.PROBES, Phase.CONFIRMATION, Phase.CORRECTION)
+            foretold = self._foretell(state, points) if is_test and state.goal.mixture else None
             design.add(problem.event, points, outputs)
+            if foretold is not None:
+                self._compare(state, phase, foretold)
             if phase in NEAR_EVENT:
                 state.responses.score(problem.event, design, int(np.sum(~failed)))
         if told and (correction := state.goal.correction):
@@ -99,12 +114,31 @@ class Learner:
             state.answers, state.goal, state.ended_with = [], ThresholdState(), None
             state.objection, state.error_region = None, None
 
+    def _foretell(self, state: LearnerState, points: Array) -> Array:
+        """z at each point, such that the surrogate puts it in the event with probability Φ(z)."""
+        threshold = state.responses.threshold or 0.0
+        surrogate = Surrogate.of(self.problem, state.design, state.responses.members, threshold)
+        return surrogate.predictive(points).margins(surrogate.level)
+
+    def _compare(self, state: LearnerState, phase: Phase, foretold: Array) -> None:
+        """The latest calls against what was foretold of them."""
+        goal, rows = state.goal, slice(-len(foretold), None)
+        scores = fold(self.problem.event.gate, state.design.targets[rows].T)
+        inside = scores > (state.responses.threshold or 0.0)
+        wrong = (np.where(inside, -foretold, foretold) > SURE) & ~np.isnan(scores)
+        goal.leads += new_leads(
+            state.design.points[rows][wrong & inside], known_modes(goal.mixture)
+        )
+        if phase == Phase.CONFIRMATION:
+            goal.confirmed = 0 if wrong.any() else goal.confirmed + len(scores)
+            goal.confirmations += CONFIRMATIONS * bool(wrong.any())
+
     def _too_coarse(self, state: LearnerState) -> bool:
         target = self.problem.target
         return any(one.ending == "converged" and one.cov > target for one in state.answers)
 
     def _finish(self, state: LearnerState) -> None:
         if state.answers:  # the surrogate is a result too, and a correction left calls out of it
-            state.responses.refit(self.problem.event, state.design, state.answers[0].threshold)
+            state.responses.refit(self.problem, state.design, state.answers[0].threshold)
             state.progress = replace(state.progress, stage=Phase.DONE.value)
         state.phase, state.ended_with = Phase.DONE, (self.problem.target, self.problem.max_calls)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from bss_hpc.core.problem import Problem
 from bss_hpc.learning.assessment import Assessment
 from bss_hpc.learning.design import TWINS
 from bss_hpc.learning.first_design import EXPLORATIONS
@@ -9,7 +10,7 @@ from bss_hpc.learning.state import LearnerState, Phase
 
 
 def next_phase(
-    state: LearnerState, thresholds: int, calls_left: int, assess: Callable[[], Assessment]
+    state: LearnerState, problem: Problem, calls_left: int, assess: Callable[[], Assessment]
 ) -> Phase:
     """After the first design. It changes nothing; `assess` is costly, and called only if needed.
 
@@ -30,8 +31,11 @@ def next_phase(
         return Phase.CORRECTION  # which gives its own answer, or hands back to the refinement
     if design.lacks_twins and calls_left >= TWINS:
         return once_all_told(Phase.TWINS)
-    if len(state.answers) == thresholds:
+    if len(state.answers) == max(len(problem.thresholds), 1):
         return once_all_told(Phase.ERROR_MAP if design.failed.any() else Phase.DONE)
+    may_step_off = calls_left > 0 and state.footholds < 4 * problem.seen.shape[1] + 4
+    if may_step_off and design.foothold(problem) is not None:
+        return once_all_told(Phase.FOOTHOLD)
     if state.search is not None and calls_left:
         return Phase.SEARCH
 
@@ -44,4 +48,6 @@ def next_phase(
         return once_all_told(Phase.EXPLORATION)
     if found.obstacle:
         return once_all_told(Phase.ANSWER)
-    return Phase.PROBES if len(found.checks) else Phase.REFINEMENT
+    if len(found.checks):
+        return Phase.PROBES
+    return Phase.CONFIRMATION if found.needs_confirmation else Phase.REFINEMENT

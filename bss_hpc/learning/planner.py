@@ -5,7 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
+from bss_hpc.core.arrays import Array, unit_rows
 from bss_hpc.core.estimates import Progress
 from bss_hpc.core.problem import Problem
 from bss_hpc.core.streams import stream
@@ -17,11 +19,13 @@ from bss_hpc.learning.estimate import ThresholdEstimate, estimate_threshold, tot
 from bss_hpc.learning.first_design import exploration, first_design, first_size
 from bss_hpc.learning.integration import Integral
 from bss_hpc.learning.phases import next_phase
-from bss_hpc.learning.round import Request, Round, Search
+from bss_hpc.learning.round import Finding, Request, Round, Search
 from bss_hpc.learning.state import LearnerState, Phase, ThresholdState
 from bss_hpc.learning.surrogate import Surrogate
 
 FIRST_LEVEL = 0.9  # the outputs' quantile that stands for a quantile not yet estimated
+FOOTHOLD_STEP = 1.0  # deviations: far enough to show a slope, near enough to stay off the plateau
+WIDENING = 2.0  # of the event's probability, for the region that confirming calls are drawn from
 RETRY_GROWTH = 1.15  # of the design, before a correction that fell short is tried again
 
 Plan = tuple[Phase, Request | None]
@@ -41,11 +45,12 @@ class Planner:
         state = self.state
         if not state.rounds:
             return self._first_design()
-        thresholds = max(len(self.problem.thresholds), 1)
-        phase = next_phase(state, thresholds, self.calls_left, lambda: self.assessment)
+        phase = next_phase(state, self.problem, self.calls_left, lambda: self.assessment)
         match phase:
             case Phase.EXPLORATION:
                 return phase, self._explore()
+            case Phase.FOOTHOLD:
+                return phase, self._leave_plateau()
             case Phase.TWINS:
                 twins = state.design.twins(stream(self.problem.seed, "twins"))
                 return phase, Request(twins, state.progress)
@@ -53,6 +58,8 @@ class Planner:
                 return self._search()
             case Phase.PROBES | Phase.REFINEMENT:
                 return phase, self._refine(phase, self.assessment.integral, self.assessment.checks)
+            case Phase.CONFIRMATION:
+                return phase, self._confirm(self.assessment.integral)
             case Phase.CORRECTION:
                 return self._correct()
             case Phase.ANSWER:
@@ -70,7 +77,7 @@ class Planner:
         elif (threshold := state.progress.level) is None:  # type: ignore[assignment]
             threshold = float(np.quantile(design.values, FIRST_LEVEL))
         if state.goal.correction is None:
-            state.responses.refit(problem.event, design, threshold)
+            state.responses.refit(problem, design, threshold)
         return Round(
             problem=problem,
             surrogate=Surrogate.of(problem, design, state.responses.members, threshold),
@@ -80,6 +87,7 @@ class Planner:
             calls_left=self.calls_left,
             pending=np.reshape([each.point for each in state.pending], (-1, problem.dimension)),
             rng=stream(problem.seed, "round", state.rounds, len(state.answers)),
+            power=state.goal.power,
         )
 
     @cached_property
@@ -97,24 +105,33 @@ class Planner:
     def _explore(self) -> Request:
         state = self.state
         rng = stream(self.problem.seed, "plateau", state.explorations)
-        points = (
-            exploration(state.explorations, self.problem.seen.shape[1], rng) @ self.problem.seen.T
-        )
+        points = exploration(state.explorations, self.problem, rng)
         state.explorations += 1
         state.goal = ThresholdState()
         return Request(points, Progress(Phase.EXPLORATION.value))
+
+    def _leave_plateau(self) -> Request:
+        state, seen = self.state, self.problem.seen
+        rng = stream(self.problem.seed, "foothold", state.footholds)
+        steps = FOOTHOLD_STEP * unit_rows(rng.standard_normal((self.problem.batch, seen.shape[1])))
+        state.footholds += len(steps)
+        start = state.design.foothold(self.problem)
+        assert start is not None
+        return Request(start + steps @ seen.T, Progress(Phase.FOOTHOLD.value))
 
     def _search(self) -> Plan:
         """It sees the process's own deviations, as the published algorithms have them."""
         state, round_ = self.state, self.round
         plain = replace(round_, surrogate=round_.surrogate.uncalibrated())
-        found = self.search.propose(state.search, plain)
+        is_bounded = any(each.spec.sites for each in plain.surrogate.posteriors)
+        # No call can tell the levels on a plateau apart, so there are no stages to climb.
+        found = Finding({}) if is_bounded else self.search.propose(state.search, plain)
         if isinstance(found, Request):
             return Phase.SEARCH, found
         state.search, state.details, state.objection = None, found.details, found.objection
         return self.plan()
 
-    def _refine(self, phase: Phase, integral: Integral, checks: Any) -> Request:
+    def _refine(self, phase: Phase, integral: Integral, checks: Array) -> Request:
         """The checks if there are any, and the criterion's points to fill the round."""
         round_, points = self.round, checks
         if room := -len(checks) % self.problem.batch if len(checks) else round_.size:
@@ -122,6 +139,18 @@ class Planner:
             points = np.vstack([checks, chosen[:room]])
         cov = total_cov(round_, integral)
         return Request(points, round_.progress(phase, integral.level, integral.probability, cov))
+
+    def _confirm(self, integral: Integral) -> Request:
+        """Fair draws from the event and as much again round it, which no criterion has chosen."""
+        round_, goal = self.round, self.state.goal
+        count = max(goal.confirmations - goal.confirmed - len(round_.pending), 1)
+        sample, wider = integral.sample, integral.level_at(WIDENING)
+        odds = sample.weights * ndtr(integral.predictive.margins(wider)) + 1e-300
+        count += -count % self.problem.batch
+        points = round_.rng.choice(sample.points, count, replace=False, p=odds / odds.sum())
+        cov = total_cov(round_, integral)
+        progress = round_.progress(Phase.CONFIRMATION, integral.level, integral.probability, cov)
+        return Request(points, progress)
 
     def _correct(self) -> Plan:
         state, round_ = self.state, self.round
@@ -141,7 +170,7 @@ class Planner:
             ending = "converged" if accurate else "budget"
             return self._answer(estimate_threshold(ending, round_, integral, usable))  # type: ignore[arg-type]
         # The surrogate was worse than it claimed: these calls now teach it.
-        state.goal.correction, state.goal.settled_at = None, None
+        state.goal.correction, state.goal.confirmed = None, 0
         state.goal.no_correction_before = round(RETRY_GROWTH * round_.evaluations)
         return Phase.REFINEMENT, self._refine(Phase.REFINEMENT, integral, points)
 
@@ -153,7 +182,8 @@ class Planner:
         return metais.Correction.plan(integral, threshold, count, first, round_.rng)
 
     def _estimate(self) -> ThresholdEstimate:
-        found, round_, goal = self.assessment, self.round, self.state.goal
+        found, goal = self.assessment, self.state.goal
+        round_ = replace(self.round, power=goal.power)
         if found.converged:
             return estimate_threshold("converged", round_, found.integral)
         assert found.obstacle is not None

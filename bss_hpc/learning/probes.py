@@ -1,23 +1,31 @@
 """Calls that look for a region of the event which the surrogate knows nothing of.
 
-A region matters only if it comes about as near to the origin as the known ones, so the probes lie
-on a sphere a little beyond those. They do not depend on the process, which is blind to its gaps.
+A point of deviation s in every input lies in a flat-sided region at the index β with probability
+Φ(−β / s), in any dimension. So the probes are wide points, chosen until nearly every such region
+that would matter holds one. They do not depend on the process, which is blind to its gaps.
 """
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from bss_hpc.core.arrays import Array, unit_rows
+from bss_hpc.core.problem import Problem
+from bss_hpc.core.streams import stream
+from bss_hpc.learning.first_design import wide_length
 from bss_hpc.learning.integration import Integral, event_index
+from bss_hpc.learning.round import Round
 from bss_hpc.learning.surrogate import Surrogate
 
-BEYOND = 0.9  # a half-space this much farther out holds a few per cent of the probability at most
+MISSED_SHARE = 0.1  # of the probability: the size of the regions that are looked for
+POWER = 0.95  # the share of them that must hold a call
+ROUGH_POWER = 0.995  # once a far call has been badly foretold, as with a second way to fail
+ROUGH = 0.3  # a left-out error, as a share of the target's distance from its threshold
+SLACK = 0.3  # of the regions still missed, or each change of the estimate would ask for a probe
+BEYOND = 0.9  # no input goes farther than this past the event's own index
 LEAST_INDEX = 1.2  # a common event's probes would otherwise lie among the first design
-NEAR = 0.42  # share of the radius within which a call stands for a probe: 24 degrees
-CANDIDATES = 1000  # random directions, among which the widest gaps are sought
-STRETCH = 1.7  # of the radius at most, with many inputs
-ROUGH = 0.3  # a left-out error, as a share of the output's distance from the threshold
-MOST_EXTRA = 60  # directions, after a rough call; more would eat the default budget
+REGIONS = 1000  # in random directions; they measure the power to under 1%
+CANDIDATES = 1500
+MOST_STATES = 12  # of a discrete input; with more it is a count, and as smooth as any input
+COMMON = 0.01  # above this probability the event masks too many directions to keep out of it
 
 
 def probe_radius(integral: Integral) -> float:
@@ -25,64 +33,82 @@ def probe_radius(integral: Integral) -> float:
 
 
 def probes(
-    surrogate: Surrogate, integral: Integral, design: Array, seen: Array, rng: np.random.Generator
-) -> Array:
-    """The probes still to make: both ends of each axis, then the widest gaps between the calls.
+    round_: Round, integral: Integral, made: Array, modes: Array, rough: bool
+) -> tuple[Array, float]:
+    """The probes (k, d) still to make beside the calls `made`, and the power of those calls.
 
-    They keep to the directions `seen` (d, k), which reach the simulator.
+    The regions along single inputs and opposite the known `modes` are all probed. A call inside
+    the known event shows no other region.
     """
-    dimension, design, radius = seen.shape[1], design @ seen, probe_radius(integral)
-    index = radius - BEYOND
-    # Gaps widen with the dimension. Going farther out makes up for some of that, as long as no
-    # single input is pushed beyond the axes' probes.
-    stretch = np.clip((dimension / 2) ** (1 / 3), 1, STRETCH)
-    directions = unit_rows(rng.standard_normal((CANDIDATES, dimension)))
-    directions = np.vstack([np.eye(dimension), -np.eye(dimension), directions])
+    problem, surrogate = round_.problem, round_.surrogate
+    rng = stream(problem.seed, "probes")
+    seen, radius = problem.seen, probe_radius(integral)
+    dimension = seen.shape[1]
+    index = max(event_index(MISSED_SHARE * integral.probability), LEAST_INDEX)
+    index = min(index, radius - BEYOND / 3)
+    length = wide_length(radius, dimension)
+    random = unit_rows(rng.standard_normal((2 * REGIONS + CANDIDATES, dimension)))
+    opposite = -modes @ seen
+    opposite = unit_rows(opposite[np.linalg.norm(opposite, axis=1) > 1])
+    likely = np.vstack([np.eye(dimension), -np.eye(dimension), opposite])
 
-    def in_event(directions: Array) -> Array:
-        margins = surrogate.predictive(radius * directions @ seen.T).margins(integral.level)
-        return (margins > 0) & (integral.probability < 0.01)
+    def is_open(points: Array) -> Array:
+        if integral.probability > COMMON or not len(points):
+            return np.ones(len(points), dtype=bool)
+        return surrogate.predictive(points @ seen.T).margins(integral.level) <= 0
 
+    # The probes are chosen on one half of the random regions, and their power is that on the other.
+    normals = np.vstack([likely, random[: 2 * REGIONS]])
+    kinds = np.repeat([0, 1, 2], [len(likely), REGIONS, REGIONS])[
+        is_region := is_open(index * normals)
+    ]
+    normals, (is_likely, chooses, measures) = normals[is_region], kinds == np.arange(3)[:, None]
+    if not measures.any():
+        return made[:0], 1.0
     # A call much farther out would see the same half-spaces, but not a bounded region.
-    lengths = np.linalg.norm(design, axis=1)
-    lookouts = unit_rows(
-        design[(lengths > index + BEYOND / 3) & (lengths < stretch * radius + BEYOND)]
+    made = made @ seen
+    made = made[(np.linalg.norm(made, axis=1) < length + BEYOND) & is_open(made)]
+    missed = ~(made @ normals.T > index).any(axis=0)
+    power, allowed = 1 - float(missed[measures].mean()), 1 - (ROUGH_POWER if rough else POWER)
+    if 1 - power <= (1 + SLACK) * allowed:
+        missed &= is_likely
+    if not missed.any():
+        return made[:0] @ seen.T, power
+    reach = min(radius, problem.reach)
+    candidates = np.clip(
+        np.vstack([radius * likely, length * random[2 * REGIONS :]]), -reach, reach
     )
-    gaps = cdist(directions, lookouts).min(axis=1, initial=np.inf)
-    gaps[in_event(directions)] = 0
+    candidates = candidates[is_open(candidates)]
+    sees = (candidates @ normals.T > index).astype(np.float32)
+    missed &= sees.any(axis=0)
     chosen: list[int] = []
-
-    def take(row: int) -> None:
-        chosen.append(row)
-        np.minimum(gaps, np.linalg.norm(directions - directions[row], axis=1), out=gaps)
-
-    for row in range(2 * dimension):
-        if gaps[row] > 0.6 * NEAR:
-            take(row)
-    looked = _distinct(lookouts[~in_event(lookouts)], NEAR) if len(lookouts) else 0
-    wanted = _quota(surrogate, seen, integral.level, index) - looked
-    while len(chosen) < wanted and gaps.max() > NEAR:
-        take(int(np.argmax(gaps)))
-    return np.clip(stretch * radius * directions[chosen], -radius, radius) @ seen.T
+    while missed[is_likely].any() or missed[measures].mean() > allowed:
+        worth = missed * (is_likely * REGIONS / len(likely) + chooses + measures / REGIONS)
+        chosen.append(int(np.argmax(sees @ worth.astype(np.float32))))
+        missed &= sees[chosen[-1]] == 0
+    return candidates[chosen] @ seen.T, power
 
 
-def _quota(surrogate: Surrogate, seen: Array, level: float, index: float) -> int:
-    """How many separate directions are looked at, unless fewer leave no gap.
+def state_probes(problem: Problem, integral: Integral, made: Array) -> Array:
+    """A call in each state of a discrete input that could hold a hundredth of the probability.
 
-    More are when far calls are badly foretold by the others, as with a second way to fail.
+    The other inputs are at the likeliest failure, where the state's effect matters.
     """
-    dimension, far = seen.shape[1], np.linalg.norm(surrogate.points @ seen, axis=1) > index
+    sample, found, space = integral.sample, [made[:0]], problem.event.space
+    densities = sample.excursion * np.exp(-np.sum(sample.points**2, axis=1) / 2)
+    likeliest = sample.points[np.argmax(densities)]
+    for column, (middles, masses) in (space.states() if space else {}).items():
+        matter = middles[masses > MISSED_SHARE**2 * integral.probability]
+        if len(matter) <= MOST_STATES and problem.seen[column].any():
+            new = np.setdiff1d(matter, problem.event.snap(made)[:, column])
+            found.append(np.where(np.arange(len(likeliest)) == column, new[:, None], likeliest))
+    return np.vstack(found)
+
+
+def is_rough(surrogate: Surrogate, seen: Array, integral: Integral) -> bool:
+    """Whether a far call is badly foretold by the others."""
+    far = np.linalg.norm(surrogate.points @ seen, axis=1) > integral.index
     known, guessed = (each[:, far] for each in surrogate.left_out())
-    gaps = np.abs(known - level)
+    gaps = np.abs(known - integral.level)
     usual_gap = np.median(gaps, axis=1, keepdims=True) if far.any() else 0.0
-    rough = bool(np.any(np.abs(known - guessed) > ROUGH * np.maximum(gaps, usual_gap)))
-    return 4 * dimension + 6 + rough * min(6 * dimension, MOST_EXTRA)
-
-
-def _distinct(points: Array, distance: float) -> int:
-    """The size of a subset whose points are all `distance` apart."""
-    count = 0
-    while len(points):
-        points = points[np.linalg.norm(points - points[0], axis=1) > distance]
-        count += 1
-    return count
+    return bool(np.any(np.abs(known - guessed) > ROUGH * np.maximum(gaps, usual_gap)))

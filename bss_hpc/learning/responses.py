@@ -7,10 +7,12 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.event import Event
 from bss_hpc.core.operations import EXTREMES
+from bss_hpc.core.problem import Problem
 from bss_hpc.gp.posterior import Posterior
 from bss_hpc.learning.design import Design
 from bss_hpc.learning.elements import MOST_ELEMENTS, governing_elements, reduce_elements
 from bss_hpc.learning.response import SEARCH_GROWTH, Response
+from bss_hpc.learning.roughness import only_signs_tell
 
 # A `max` is learnt as one number if that predicts this many times better than its elements do, as
 # for a sharp peak that travels along the list. One number can hide a second peak, hence the bias.
@@ -24,6 +26,7 @@ class Responses:
     members: list[Response]
     chosen_at: int = 0
     fitted_at: int = 0
+    threshold: float | None = None
 
     def score(self, event: Event, design: Design, count: int) -> None:
         """Notes how well each foretold the last `count` calls that succeeded."""
@@ -41,24 +44,29 @@ class Responses:
             if each.elements is not None
         )
 
-    def refit(self, event: Event, design: Design, threshold: float) -> None:
+    def refit(self, problem: Problem, design: Design, threshold: float) -> None:
         """Takes in any new calls."""
         count = len(design.good_calls)
-        if count == self.fitted_at:
+        moved = problem.thresholds and threshold != self.threshold
+        if count == self.fitted_at and not moved:
             return
         anew = count >= SEARCH_GROWTH * self.chosen_at
         old = {(each.key, each.owner): each for each in self.members}
-        chooser = _Chooser(event, design, old, anew)
-        self.members, self.fitted_at = chooser.choose(threshold), count
+        chooser = _Chooser(problem, design, old, anew)
+        self.members, self.fitted_at, self.threshold = chooser.choose(threshold), count, threshold
         self.chosen_at = count if anew else self.chosen_at
 
 
 @dataclass
 class _Chooser:
-    event: Event
+    problem: Problem
     design: Design
     old: dict[tuple[str, str | None], Response]
     anew: bool  # whether to weigh each list's elements against its whole again
+
+    @property
+    def event(self) -> Event:
+        return self.problem.event
 
     def choose(self, threshold: float) -> list[Response]:
         """Numbers as they are; lists by their elements under `max` and `min`, else reduced."""
@@ -71,12 +79,12 @@ class _Chooser:
             if (own := lists & set(graph.below(graph.operands(node), event.reductions)))
         }
         chosen: list[Response] = []
-        whole: list[int] = []
+        whole = jumping = self._jumping(threshold)
         for node in reversed(reduced):
-            if node in graph.below(event.targets, whole):
+            if node not in whole and node in graph.below(event.targets, whole):
                 by_element = self._by_element(node, reduced[node])
                 chosen += by_element
-                whole += [] if by_element else [node]
+                whole = whole if by_element else [*whole, node]
         outputs = set(event.outputs.values()) - lists
         numbers = [node for node in graph.below(event.targets, whole) if node in {*whole, *outputs}]
         (target, *_) = event.targets
@@ -85,7 +93,23 @@ class _Chooser:
             numbers == [target] or graph.nodes[target] == ("negate", (*numbers,))
         ):
             return [self._fitted(target, threshold=threshold)]
-        return [*map(self._fitted, numbers), *chosen]
+        edges = {node: threshold if node in jumping else None for node in numbers}
+        return [*(self._fitted(node, threshold=edge) for node, edge in edges.items()), *chosen]
+
+    def _jumping(self, threshold: float) -> list[int]:
+        """The targets of which only the side is known. They are learnt in their outputs' place."""
+        found = []
+        for target, values in zip(self.event.targets, self.design.values, strict=True):
+            basis = self.event.basis([target])
+            size = self.problem.dimension if basis is None else basis.shape[1]
+            is_simulated = self.event.graph.names([target]).keys() & self.event.outputs
+            if (
+                self.problem.thresholds
+                and is_simulated
+                and only_signs_tell(values, threshold, size)
+            ):
+                found.append(target)
+        return found
 
     def _by_element(self, node: int, lists: list[int]) -> list[Response]:
         """None if the reduction is to be learnt as one number."""
@@ -121,7 +145,9 @@ class _Chooser:
         key = self.event.graph.keys[node]
         response = self.old.get((key, owner)) or Response(key=key, owner=owner)
         response.basis, response.elements = self.event.basis([node]), elements
-        response.refit(*_data(self.event, self.design, response), threshold)
+        response.may_jump = bool(self.problem.thresholds)
+        points, values = _data(self.event, self.design, response)
+        response.refit(points, values, threshold, self.design.twin_pairs, self.problem.noise)
         return response
 
 
@@ -134,7 +160,7 @@ def _is_ragged(event: Event, design: Design, response: Response) -> bool:
 def _data(event: Event, design: Design, response: Response) -> tuple[Array, Array]:
     """The calls that succeeded: their points in its own coordinates, and values (n,) or (n, k)."""
     node = event.graph.places[response.key]
-    points = response.project(design.points[~design.failed])
+    points = response.project(event.snap(design.points[~design.failed]))
     if response.owner is None:
         return points, np.array(design.numbers[response.key])
     name = event.graph.nodes[node][1]

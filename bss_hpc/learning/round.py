@@ -47,6 +47,7 @@ class Round:
     calls_left: int
     pending: Array  # (k, d): points that are still out
     rng: np.random.Generator
+    power: float = 0.0  # of the probes so far
 
     @property
     def accuracy(self) -> float:

@@ -1,4 +1,4 @@
-"""Outputs that are printed with few digits, or that lie on the threshold itself."""
+"""Outputs that are printed with few digits."""
 
 from dataclasses import replace
 
@@ -44,20 +44,16 @@ def rounding_edge(outputs: Array, threshold: float) -> float:
     return threshold
 
 
-def with_rounding_noise(spec: GpSpec) -> GpSpec:
-    """At least the noise that rounding makes, which a few points can hide from the likelihood."""
+def with_rounding_noise(spec: GpSpec, known: bool) -> GpSpec:
+    """At least the noise that rounding makes, which a few points can hide from the likelihood.
+
+    It is `known` where the threshold has been moved to the edge, which allows for it exactly.
+    """
     warp = spec.warp
     step = rounding_step(spec.outputs.ravel(), warp.anchor)
     variance = float(warp.forward(warp.anchor + step) - warp.forward(warp.anchor)) ** 2 / 12
     for _ in range(2 if step else 0):  # noise is relative to a variance that depends on it
-        noise = max(spec.kernel.noise, min(variance / float(np.max(Posterior(spec).variance)), 1.0))
-        spec = replace(spec, kernel=replace(spec.kernel, noise=noise))
+        own = min(variance / float(np.max(Posterior(spec).variance)), 1.0)
+        kernel = replace(spec.kernel, noise=max(spec.kernel.noise, own))
+        spec = replace(spec, kernel=kernel, known_noise=own * known)
     return spec
-
-
-def sink_ties(outputs: Array, level: float) -> Array:
-    """Lowers a plateau that lies at the level: the event is strict, and a process is never flat."""
-    tied = outputs == level
-    if tied.sum() < 2 or tied.all():
-        return outputs
-    return np.where(tied, level - np.median(np.abs(outputs[~tied] - level)), outputs)

@@ -9,9 +9,12 @@ from bss_hpc.core.estimates import Details, Progress
 from bss_hpc.learning.correction import Correction
 from bss_hpc.learning.design import Design
 from bss_hpc.learning.estimate import ThresholdEstimate
+from bss_hpc.learning.leads import Lead
 from bss_hpc.learning.responses import Responses
 from bss_hpc.sampling.error_region import ErrorRegion
 from bss_hpc.sampling.mixture import Mixture
+
+CONFIRMATIONS = 3  # one fit may be lucky; each round that does not go as foretold adds as many
 
 
 class Phase(StrEnum):
@@ -19,10 +22,12 @@ class Phase(StrEnum):
 
     FIRST_DESIGN = "first design"
     EXPLORATION = "exploring"  # far and wide, while nothing leads to the event
+    FOOTHOLD = "leaving a plateau"
     TWINS = "repeating a failed call"
     SEARCH = "searching"  # the method's own, published part
     PROBES = "probing"
     REFINEMENT = "refining"
+    CONFIRMATION = "confirming"
     CORRECTION = "correcting"
     ANSWER = "answering"  # for one threshold; it makes no call
     ERROR_MAP = "mapping failed calls"
@@ -31,7 +36,7 @@ class Phase(StrEnum):
 
 
 # Calls of these phases are chosen near the event, and so calibrate the process there.
-NEAR_EVENT = (Phase.SEARCH, Phase.REFINEMENT, Phase.CORRECTION)
+NEAR_EVENT = (Phase.SEARCH, Phase.REFINEMENT, Phase.CONFIRMATION, Phase.CORRECTION)
 
 
 @dataclass(frozen=True)
@@ -49,8 +54,13 @@ class ThresholdState:
 
     mixture: Mixture | None = None  # that the integrals are sampled from
     mixture_age: int = 0  # in rounds
-    settled_at: int | None = None  # the design's size since when the error has been small enough
+    confirmed: int = 0  # fresh calls in a row that went as foretold, while the error was small
+    confirmations: int = CONFIRMATIONS  # of them that are needed
     recent: list[float] = field(default_factory=list)  # the latest rounds' probabilities
+    leads: list[Lead] = field(default_factory=list)
+    last_cov: float = 0.0  # of the latest of them
+    power: float = 0.0  # of the probes so far
+    is_rough: bool = False  # a far call has been badly foretold, so the probes look harder
     lost_rounds: int = 0  # in a row, in which not even the order of magnitude was known
     correction: Correction | None = None
     no_correction_before: int = 0  # calls
@@ -69,6 +79,7 @@ class LearnerState:
     proposals: int = 0
     rounds: int = 0  # it names their random streams
     explorations: int = 0
+    footholds: int = 0  # calls
     goal: ThresholdState = field(default_factory=ThresholdState)
     answers: list[ThresholdEstimate] = field(default_factory=list)  # the rarest first
     error_region: ErrorRegion | None = None

@@ -13,6 +13,7 @@ from bss_hpc.core.gates import Gate, governing, members
 from bss_hpc.core.problem import Problem
 from bss_hpc.core.streams import stream
 from bss_hpc.gp.posterior import Posterior
+from bss_hpc.gp.sheets import posterior_of
 from bss_hpc.gp.spec import Warp
 from bss_hpc.learning.classifier import Classifier
 from bss_hpc.learning.design import Design
@@ -73,7 +74,7 @@ class Surrogate:
     @cached_property
     def posteriors(self) -> list[Posterior]:
         specs = (each.spec for each in self.responses)
-        return [Posterior(spec, calibrated=self.calibrated) for spec in specs if spec]
+        return [posterior_of(spec, calibrated=self.calibrated) for spec in specs if spec]
 
     @cached_property
     def warp(self) -> Warp | None:
@@ -85,7 +86,10 @@ class Surrogate:
     def level(self) -> float:
         if self.warp is None:
             return self.threshold
-        edge = rounding_edge(self.posteriors[0].spec.outputs, self.threshold)
+        spec = self.posteriors[0].spec
+        edge = (
+            self.threshold if spec.tells_only_signs else rounding_edge(spec.outputs, self.threshold)
+        )
         return float(self.warp.forward(edge))
 
     @property
@@ -128,7 +132,7 @@ class Surrogate:
     def medians(self, points: Array) -> list[Array]:
         """Each response's, (n,) or (n, k), at points (n, d)."""
         return [
-            posterior.spec.warp.inverse(posterior.mean(response.project(points)))
+            posterior.spec.warp.inverse(posterior.mean(response.project(self.event.snap(points))))
             for posterior, response in zip(self.posteriors, self.responses, strict=True)
         ]
 
@@ -144,7 +148,7 @@ class Surrogate:
             else replace(found, ceiling=-margins)
         )
 
-    def correlation(self, points: Array) -> Array:
+    def correlation(self, points: Array, observed: bool = False) -> Array:
         """(m, m): that of the errors of the governing targets at points (m, d).
 
         The responses' errors are independent, and those of one list's elements move together.
@@ -155,7 +159,7 @@ class Surrogate:
         total = np.zeros((len(points), len(points)))
         for posterior, response, part in zip(self.posteriors, self.responses, parts, strict=True):
             if (shares := part[rows, np.arange(len(points))]).any():
-                own = posterior.correlation(response.project(points))
+                own = posterior.correlation(response.project(self.event.snap(points)), observed)
                 total += np.outer(shares, shares) * own
         return total
 
@@ -184,6 +188,33 @@ class Surrogate:
                     found[row] = 1 + (winners if elements is None else elements[winners])
         return found
 
+    def noises(self, threshold: float) -> dict[str, float]:
+        """The deviation of each response that is known to be noisy, near where it matters.
+
+        That is the threshold, for a target that is learnt itself, and else its median.
+        """
+        found = {}
+        for node, posterior in zip(self._nodes, self.posteriors, strict=True):
+            if (spec := posterior.spec).is_noisy:
+                level = spec.warp.forward(threshold if self.warp else spec.warp.anchor)
+                std = np.sqrt(spec.kernel.noise * np.max(posterior.variance))
+                graph = self.event.graph
+                name = graph.text(
+                    graph.operands(node)[0] if graph.action(node) == "negate" else node
+                )
+                found[name] = float(np.ptp(spec.warp.inverse(level + np.array([-std, std])))) / 2
+        return found
+
+    def without_noise(self, known: bool = False) -> "Surrogate":
+        """With no scatter; and with `known`, as if all the fitted noise were known to be noise."""
+        specs = [posterior.spec for posterior in self.posteriors]
+        quiet = (
+            replace(spec, scatter=0.0, known_noise=spec.kernel.noise if known else spec.known_noise)
+            for spec in specs
+        )
+        pairs = zip(self.responses, quiet, strict=True)
+        return replace(self, responses=[replace(each, spec=spec) for each, spec in pairs])
+
     def uncalibrated(self) -> "Surrogate":
         """With the processes' own deviations."""
         return replace(self, calibrated=False)
@@ -201,7 +232,7 @@ class Surrogate:
     def _propagate(self, points: Array) -> tuple[Array, Array]:
         """The targets' means (J, n), and the deviation (responses, J, n) that each adds."""
         predictions = [
-            posterior.predict(response.project(points))
+            posterior.predict(response.project(self.event.snap(points)))
             for posterior, response in zip(self.posteriors, self.responses, strict=True)
         ]
         if self.warp is not None:

@@ -26,6 +26,8 @@ class Outcome:
     event: Sample | None = None  # the inputs given the event; for a mean, weighted by their share
     failed_probability: float = 0.0  # of the region where calls fail; already in `interval`
     limits: LimitFigures | None = None
+    noise: dict[str, float] = field(default_factory=dict)  # the deviation found, by output
+    power: float | None = None  # the chance that `learning.probes` would have met a missed region
     responses: tuple[Response, ...] = ()  # of a surrogate
     design: Array | None = None  # (n, d): the points that those were fitted to
     details: dict[str, float | int | str] = field(default_factory=dict)  # the method's own figures

@@ -39,7 +39,8 @@ def outcome_of(problem: Problem, state: LearnerState) -> Outcome:
         Surrogate.of(problem, design, state.responses.members, rarest.threshold), tail=None
     )
     rng = stream(problem.seed, "verdict")
-    tail = None if problem.event.limits else _tail(surrogate, rng)
+    has_levels = not problem.event.limits and not surrogate.posteriors[0].spec.tells_only_signs
+    tail = _tail(surrogate, rng) if has_levels else None
     status, warnings = _judge(problem, state)
     region = state.error_region or ErrorRegion(problem.on_failure)
     curve = _curve(problem, state, region, rng)
@@ -77,6 +78,8 @@ def outcome_of(problem: Problem, state: LearnerState) -> Outcome:
         event=event,
         failed_probability=region.probability,
         limits=_limits(surrogate, design, event, rng) if problem.event.limits else None,
+        noise=surrogate.noises(rarest.threshold),
+        power=min(answer.power for answer in state.answers),
         responses=tuple(surrogate.responses),
         design=surrogate.points,
         details={**state.details, **rarest.details, "rounds": state.rounds - 1},
@@ -166,7 +169,7 @@ def _curve(
             surrogate = replace(surrogate, threshold=surrogate.output(highest))
             reached = integrate(surrogate, locate(surrogate, rng), rng, cov=0.05)
             cov = math.hypot(
-                reached.model_cov, reached.sampling_cov, reached.sample.misclassified_fraction
+                reached.model_cov, reached.sampling_cov, reached.misclassified_fraction
             )
             lower, upper = 0.0, max(upper, lognormal_interval(reached.probability, cov)[1])
             estimate = 0.0 if answer.ending == "unreached" else estimate
@@ -222,7 +225,7 @@ def _limits(
     for limit in range(len(surrogate.event.limits)):
         alone = replace(surrogate, gate=limit, classifier=None)
         integral = integrate(alone, locate(alone, rng), rng, cov=0.02)
-        errors = integral.model_cov, integral.sampling_cov, integral.sample.misclassified_fraction
+        errors = integral.model_cov, integral.sampling_cov, integral.misclassified_fraction
         probability = integral.probability * (integral.probability > LEAST_PROBABILITY)
         lower, upper = lognormal_interval(max(probability, LEAST_PROBABILITY), math.hypot(*errors))
         if design.values[limit].max() <= 0:

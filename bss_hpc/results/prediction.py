@@ -13,7 +13,7 @@ from bss_hpc.core.errors import JobError
 from bss_hpc.core.event import OUTPUT
 from bss_hpc.core.intervals import Z95
 from bss_hpc.core.spelling import quote, suggest
-from bss_hpc.gp.posterior import Posterior
+from bss_hpc.gp.sheets import posterior_of
 from bss_hpc.gp.spec import GpSpec
 from bss_hpc.job import Job
 from bss_hpc.learning.response import Response
@@ -89,7 +89,7 @@ class _Predictor(Mapping[str, Prediction]):
         seen = {each for name in self.names for each in self._reads(name)}
         values, self.absent = read_inputs(inputs, self.job, set(self.job.inputs) - seen)
         self.shape = values.shape[:-1]
-        self.points = standardise(values.reshape(-1, values.shape[-1]), self.job.space)
+        self.points = self.job.space.snap(standardise(values.reshape(-1, values.shape[-1]), self.job.space))
         self._made: dict[str, Prediction] = {}
 
     def __iter__(self) -> Iterator[str]:
@@ -127,7 +127,7 @@ class _Predictor(Mapping[str, Prediction]):
             return self._shaped([np.empty(0)] * 4)
         assert design is not None
         surrogate = Surrogate(
-            event=event, responses=self.outcome.responses, points=design, threshold=0.0, gate=0
+            event=event, responses=self.responses, points=design, threshold=0.0, gate=0
         )
         with one_thread():
             found = surrogate.predictive(self.points)
@@ -139,6 +139,10 @@ class _Predictor(Mapping[str, Prediction]):
             median, lower, upper = -median, -upper, -lower
         return self._shaped([median, std, lower, upper])
 
+    @cached_property
+    def responses(self) -> list[Response]:
+        return [with_values(each) for each in self.outcome.responses]
+
     def _reads(self, name: str) -> list[str]:
         reads = self.record.reads
         return reads.get(name, reads.get("", list(self.job.inputs)))
@@ -149,12 +153,12 @@ class _Predictor(Mapping[str, Prediction]):
     def _at_points(self, spec: GpSpec, response: Response) -> list[Array]:
         if not len(self.points):
             return [spec.outputs[:0]] * 4
-        return list(Posterior(spec).predict_outputs(response.project(self.points)))
+        return list(posterior_of(spec).predict_outputs(response.project(self.points)))
 
     def _learnt(self, name: str) -> list[Array] | None:
         """By the run's own process, if it has one of this very number."""
         graph = self.job.event.graph
-        for each in self.outcome.responses:
+        for each in self.responses:
             is_own = graph.nodes[graph.places[each.key]] == ("name", name)
             if is_own and each.owner is None and each.spec is not None:
                 return self._at_points(each.spec, each)
@@ -195,6 +199,13 @@ class _Predictor(Mapping[str, Prediction]):
         return [np.hstack(parts) for parts in zip(*blocks, strict=True)]
 
 
+def with_values(response: Response) -> Response:
+    """One that has learnt only the side of the threshold is fitted to the values after all."""
+    if response.spec is None or not response.spec.tells_only_signs:
+        return response
+    return replace(response, spec=_fit(response.spec.points, response.spec.outputs))
+
+
 def _fit(points: Array, outputs: Array) -> GpSpec:
     """A loop of predictions pays for one fit."""
     return _fit_once(*((each.shape, each.tobytes()) for each in (points, outputs)))
@@ -204,6 +215,6 @@ def _fit(points: Array, outputs: Array) -> GpSpec:
 def _fit_once(*arrays: tuple[tuple[int, ...], bytes]) -> GpSpec:
     points, outputs = (np.frombuffer(content).reshape(shape) for shape, content in arrays)
     response = Response(key="")
-    response.refit(points, outputs, None)
+    response.refit(points, outputs)
     assert response.spec is not None
     return response.spec

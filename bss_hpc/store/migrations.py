@@ -4,6 +4,7 @@ A released format never changes. Whatever changes `schema.toml`'s stored names, 
 stored value, is undone here for the formats before it.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -25,7 +26,10 @@ ADDED_IN_2: dict[str, Fields] = {
     "Record": {"witnesses": None, "unused_calls": 0, "notes": []}
     | {"evaluated": None, "reads": {"dict": {}}},
     "Reused": {"named": None},
-    "Outcome": {"limits": None},
+    "Outcome": {"limits": None, "noise": {"dict": {}}, "power": None},
+    "GpSpec": {"sites": None, "divide": None}
+    | {"known_noise": 0.0, "scatter": 0.0, "is_noisy": False},
+    "Warp": {"floor": -math.inf, "ceiling": math.inf},
     "Call": {"state": None, "outputs": None, "margins": None},
     "Attempt": {"proposal": None, "modes": None},
 }
@@ -47,7 +51,7 @@ def _name_the_surrogate(outcome: Fields, estimate: Fields) -> None:
     event = Event.of_output(-1.0 if estimate.get("side") == "below" else 1.0)
     response: Fields = dict.fromkeys(("owner", "basis", "elements"))
     response |= {"key": event.graph.keys[event.targets[0]], "spec": spec}
-    fields = response | {"searched_at": 0, "scores": []}
+    fields = response | {"may_jump": False, "searched_at": 0, "scores": []}
     outcome["responses"] = {"tuple": [{"class": "Response", "fields": fields}] if spec else []}
     outcome["design"] = spec and spec["fields"]["points"]
 

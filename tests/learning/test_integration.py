@@ -1,14 +1,15 @@
 """The particles, the final integration and the correction, on surrogates with known integrals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 from scipy.special import ndtr, ndtri
 
-from bss_hpc.gp.posterior import Posterior
+from bss_hpc.core.event import Event
 from bss_hpc.learning.correction import Correction
 from bss_hpc.learning.integration import integrate, locate
+from bss_hpc.learning.response import Response
 from bss_hpc.learning.stages import stages
 from bss_hpc.learning.surrogate import Surrogate
 from bss_hpc.sampling.smc import Predictive, residual_resample
@@ -17,7 +18,7 @@ from tests.gp.test_process import example
 STD = 0.1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class TwoSided(Surrogate):
     """ξ(x) is normal about |x₁|, so that P(ξ > u) = 2 Φ(−u / sqrt(1 + STD²)) far out."""
 
@@ -26,10 +27,12 @@ class TwoSided(Surrogate):
         return 4.0
 
     def predictive(self, points):
-        return Predictive(np.abs(points[:, 0]), np.full(len(points), STD))
+        return Predictive(np.abs(points[:, 0])[None], np.full((1, len(points)), STD))
 
 
-MODEL = TwoSided(Posterior(example()))
+EVENT = Event.of_output()
+LEARNT = [Response(key=EVENT.graph.keys[0], spec=example())]
+MODEL = TwoSided(event=EVENT, responses=LEARNT, points=example().points, threshold=4.0, gate=0)
 EXACT = 2 * ndtr(-4 / np.hypot(1, STD))
 
 
@@ -54,7 +57,7 @@ def test_integral_is_unbiased_and_knows_its_error():
 
 
 def test_integral_solves_for_a_quantile():
-    integral = integral_of(TwoSided(MODEL.posterior, tail=1e-9), 0, cov=0.01)
+    integral = integral_of(replace(MODEL, tail=1e-9), 0, cov=0.01)
     assert integral.level == pytest.approx(-ndtri(0.5e-9) * np.hypot(1, STD), abs=0.01)
 
 

@@ -1,0 +1,108 @@
+"""What a response's values show of its kind: a plateau, a jump, or noise."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist, squareform
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.gp.posterior import Posterior
+from bss_hpc.gp.spec import GpSpec
+
+LEAST_TIES = 3  # calls with the very same extreme output; two may be a symmetry
+# A gap is a jump if it is this many times the span of the nearest values on both sides together.
+# Evenly spread values leave such a gap once in thousands of times.
+JUMP, NEIGHBOURS = 2.0, 5
+# Two calls may be astride a jump if the slope between them is this many times any slope from either
+# to a call so many deviations away.
+STEEP, FAR = 1.2, 1.5
+MOST_PAIRS = 5
+TWIN_DISTANCE = 0.05  # in deviations of the inputs: nearer than any feature that could be learnt
+TWIN_PAIRS = 6  # at first; the median of so many shows a real noise 19 times in 20
+REAL_SHARE = 1 / 3  # of what the fitted noise would make twins differ by
+MEDIAN_GAP = 0.954  # between two standard normal draws
+
+
+def plateau_sides(values: Array, threshold: float | None) -> Array:
+    """(n,): −1 on a plateau at the bottom, 1 on one at the top, else 0.
+
+    A plateau is a bound on a smooth function that goes on beyond it. That would not do where the
+    plateau's own side of the threshold is the other one.
+    """
+    sides = np.zeros(len(values), dtype=int)
+    for side, end in (-1, values.min()), (1, values.max()):
+        fits = threshold is None or (end > threshold) == (side > 0)
+        if fits and np.sum(values == end) >= LEAST_TIES and np.ptp(values):
+            sides[values == end] = side
+    return sides
+
+
+def least_off_plateau(dimension: int) -> int:
+    """The values that give a plane, and two more that test it."""
+    return dimension + 3
+
+
+def only_signs_tell(values: Array, threshold: float, dimension: int) -> bool:
+    """Whether the values jump across the threshold, or too few lie off a plateau to be fitted."""
+    below, above = (
+        np.unique(part) for part in (values[values <= threshold], values[values > threshold])
+    )
+    if not len(below) or not len(above):
+        return False
+    sides = plateau_sides(values, threshold)
+    if sides.any() and len(np.unique(values[sides == 0])) < least_off_plateau(dimension):
+        return True
+    spans = [
+        0.0
+        if (sides == side).any() and len(part) == 1
+        else np.ptp(part)
+        if len(part) == NEIGHBOURS
+        else np.inf
+        for side, part in ((-1, below[-NEIGHBOURS:]), (1, above[:NEIGHBOURS]))
+    ]
+    return bool(above[0] - below[-1] > JUMP * sum(spans))
+
+
+def steep_pairs(spec: GpSpec) -> Array:
+    """(k, 2): calls that may lie astride a jump, the lower first, and the steepest pair first."""
+    distances = squareform(pdist(spec.points))
+    slopes = (spec.outputs - spec.outputs[:, None]) / np.maximum(distances, 1e-9)
+    usual = np.max(np.abs(slopes), axis=1, where=distances > FAR, initial=0)
+    excess = slopes / np.maximum(np.maximum(usual, usual[:, None]), 1e-300) * (usual > 0)
+    steepest = np.argsort(-excess, axis=None)[: min(np.sum(excess > STEEP), MOST_PAIRS)]
+    return np.column_stack(np.unravel_index(steepest, excess.shape))
+
+
+def twin_pairs(points: Array, values: Array) -> Array:
+    """(k, 2): the calls that were made as twins, and the repeats whose values (n, J) differ.
+
+    Other near calls are no fair test of noise, since a criterion seeks out any jump.
+    """
+    pairs = KDTree(points).query_pairs(1.01 * TWIN_DISTANCE, output_type="ndarray")
+    gaps = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
+    differ = (values[pairs[:, 0]] != values[pairs[:, 1]]).any(axis=1)
+    return pairs[(np.abs(gaps - TWIN_DISTANCE) < 1e-6) | ((gaps < 1e-6) & differ)]
+
+
+def with_real_noise(spec: GpSpec, twins: Array, included: bool) -> GpSpec:
+    """With the fitted noise taken as noise, if the `twins` (k, 2) show it too.
+
+    A likelihood also calls noise what it cannot follow, such as a jump. That stays a doubt.
+    """
+    if len(twins) < TWIN_PAIRS or spec.known_noise >= spec.kernel.noise or spec.divide:
+        return spec
+    if spec.sites:
+        twins = twins[~spec.sites.sides[twins].any(axis=1)]
+    if len(twins) < TWIN_PAIRS / 2:
+        return spec
+    posterior, values = Posterior(spec), spec.warp.forward(spec.outputs)
+    gaps = [
+        np.linalg.norm(np.diff(each[twins], axis=1).reshape(len(twins), -1), axis=1)
+        for each in (values, values - posterior.mean(spec.points))
+    ]
+    expected = MEDIAN_GAP * np.sqrt(spec.kernel.noise * np.sum(posterior.variance))
+    if np.median(np.minimum(*gaps)) < REAL_SHARE * expected:
+        return spec
+    scatter = (spec.kernel.noise - spec.known_noise) * included
+    return replace(spec, known_noise=spec.kernel.noise, scatter=scatter, is_noisy=True)
