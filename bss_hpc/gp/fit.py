@@ -78,7 +78,7 @@ def _first_warps(outputs: Array, anchor: float) -> list[Warp]:
 
 
 def _noisier(spec: GpSpec) -> Iterator[GpSpec]:
-    """The likelihood is flat in a small noise, so no gradient would lead from there to a real one."""
+    """The likelihood is flat in a small noise, so no gradient leads from there to a real one."""
     count, dimension = spec.points.shape
     if count > POINTS_PER_COEFFICIENT * dimension and spec.kernel.noise < TRIAL_NOISE / 10:
         yield replace(spec, kernel=replace(plain_kernel(dimension), noise=TRIAL_NOISE))

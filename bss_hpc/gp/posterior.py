@@ -54,12 +54,16 @@ class Posterior:
         squares = self.left_out_errors.reshape(count, -1) ** 2
         self._squared_scores = squares.sum(axis=1) * precision / np.sum(self.variance)
 
+    def place(self, points: Array) -> Array:
+        """Points (m, d), in the coordinates of `spec.points`."""
+        return points
+
     def mean(self, points: Array) -> Array:
-        cross = kernels.covariance(self.spec.kernel, points, self.spec.points)
+        cross = kernels.covariance(self.spec.kernel, self.place(points), self.spec.points)
         return self.constant + cross @ self._weights
 
     def predict(self, points: Array) -> tuple[Array, Array]:
-        """The mean and deviation, scatter included, at points (m, d): (m,), or (m, k) for a list."""
+        """The mean and deviation, scatter included, at points (m, d): (m,), or a list's (m, k)."""
         size = max(BLOCK // len(self.values), 256)
         blocks = [self._condition(points[i : i + size])[:2] for i in range(0, len(points), size)]
         means, stds = zip(*blocks, strict=True)

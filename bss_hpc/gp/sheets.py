@@ -33,8 +33,8 @@ class SheetPosterior(Posterior):
         self._divide = Posterior(spec.divide, calibrated=calibrated)
         self._level = float(spec.warp.forward(spec.warp.anchor))
 
-    def mean(self, points: Array) -> Array:
-        return super().mean(on_sheet(points, self._divide.mean(points) > 0))
+    def place(self, points: Array) -> Array:
+        return on_sheet(points, self._divide.mean(points) > 0)
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         odds, gaps, stds = self._parts(points)
@@ -136,7 +136,7 @@ def _refit(
 
 
 def _sort(kernel: Kernel, points: Array, values: Array, sheets: Array) -> tuple[Array, Array]:
-    """Moves calls to the other sheet while that is likelier: the sheets, and each call's preference."""
+    """Moves calls to the other sheet while that is likelier. Also gives their preferences."""
     sheets = sheets.copy()
     for _ in range(len(points)):
         preference = _preferences(kernel, points, values, sheets)

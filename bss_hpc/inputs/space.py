@@ -77,7 +77,7 @@ class InputSpace:
         return values
 
     def states(self) -> dict[int, tuple[Array, Array]]:
-        """By coordinate, for each discrete input: a point in each of its states, and their masses."""
+        """For each discrete input, by coordinate: a point in each state, and the states' masses."""
         marginals = enumerate(marginal for _, marginal in self._random)
         return {i: (one.middles, one.masses) for i, one in marginals if isinstance(one, Discrete)}
 

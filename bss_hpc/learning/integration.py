@@ -175,8 +175,9 @@ def model_cov(
     """The posterior deviation of the probability, over its mean, and what that leaves out.
 
     The process takes errors far apart to cancel, which is no law of nature; and it knows nothing of
-    the edge of the region where calls fail. Scatter multiplies the probability of the `quiet` sample by e^L. Its
-    variance is known from n calls to √(2 / n), and tails that are not normal add about L² / 6.
+    the edge of the region where calls fail. Scatter multiplies the probability of the `quiet`
+    sample by e^L. Its variance is known from n calls to √(2 / n), and tails that are not normal
+    add about L² / 6.
     """
     scale = max(sample.probability, 1e-300)
     margins = predictive.margins(level)

@@ -234,7 +234,8 @@ def _remoteness(surrogate: Surrogate, points: Array) -> Array:
     """(n,): above 0 where no process has a call nearby, however sure it is of its mean."""
     nearest = np.zeros(len(points))
     for response, posterior in zip(surrogate.responses, surrogate.posteriors, strict=True):
-        kernel, own, calls = posterior.spec.kernel, response.project(points), posterior.spec.points
+        kernel, calls = posterior.spec.kernel, posterior.spec.points
+        own = posterior.place(response.project(points))
         sizes = np.sqrt(np.outer(*(kernels.variance(kernel, each) for each in (own, calls))))
         nearest = np.maximum(nearest, (kernels.covariance(kernel, own, calls) / sizes).max(axis=1))
     return LEAST_CORRELATION - nearest

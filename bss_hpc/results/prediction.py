@@ -89,7 +89,9 @@ class _Predictor(Mapping[str, Prediction]):
         seen = {each for name in self.names for each in self._reads(name)}
         values, self.absent = read_inputs(inputs, self.job, set(self.job.inputs) - seen)
         self.shape = values.shape[:-1]
-        self.points = self.job.space.snap(standardise(values.reshape(-1, values.shape[-1]), self.job.space))
+        self.points = self.job.space.snap(
+            standardise(values.reshape(-1, values.shape[-1]), self.job.space)
+        )
         self._made: dict[str, Prediction] = {}
 
     def __iter__(self) -> Iterator[str]:
