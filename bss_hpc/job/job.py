@@ -15,7 +15,7 @@ from bss_hpc.job import values
 from bss_hpc.job.event import Derived, build_event, read_expressions
 from bss_hpc.job.inputs import build_space, marginal_of, read_correlation, read_inputs
 from bss_hpc.job.mistakes import Mistakes, fold
-from bss_hpc.job.question import read_estimate, read_method
+from bss_hpc.job.question import check_noise, read_estimate, read_method
 from bss_hpc.job.simulator import KEYS, build_simulator, output_names, read_simulator
 from bss_hpc.job.syntax import parse_tables
 from bss_hpc.job.tables import (
@@ -181,6 +181,7 @@ class Job:
         event = build_event(derived, limits, estimate, outputs, mistakes)
         sound = len(mistakes) == before or (simulator and simulator.kind != "formula")
         method = read_method(tables.get("method") or {}, estimate if clear else None, mistakes)
+        check_noise(simulator.noise if simulator else None, method, mistakes)
         slurm = Slurm(**read_table(Slurm, tables.get("slurm") or {}, "slurm", mistakes))
         if slurm.nodes and slurm.tasks and slurm.tasks < slurm.nodes:
             mistakes.add("slurm.tasks", f"it counts all ranks, so must be at least {slurm.nodes}")

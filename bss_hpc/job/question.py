@@ -76,8 +76,9 @@ def read_method(table: Any, estimate: Estimate | None, mistakes: Mistakes) -> Me
             "method.particles",
             f"{method.particles} are too few; {name} needs at least {entry.least_particles}",
         )
-    if "evaluations" in entries and not entry.surrogate:
-        _refuse("evaluations", name, lambda other: other.surrogate, mistakes)
+    for key in "evaluations", "reach":
+        if key in entries and not entry.surrogate:
+            _refuse(key, name, lambda other: other.surrogate, mistakes)
     runs_once = method.particles is not None and not entry.surrogate
     for key in [key for key in own if key not in entry.options]:
         _refuse(key, name, lambda other: key in other.options, mistakes)  # noqa: B023
@@ -90,6 +91,15 @@ def read_method(table: Any, estimate: Estimate | None, mistakes: Mistakes) -> Me
         max_calls=method.max_calls or entry.max_calls,
         own_keys=tuple(validate(checks, own, "method", mistakes).items()),
     )
+
+
+def check_noise(noise: str | None, method: MethodTable, mistakes: Mistakes) -> None:
+    if noise == "remove" and not METHODS[method.name].surrogate:
+        mistakes.add(
+            "simulator.noise",
+            f"{method.name} takes each output as it comes, so it cannot remove noise; write "
+            f'"include", or use {_methods(lambda entry: entry.surrogate)}',
+        )
 
 
 def _methods(test: Callable[[Entry], bool]) -> str:

@@ -57,6 +57,12 @@ def _column(value: Any) -> int | str:
     return composed(values.line(value)) if isinstance(value, str) else whole(1, 10**6)(value)
 
 
+def _reach(value: Any) -> float:
+    if not 1 <= (reach := values.number(value)) <= 40:
+        raise ValueError(f"it is in standard deviations, from 1 to 40, such as 4.5; not {reach:g}")
+    return reach
+
+
 def _as_read(value: Any) -> Any:
     """For a table within a table, which its owner has read already."""
     return value
@@ -105,6 +111,7 @@ class SimulatorTable:
     on_failure: Annotated[Literal["stop", "event", "skip"], choice("stop", "event", "skip")] = (
         "stop"
     )
+    noise: Annotated[Literal["include", "remove"] | None, choice("include", "remove")] = None
 
     @property
     def kind(self) -> str:
@@ -152,6 +159,7 @@ class MethodTable:
     particles: Annotated[int | None, whole(-(10**9), 10**9)] = None
     seed: Annotated[int | None, whole(0, 2**63 - 1)] = None
     evaluations: Paths = ()
+    reach: Annotated[float | None, _reach] = None
     own_keys: tuple[tuple[str, Any], ...] = ()
 
     @property

@@ -46,6 +46,9 @@ def grounds(record: Record, result: Data, validated: tuple[int, int] | None) -> 
     if validated:
         text = "{} of the surrogate's {} values lie within the 95% bounds predicted from the others"
         rows.append(("Cross-validation", text.format(*validated)))
+    rows += [
+        (name, text[0].upper() + text[1:]) for name, text in words.assurances(result, record.job)
+    ]
     if checks := result["details"].get("correction_calls"):
         rows.append(
             ("Correction", f"{checks:,} calls of the simulator have corrected the estimate")

@@ -38,6 +38,8 @@ class Result:
     failure_modes: list[dict[str, Any]] = field(default_factory=list)  # the largest first
     importance: list[dict[str, Any]] = field(default_factory=list)  # likewise
     failed_probability: float = 0.0
+    noise: dict[str, float] = field(default_factory=dict)  # the deviation found, by output
+    probe_power: float | None = None  # the chance of meeting a missed region with a tenth of it
     reused_calls: int = 0
     details: dict[str, float | int | str] = field(default_factory=dict)
 
@@ -116,6 +118,8 @@ def _finished(record: Record, outcome: Outcome) -> dict[str, Any]:
         "warnings": list(outcome.warnings),
         "curve": _curve(record, outcome),
         "failed_probability": float(outcome.failed_probability),
+        "noise": {name: float(std) for name, std in outcome.noise.items()},
+        "probe_power": None if outcome.power is None else float(outcome.power),
         "details": plain(outcome.details),
         **_in_engineering_terms(record, outcome),
     }

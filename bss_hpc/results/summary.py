@@ -69,6 +69,9 @@ def _answer(result: Data, record: Record) -> str:
     settings = f"{result['method']}, seed {result['seed']}, batch {result['batch']}"
     remarks = "; ".join(filter(None, [words.calls(result), settings]))
     rows.append(["Calls", f"{result['calls']:,}  ({remarks})"])
+    for name, text in words.assurances(result, record.job):
+        first, *more = textwrap.wrap(text, WIDTH - 22, break_on_hyphens=False)
+        rows += [[name, first], *(["", line] for line in more)]
     if version := record.versions.get("simulator"):
         rows.append(["Solver", textwrap.shorten(version, WIDTH - 22)])
     return section(words.heading(record.job), rows)

@@ -194,6 +194,32 @@ def calls(result: Data) -> str:
     return "; ".join(notes)
 
 
+def assurances(result: Data, job: Data) -> list[tuple[str, str]]:
+    """The noise that was found, and what the probes have ruled out: each a name and its text."""
+    rows = []
+    if noise := sorted(result["noise"].items()):
+        sizes = [
+            f"{number(std, 2)} {unit(job, name)}".strip() + f" in {name}" * (name != "output")
+            for name, std in noise[:SHOWN_VALUES]
+        ]
+        sizes += [f"and more in {len(noise) - SHOWN_VALUES} others"] * (len(noise) > SHOWN_VALUES)
+        fate = "it counts in the answer"
+        if job["simulator"].get("noise") == "remove":
+            fate = "the answer is for the output without it"
+        rows.append(("Noise", f"standard deviation {', '.join(sizes)}; {fate}"))
+    if (power := result["probe_power"]) is not None:
+        # Rounded down, and never to certainty: it is counted over a sample of regions.
+        chance = "over 99%" if power > 0.99 else f"{math.floor(100 * power + 1e-9)}%"
+        text = (
+            f"{chance} chance that the probes would have met a missed flat-sided region with a "
+            "tenth of the probability"
+        )
+        if reach := job["method"].get("reach"):
+            text += f"; they were kept within reach = {number(reach)}"
+        rows.append(("Hidden modes", text))
+    return rows
+
+
 def leading(result: Data, most: int) -> tuple[list[Data], list[Data]]:
     """The rows of `importance` to show one by one, and the rest."""
     rows = result["importance"]

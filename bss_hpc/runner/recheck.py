@@ -5,6 +5,7 @@ These calls are neither journalled nor counted, and their outputs go no further.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from decimal import Decimal
 
 import numpy as np
 from scipy import special
@@ -30,6 +31,10 @@ DEAR = 60.0  # seconds: a longer call is not made again
 SAME = 1e-4  # of the outputs' spread: another processor's rounding is no change
 FALSE_ALARM = 1e-5  # the chance that normal noise alone refuses a run
 CHOSEN_NOISE = 3.0  # deviations: a call may have been kept because its noise was extreme
+FOUND_FREEDOM = 5  # degrees of freedom that a run's own estimate of the noise has at least
+
+# None if no noise is expected; or else the deviations that the run has found, by output.
+Noise = dict[str, float] | None
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,7 @@ class Recheck:
     failing: str | None = None
     unchecked: str | None = None
     noisy: str | None = None
+    scatters: bool = False  # the call that has changed also varies from one time to the next
     paused: bool = False  # the next start will check
 
 
@@ -55,7 +61,14 @@ def witnesses_of(run: Snapshot, setup: RunSetup) -> Witnesses | None:
     return most_telling([kept, _of_calls(calls, setup)], setup.job.estimate.sign, setup.rarest)
 
 
-def recheck(pool: WorkerPool, witnesses: Witnesses | None, dear: float | None = None) -> Recheck:
+def expected_noise(record: Record, job: Job) -> Noise:
+    found = record.outcome.noise if record.outcome else {}
+    return found if found or job.simulator.noise or record.job["simulator"].get("noise") else None
+
+
+def recheck(
+    pool: WorkerPool, witnesses: Witnesses | None, noise: Noise, dear: float | None = None
+) -> Recheck:
     """One call if calls are slow, else each witness; then more of one that differs."""
     if witnesses is None:
         return Recheck(unchecked="no call is stored that could be made again")
@@ -71,7 +84,7 @@ def recheck(pool: WorkerPool, witnesses: Witnesses | None, dear: float | None = 
 
     count, most = (None, 24) if seconds < SLOW else (1, 8 if seconds < DEAR / 8 else 3)
     try:
-        return _compare(witnesses, again(witnesses.values[:count]), again, most)
+        return _compare(witnesses, again(witnesses.values[:count]), again, most, noise)
     except Paused:
         return Recheck(
             unchecked="the run was paused while a stored call was made again", paused=True
@@ -81,7 +94,7 @@ def recheck(pool: WorkerPool, witnesses: Witnesses | None, dear: float | None = 
 
 
 def _compare(
-    witnesses: Witnesses, first: Array, again: Callable[[Array], Array], most: int
+    witnesses: Witnesses, first: Array, again: Callable[[Array], Array], most: int, noise: Noise
 ) -> Recheck:
     """`first` and what `again` gives are (calls, figures), with NaN where a call fails."""
     stored = np.ma.masked_invalid(np.array([*witnesses.figures.values()]).T)
@@ -92,33 +105,62 @@ def _compare(
     differs = known & ~(gaps <= tolerances[: len(first)])
     if not differs.any():
         return Recheck()
+
+    def test(row: int) -> Recheck:
+        columns = np.flatnonzero(differs[row])
+        then, now = stored.data[row, columns], first[row : row + 1, columns]
+        for _ in range(most - 1):
+            now = np.vstack([now, again(witnesses.values[row : row + 1])[:, columns]])
+            now = now[np.isfinite(now).all(axis=1)]
+            repeated = (np.abs(now - then) <= tolerances[row, columns]).any(axis=0)
+            if repeated.all():
+                return Recheck()
+            if len(now) > 2 and all(repeated | (abs(now.mean(0) - then) <= 3 * now.std(0, ddof=1))):
+                break
+        names = [list(witnesses.figures)[column] for column in columns]
+        if not len(now):
+            gave = f"{_label(names[0])}{then[0]:.9g}"
+            return Recheck(failing=f"a stored call gave {gave}, and fails now, {most} times over")
+        return _judge({name: witnesses.figures[name] for name in names}, then, now, repeated, noise)
+
     # A call that differs says more than one that fails, which any call may now and then.
-    excess = np.nan_to_num(gaps / (tolerances[: len(first)] + 1e-150), nan=0.5) * differs
-    row = int(excess.max(axis=1).argmax())
-    columns = np.flatnonzero(differs[row])
-    then, now = stored.data[row, columns], first[row : row + 1, columns]
-    for _ in range(most - 1):
-        now = np.vstack([now, again(witnesses.values[row : row + 1])[:, columns]])
-        now = now[np.isfinite(now).all(axis=1)]
-        repeated = (np.abs(now - then) <= tolerances[row, columns]).any(axis=0)
-        if repeated.all():
-            return Recheck()
-        if len(now) > 2 and (repeated | (abs(now.mean(0) - then) <= 3 * now.std(0, ddof=1))).all():
-            break
-    names = [list(witnesses.figures)[column] for column in columns]
-    labels = ["" if name == OUTPUT else f"{name} = " for name in names]
-    if not len(now):
-        gave = f"{labels[0]}{then[0]:.9g}"
-        return Recheck(failing=f"a stored call gave {gave}, and fails now, {most} times over")
-    mean, noise = now.mean(axis=0), now.std(axis=0, ddof=min(len(now) - 1, 1))
-    chance = FALSE_ALARM / (2 * len(columns))
-    deviations = CHOSEN_NOISE - special.stdtrit(max(len(now) - 1, 1), chance)
-    for j in np.flatnonzero(~repeated & (abs(mean - then) > deviations * noise))[:1]:
-        gave = f"{labels[j]}{then[j]:.9g}"
-        return Recheck(changed=f"a stored call gave {gave}, and gives {mean[j]:.9g} now")
-    j = noise.argmax()
-    where = labels[j] and f" in {names[j]}"
-    return Recheck(noisy=f"a call that is made again varies by about {noise[j]:.2g}{where}")
+    excess = (np.nan_to_num(gaps / (tolerances[: len(first)] + 1e-150), nan=0.5) * differs).max(1)
+    found, moved = test(int(excess.argmax())), np.flatnonzero(excess > 0.5)
+    if found.changed and found.scatters and noise is not None and len(moved) > 2:
+        # Noise with a long tail is why the farthest call was kept, so a usual one must agree.
+        return test(int(moved[np.argsort(excess[moved])[(len(moved) - 1) // 2]]))
+    return found
+
+
+def _judge(
+    figures: dict[str, Array], then: Array, now: Array, repeated: Array, noise: Noise
+) -> Recheck:
+    """Student's test of a call's stored figures (k,) against those made again (n, k)."""
+    names, count = list(figures), len(now)
+    mean, scatter = now.mean(axis=0), now.std(axis=0, ddof=min(count - 1, 1))
+    scatters, freedom = np.ptp(now, axis=0) > 0, np.full(len(names), max(count - 1, 1))
+    for j, name in enumerate(names if noise is not None else ()):
+        if noise and name in noise and scatters[j]:
+            scatter[j], freedom[j] = max(scatter[j], noise[name]), freedom[j] + FOUND_FREEDOM
+        # Noise that is printed with few digits may give the same text many times over.
+        scatter[j] = max(scatter[j], _last_digit(np.r_[figures[name], now[:, j]]) / 2)
+    deviations = CHOSEN_NOISE - special.stdtrit(freedom, FALSE_ALARM / (2 * len(names)))
+    for j in np.flatnonzero(~repeated & (abs(mean - then) > deviations * scatter))[:1]:
+        text = f"a stored call gave {_label(names[j])}{then[j]:.9g}, and gives {mean[j]:.9g} now"
+        return Recheck(changed=text, scatters=bool(scatters[j]))
+    j = scatter.argmax()
+    where = _label(names[j]) and f" in {names[j]}"
+    return Recheck(noisy=f"a call that is made again varies by about {scatter[j]:.2g}{where}")
+
+
+def _label(name: str) -> str:
+    return "" if name == OUTPUT else f"{name} = "
+
+
+def _last_digit(values: Array) -> float:
+    """The finest decimal place that any of them needs; 0 if they are all 0."""
+    decimals = [Decimal(repr(each)).normalize() for each in values[np.isfinite(values)].tolist()]
+    return min((10.0 ** int(each.as_tuple().exponent) for each in decimals if each), default=0.0)
 
 
 def _of_calls(calls: list[Call], setup: RunSetup) -> Witnesses | None:

@@ -26,6 +26,7 @@ FREE_KEYS = (
     *("method.accuracy", "method.max_calls", "slurm."),
     *("simulator.timeout", "simulator.retries", "simulator.keep_folders", "simulator.version"),
 )
+UNSTATED = {"simulator.noise": "include"}  # to state it only tells the check of stored calls
 # Words for a reader, which change no result.
 LABELS = re.compile(r"title|(inputs\.[^.]+|simulator\.output(s\.[^.]+)?|estimate)\.unit")
 # The fingerprint speaks for these, so that a file may move and a formula be laid out anew.
@@ -121,8 +122,8 @@ def _changes(record: Record, setup: RunSetup) -> dict[str, str]:
     """How each key differs from the run's."""
     settled = {"method.seed": record.seed, "method.batch": record.batch}
     # Read anew, so that a key which came after the run has its default on both sides.
-    old = _flatten(Job.from_data(record.job).to_data()) | settled
-    new = settled | _flatten(setup.job.to_data())
+    old = UNSTATED | _flatten(Job.from_data(record.job).to_data()) | settled
+    new = UNSTATED | settled | _flatten(setup.job.to_data())
     changes = {}
     if record.names != setup.names:
         changes["inputs"] = f"the run has {', '.join(record.names)}, in this order"

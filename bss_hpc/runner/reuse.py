@@ -59,10 +59,15 @@ def gather(job: Job, fingerprint: str) -> Evaluations | None:
         calls += compress(own, usable)
     table = np.concatenate(tables)
     figures = stack([abridged({n: call[n] for n in job.event.outputs}, 0) for call in calls])
-    repeated, disputed = _duplicates(job.space.to_standard(table[:, :-1]), figures.values())
-    notes += _note(repeated & ~disputed, "to reuse", "the same point is there already")
-    notes += _note(disputed, "to reuse", "the same point is given with different outputs")
-    rows = np.flatnonzero(~repeated & ~disputed)
+    copies, repeats = _duplicates(job.space.to_standard(table[:, :-1]), figures.values())
+    notes += _note(copies, "to reuse", "the same point is there already")
+    if count := int(repeats.sum()):
+        notes.append(
+            f"{count:,} of the evaluations to reuse {'repeat' if count > 1 else 'repeats'} a point "
+            "with other outputs. That is taken as the simulator's noise: if it has none, check "
+            "that they all come from one model."
+        )
+    rows = np.flatnonzero(~copies)
     spare = _spare(table[rows, -1], job)
     notes += _note(spare, "to reuse", f"the surrogate starts from at most {MOST}")
     rows = rows[~spare]
@@ -198,7 +203,7 @@ def _faults(table: Array, job: Job) -> Iterator[tuple[Array, str]]:
 
 
 def _duplicates(points: Array, figures: Iterable[Array]) -> tuple[Array, Array]:
-    """The rows that repeat an earlier one; and all the rows of a point whose outputs disagree."""
+    """The rows that copy an earlier one; and those that repeat its point with other outputs."""
     from scipy.spatial import KDTree
 
     first = np.full(len(points), -1)
@@ -207,11 +212,18 @@ def _duplicates(points: Array, figures: Iterable[Array]) -> tuple[Array, Array]:
         if first[row] < 0:
             near = np.array(tree.query_ball_point(point, SAME_POINT, p=np.inf))
             first[near[first[near] < 0]] = row
-    disagree = np.zeros(len(points), dtype=bool)
-    for column in figures:
-        spread = np.nanmedian(np.abs(column - np.nanmedian(column)))
-        disagree |= ~np.isclose(column, column[first], 1e-9, SAME_OUTPUT * spread, equal_nan=True)
-    return first != np.arange(len(points)), np.isin(first, first[disagree])
+    again, copies = first != np.arange(len(points)), np.zeros(len(points), dtype=bool)
+    if again.any():
+        table = np.transpose([*figures])
+        slack = SAME_OUTPUT * np.nanmedian(np.abs(table - np.nanmedian(table, axis=0)), axis=0)
+        kept: dict[int, list[int]] = {}
+        for row in np.flatnonzero(again).tolist():
+            earlier = kept.setdefault(first[row], [first[row]])
+            same = np.isclose(table[row], table[earlier], 1e-9, slack, equal_nan=True)
+            copies[row] = same.all(axis=1).any()
+            if not copies[row] and len(earlier) < MOST:
+                earlier.append(row)
+    return copies, again & ~copies
 
 
 def _spare(outputs: Array, job: Job) -> Array:

@@ -1,5 +1,6 @@
 """The way in from the user's terms: a job becomes a `Problem` and a `HostedSimulator`."""
 
+import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -132,6 +133,8 @@ class RunSetup:
             seed=record.seed,
             particles=method.particles,
             on_failure=self.job.simulator.on_failure,
+            noise=self.job.simulator.noise or "include",
+            reach=method.reach or math.inf,
             options=method.options | ({"space": self.states} if self.states else {}),
             known=reuse.known(record.reused, self.job),
             sign=estimate.sign,

@@ -51,9 +51,15 @@ def _vouch_for(run: Snapshot, ledger: Ledger, pool: WorkerPool) -> Witnesses | N
         return None
     witnesses = recheck.witnesses_of(run, setup)
     # A wall time that holds a single call must not be spent on this one at every start.
-    found = recheck.recheck(pool, witnesses, 1.0 if ledger.record.idle_starts else None)
+    dear, noise = (
+        1.0 if ledger.record.idle_starts else None,
+        recheck.expected_noise(run.record, job),
+    )
+    found = recheck.recheck(pool, witnesses, noise, dear)
     if found.changed:
         how = f"what it reads has changed: {found.changed}"
+        if found.scatters and noise is None:
+            how += '; if that is only its noise, add noise = "include" under [simulator]'
         if not is_new:
             raise resume.refusal(setup, ledger.folder, f"simulator.{job.simulator.kind}", how)
         cause = reuse.other_simulator(run.folder, how)

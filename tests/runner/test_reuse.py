@@ -79,10 +79,11 @@ def test_what_is_left_out_is_reported_once(tmp_path, row, note):
     assert len(reused.notes) == 1 and "1 evaluation " in reused.notes[0] and note in reused.notes[0]
 
 
-def test_a_point_with_two_outputs_is_not_believed(tmp_path):
-    reused = from_csv(tmp_path, "a,b,output\n11,1,1\n12,1,2\n11,1,1.5\n")
-    assert reused.outputs.tolist() == [2]
-    assert "2 evaluations" in reused.notes[0] and "different outputs" in reused.notes[0]
+def test_a_repeat_with_another_output_is_kept_and_a_copy_of_it_is_not(tmp_path):
+    reused = from_csv(tmp_path, "a,b,output\n11,1,1\n12,1,2\n11,1,1.5\n11,1,1.5\n11,1,0.5\n")
+    assert reused.outputs.tolist() == [1, 2, 1.5, 0.5]
+    copies, repeats = reused.notes
+    assert copies.startswith("1 evaluation") and repeats.startswith("2 of") and "noise" in repeats
 
 
 def test_a_job_with_one_output_ignores_other_columns(tmp_path):
