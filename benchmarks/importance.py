@@ -15,7 +15,7 @@ FINALISTS = 3
 # A setting that is quickly and wholly wrong would score well, so it has to get this near.
 USEFUL_RMSE = 0.5
 SEEDS = 300
-FEWER_SEEDS = {"rp63": 40, "rough/plastic": 100}  # their runs take over ten times as long
+FEWER_SEEDS = {"rp63": 80, "rough/plastic": 100}  # their runs are by far the longest
 
 
 def work(trials: list[Trial]) -> float:

@@ -74,7 +74,7 @@ class Attempt:
         mixture = self.anchor
         if self.hits is not None and self.hits.weights.any():
             mixture = blend(self._refit(self.hits, rng), mixture, ANCHOR_SHARE)
-        return blend(mixture, self.modes, MODES_SHARE) if self.modes else mixture
+        return blend(mixture, self.modes or _stretched(mixture), MODES_SHARE)
 
     def _refit(self, hits: Sample, rng: np.random.Generator) -> Mixture:
         """Each hit counts by its part in the last proposal's variance, φ² / q.
@@ -99,3 +99,12 @@ class Attempt:
         afresh = not self.rounds or sums.cov < (self.counted + sums).cov
         self.counted = Sums() if afresh else self.counted + sums
         self.rounds.append(sums)
+
+
+def _stretched(mixture: Mixture) -> Mixture:
+    """A guard for an event with no design point, such as a cone.
+
+    In many inputs a law as wide as the standard normal one never hits a narrow event. This one is
+    wider than the fit by about the spread of a draw's distance from its mean.
+    """
+    return replace(mixture, factors=mixture.factors * (1 + mixture.means.shape[1] ** -0.5))

@@ -2,8 +2,8 @@
 
 A probe with the deviation s in every input lands in a flat-sided region at the index β with the
 probability Φ(−β / s), however many inputs there are. Each hit that lies behind no known design
-point is followed to its own (Hasofer and Lind 1974; Rackwitz and Fiessler 1978). Wide probes hit a
-cone no more often than the inputs do, so the mirror images of known points are tried as well.
+point is followed to its own, by steps like those of FORM. Wide probes hit a cone about the origin
+no more often than the inputs do, so the mirror images of known points are tried as well.
 """
 
 from dataclasses import dataclass
