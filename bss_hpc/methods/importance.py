@@ -155,7 +155,7 @@ class Importance:
         number = sum(len(each.rounds) for each in state.attempts)
         sums, samples = weigh_round(
             self.walker.workers,
-            attempt.proposal or attempt.mixture(stream(problem.seed, "refit", number)),
+            attempt.proposal or attempt.fitted(stream(problem.seed, "refit", number)),
             (self.threshold, error_output(problem)),
             (problem.seed, "draws", number),
             cut(self._next_draws(attempt), problem.batch),

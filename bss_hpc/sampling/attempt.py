@@ -70,11 +70,15 @@ class Attempt:
 
     def mixture(self, rng: np.random.Generator) -> Mixture:
         """For the next round. A refit can drop a mode that it has few hits of, so `modes` stay."""
+        fitted = self.fitted(rng)
+        return blend(fitted, self.modes or _stretched(fitted), MODES_SHARE)
+
+    def fitted(self, rng: np.random.Generator) -> Mixture:
+        """A run of format 1 saved no proposal, and its round in progress drew from this alone."""
         assert self.anchor is not None
-        mixture = self.anchor
-        if self.hits is not None and self.hits.weights.any():
-            mixture = blend(self._refit(self.hits, rng), mixture, ANCHOR_SHARE)
-        return blend(mixture, self.modes or _stretched(mixture), MODES_SHARE)
+        if self.hits is None or not self.hits.weights.any():
+            return self.anchor
+        return blend(self._refit(self.hits, rng), self.anchor, ANCHOR_SHARE)
 
     def _refit(self, hits: Sample, rng: np.random.Generator) -> Mixture:
         """Each hit counts by its part in the last proposal's variance, φ² / q.
