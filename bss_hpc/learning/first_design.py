@@ -33,10 +33,12 @@ def maximin_hypercube(count: int, dimension: int, rng: np.random.Generator) -> A
     return max(designs, key=lambda design: pdist(design).min(initial=np.inf))
 
 
-def first_design(count: int, dimension: int, rng: np.random.Generator) -> Array:
+def first_design(
+    count: int, dimension: int, rng: np.random.Generator, reach: float = np.inf
+) -> Array:
     """A maximin Latin hypercube (count, dimension) in a box that reaches into the tails."""
     half_width = np.clip(REACH * np.sqrt(3 / dimension), 2.0, HALF_WIDTH)
-    return half_width * maximin_hypercube(count, dimension, rng)
+    return min(half_width, reach) * maximin_hypercube(count, dimension, rng)
 
 
 def exploration(attempt: int, problem: Problem, rng: np.random.Generator) -> Array:

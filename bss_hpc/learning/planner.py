@@ -97,9 +97,8 @@ class Planner:
     def _first_design(self) -> Plan:
         problem, seen, points = self.problem, self.problem.seen, self.state.design.points[:0]
         if (count := first_size(problem, len(self.state.design))) > 0:
-            points = (
-                first_design(count, seen.shape[1], stream(problem.seed, "first design")) @ seen.T
-            )
+            rng = stream(problem.seed, "first design")
+            points = first_design(count, seen.shape[1], rng, problem.reach) @ seen.T
         return Phase.FIRST_DESIGN, Request(points, self.state.progress)
 
     def _explore(self) -> Request:

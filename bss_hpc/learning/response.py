@@ -1,27 +1,11 @@
-"""One thing that the surrogate learns, its process, and how well that foretold each call."""
+"""One thing that the surrogate learns, as plain data: reading a result must not wait for SciPy."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.gp import sheets
-from bss_hpc.gp.censored import fit_signs, with_bounds
-from bss_hpc.gp.fit import fit
-from bss_hpc.gp.posterior import Posterior
 from bss_hpc.gp.spec import GpSpec
-from bss_hpc.learning.roughness import only_signs_tell, plateau_sides, steep_pairs, with_real_noise
-from bss_hpc.learning.rounding import rounding_edge, with_rounding_noise
-
-SEARCH_GROWTH = 1.25  # the process's structure is chosen again when the design has grown this much
-LEAST_EXACT = 3  # values off a plateau, without which no process can be fitted to them
-MEMORY = 8  # calls, or a tenth of the design, over which a prediction's error is forgotten
-LARGEST_SCORE = 5.0  # or one surprise would widen the deviation everywhere, for long
-# A process fitted to few points is too sure of itself, so it starts out with these scores.
-FIRST_SCORES = (2.5, 2.5)
-# The hyperparameters' own uncertainty is not in the deviation. That of a noise is counted apart.
-LEAST_INFLATION = 1.2
-NO_TWINS = np.empty((0, 2), dtype=int)
 
 
 @dataclass(kw_only=True)
@@ -49,77 +33,3 @@ class Response:
     def project(self, points: Array) -> Array:
         """Points (n, d), in the coordinates of its process."""
         return points if self.basis is None else points @ self.basis
-
-    def score(self, points: Array, values: Array) -> None:
-        """Notes how well it foretold values (n,) or (n, k) at points in its own coordinates."""
-        assert self.spec is not None
-        spec = replace(self.spec, inflation=1.0, scatter=self.spec.known_noise)
-        mean, std = sheets.posterior_of(spec).predict(points)
-        seen = spec.warp.forward(values)
-        # A bound is only missed by as much as the prediction lies on its wrong side.
-        if spec.tells_only_signs:
-            seen = np.where(values > spec.warp.anchor, np.maximum(mean, 0), np.minimum(mean, 0))
-        seen = np.where(values <= spec.warp.floor, np.minimum(mean, seen), seen)
-        seen = np.where(values >= spec.warp.ceiling, np.maximum(mean, seen), seen)
-        errors, std = (each.reshape(len(points), -1) for each in (seen - mean, std))
-        scores = np.linalg.norm(errors, axis=1) / np.linalg.norm(std, axis=1)
-        self.scores += np.minimum(scores, LARGEST_SCORE).tolist()
-
-    def refit(
-        self,
-        points: Array,
-        values: Array,
-        threshold: float | None = None,
-        twins: Array = NO_TWINS,
-        noise: str = "include",
-    ) -> None:
-        """With a `threshold`, the event is that this number is above it."""
-        signs = threshold is not None and self.may_jump
-        signs = signs and only_signs_tell(values, threshold or 0.0, points.shape[1])
-        previous = None if self.spec is None or self.is_flat else self.spec
-        if previous is not None and previous.tells_only_signs != signs:
-            previous, self.scores = None, []
-        search = previous is None or len(values) >= SEARCH_GROWTH * self.searched_at
-        if search:
-            self.searched_at = len(values)
-        if signs:
-            kernel = previous.kernel if previous else None
-            spec = fit_signs(points, values, threshold or 0.0, kernel, search=search)
-        else:
-            spec = _fit_values(points, values, threshold, previous, search)
-        spec = with_real_noise(spec, twins, included=noise == "include")
-        least = 1.0 if spec.is_noisy else LEAST_INFLATION
-        self.spec = replace(spec, inflation=max(self._inflation(len(values)), least))
-
-    def _inflation(self, calls: int) -> float:
-        """The root mean square of the latest scores."""
-        scores = np.array([*FIRST_SCORES, *self.scores])
-        weights = np.exp(-np.arange(len(scores))[::-1] / max(MEMORY, calls / 10))
-        return float(np.sqrt(np.average(scores**2, weights=weights)))
-
-
-def _fit_values(
-    points: Array, values: Array, threshold: float | None, previous: GpSpec | None, search: bool
-) -> GpSpec:
-    """To the values that lie off any plateau; those on one then bound the process."""
-    sides = plateau_sides(values, threshold) if values.ndim == 1 else np.zeros(len(values))
-    if len(np.unique(values[sides == 0])) < LEAST_EXACT:
-        sides[:] = 0
-    exact = sides == 0
-    anchor = float(np.median(values[exact]))
-    if threshold is not None:
-        anchor = rounding_edge(values, threshold)
-    two = None
-    if previous and previous.divide:
-        two, previous = sheets.extend(previous, points, values, anchor, search=search), None
-    spec = two
-    if spec is None or search:
-        spec = fit(points[exact], values[exact], anchor, previous, search=search)
-        if two and sheets.is_worth(two, spec):
-            spec = two
-        elif search and threshold is not None and exact.all() and len(pairs := steep_pairs(spec)):
-            spec = sheets.split(spec, pairs) or spec
-    spec = with_rounding_noise(spec, known=threshold is not None and anchor != threshold)
-    if exact.all() or spec.divide:
-        return spec
-    return with_bounds(spec, float(Posterior(spec).variance), points, values, sides)

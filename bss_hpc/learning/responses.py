@@ -11,8 +11,9 @@ from bss_hpc.core.problem import Problem
 from bss_hpc.gp.posterior import Posterior
 from bss_hpc.learning.design import Design
 from bss_hpc.learning.elements import MOST_ELEMENTS, governing_elements, reduce_elements
-from bss_hpc.learning.response import SEARCH_GROWTH, Response
+from bss_hpc.learning.response import Response
 from bss_hpc.learning.roughness import only_signs_tell
+from bss_hpc.learning.training import SEARCH_GROWTH, score, train
 
 # A `max` is learnt as one number if that predicts this many times better than its elements do, as
 # for a sharp peak that travels along the list. One number can hide a second peak, hence the bias.
@@ -33,7 +34,7 @@ class Responses:
         for response in self.members if count else []:
             if not _is_ragged(event, design, response):
                 points, values = _data(event, design, response)
-                response.score(points[-count:], values[-count:])
+                score(response, points[-count:], values[-count:])
 
     def omit_elements(self, event: Event, design: Design) -> bool:
         """Whether a list is learnt only in part."""
@@ -147,7 +148,7 @@ class _Chooser:
         response.basis, response.elements = self.event.basis([node]), elements
         response.may_jump = bool(self.problem.thresholds)
         points, values = _data(self.event, self.design, response)
-        response.refit(points, values, threshold, self.design.twin_pairs, self.problem.noise)
+        train(response, points, values, threshold, self.design.twin_pairs, self.problem.noise)
         return response
 
 

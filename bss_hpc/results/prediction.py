@@ -18,6 +18,7 @@ from bss_hpc.gp.spec import GpSpec
 from bss_hpc.job import Job
 from bss_hpc.learning.response import Response
 from bss_hpc.learning.surrogate import Surrogate
+from bss_hpc.learning.training import train
 from bss_hpc.results.input_table import read_inputs, standardise
 from bss_hpc.store.record import Record
 
@@ -217,6 +218,6 @@ def _fit(points: Array, outputs: Array) -> GpSpec:
 def _fit_once(*arrays: tuple[tuple[int, ...], bytes]) -> GpSpec:
     points, outputs = (np.frombuffer(content).reshape(shape) for shape, content in arrays)
     response = Response(key="")
-    response.refit(points, outputs)
+    train(response, points, outputs)
     assert response.spec is not None
     return response.spec
