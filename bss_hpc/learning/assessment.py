@@ -60,7 +60,7 @@ def assess(state: LearnerState, round_: Round) -> Assessment:
     if not small or drift > DRIFT * math.hypot(goal.last_cov, integral.sampling_cov):
         goal.confirmed = 0
     goal.last_cov, goal.power = total_cov(round_, integral), checks.power
-    settled = small and goal.confirmed >= goal.confirmations
+    settled = small and goal.confirmed >= goal.confirmations(round_.problem)
 
     accurate = pays = False
     if settled or (checked and _correction_pays(state, round_, integral)):

@@ -75,15 +75,13 @@ class Design:
 
     def foothold(self, problem: Problem) -> Array | None:
         """The call farthest off an output's plateau, while too few are off it to show a slope."""
-        graph = problem.event.graph
+        graph, points = problem.event.graph, self.points[~self.failed]
+        enough = least_off_plateau(problem.seen.shape[1])
         for node in problem.event.outputs.values():
             if len(values := np.array(self.numbers.get(graph.keys[node], []))):
-                sides = plateau_sides(values, None)
-                if sides.any() and 0 < np.sum(sides == 0) < least_off_plateau(
-                    problem.seen.shape[1]
-                ):
-                    gaps = np.abs(values - values[sides != 0][0]) * (sides == 0)
-                    return self.points[~self.failed][np.argmax(gaps)]
+                sides = plateau_sides(points @ problem.seen, values, None)
+                if sides.any() and 0 < np.sum(sides == 0) < enough:
+                    return points[np.argmax(np.abs(values - values[sides != 0][0]) * (sides == 0))]
         return None
 
     def reaches(self, threshold: float, problem: Problem) -> bool:

@@ -18,6 +18,7 @@ from bss_hpc.learning.round import Round
 # that no call has been in.
 Ending = Literal["converged", "budget", "lost", "unreached"]
 
+LEAST_UNSEEN = 0.005  # without it, intervals narrower than ±2% covered only 94% of the time
 MOST_UNSEEN = 0.3  # of the accuracy, or a short `reach` would never let a run converge
 
 
@@ -41,7 +42,9 @@ def total_cov(round_: Round, integral: Integral, correction: Correction | None =
 
     The last is the mean loss if a region of the size that the probes look for is really there.
     """
-    unseen = min(MISSED_SHARE * (1 - round_.power), MOST_UNSEEN * round_.accuracy)
+    unseen = min(
+        max(MISSED_SHARE * (1 - round_.power), LEAST_UNSEEN), MOST_UNSEEN * round_.accuracy
+    )
     unseen *= 1 - integral.probability
     model = integral.model_cov if correction is None else correction.cov
     return math.hypot(model, integral.sampling_cov, unseen)

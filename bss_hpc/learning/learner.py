@@ -16,7 +16,6 @@ from bss_hpc.learning.leads import known_modes, new_leads
 from bss_hpc.learning.planner import Planner
 from bss_hpc.learning.round import Search
 from bss_hpc.learning.state import (
-    CONFIRMATIONS,
     NEAR_EVENT,
     LearnerState,
     Phase,
@@ -131,7 +130,7 @@ class Learner:
         )
         if phase == Phase.CONFIRMATION:
             goal.confirmed = 0 if wrong.any() else goal.confirmed + len(scores)
-            goal.confirmations += CONFIRMATIONS * bool(wrong.any())
+            goal.upsets += bool(wrong.any())
 
     def _too_coarse(self, state: LearnerState) -> bool:
         target = self.problem.target

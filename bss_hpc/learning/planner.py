@@ -140,13 +140,20 @@ class Planner:
         return Request(points, round_.progress(phase, integral.level, integral.probability, cov))
 
     def _confirm(self, integral: Integral) -> Request:
-        """Fair draws from the event and as much again round it, which no criterion has chosen."""
+        """Half where the surrogate owns to most doubt, and half wherever it may be wrongly sure.
+
+        Those are fair draws from the event and from as much again round it.
+        """
         round_, goal = self.round, self.state.goal
-        count = max(goal.confirmations - goal.confirmed - len(round_.pending), 1)
-        sample, wider = integral.sample, integral.level_at(WIDENING)
-        odds = sample.weights * ndtr(integral.predictive.margins(wider)) + 1e-300
+        count = max(goal.confirmations(self.problem) - goal.confirmed - len(round_.pending), 1)
         count += -count % self.problem.batch
-        points = round_.rng.choice(sample.points, count, replace=False, p=odds / odds.sum())
+        sample, wider = integral.sample, integral.level_at(WIDENING)
+        chosen = round_.choose(sample, self.search.criterion, size=count // 2)
+        odds = sample.weights * ndtr(integral.predictive.margins(wider)) + 1e-300
+        drawn = round_.rng.choice(
+            sample.points, count - len(chosen), replace=False, p=odds / odds.sum()
+        )
+        points = np.vstack([chosen, drawn])
         cov = total_cov(round_, integral)
         progress = round_.progress(Phase.CONFIRMATION, integral.level, integral.probability, cov)
         return Request(points, progress)

@@ -67,7 +67,8 @@ def probes(
         return made[:0], 1.0
     # A call much farther out would see the same half-spaces, but not a bounded region.
     made = made @ seen
-    made = made[(np.linalg.norm(made, axis=1) < length + BEYOND) & is_open(made)]
+    is_near = np.linalg.norm(made, axis=1) < length + BEYOND
+    made = made[is_near & (np.abs(made).max(axis=1) < radius + BEYOND / 2) & is_open(made)]
     missed = ~(made @ normals.T > index).any(axis=0)
     power, allowed = 1 - float(missed[measures].mean()), 1 - (ROUGH_POWER if rough else POWER)
     if 1 - power <= (1 + SLACK) * allowed:

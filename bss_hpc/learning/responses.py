@@ -99,17 +99,12 @@ class _Chooser:
 
     def _jumping(self, threshold: float) -> list[int]:
         """The targets of which only the side is known. They are learnt in their outputs' place."""
-        found = []
-        for target, values in zip(self.event.targets, self.design.values, strict=True):
-            basis = self.event.basis([target])
-            size = self.problem.dimension if basis is None else basis.shape[1]
-            is_simulated = self.event.graph.names([target]).keys() & self.event.outputs
-            if (
-                self.problem.thresholds
-                and is_simulated
-                and only_signs_tell(values, threshold, size)
-            ):
-                found.append(target)
+        event, found = self.event, []
+        points = event.snap(self.design.points[~self.design.failed])
+        for target, values in zip(event.targets, self.design.values, strict=True):
+            if self.problem.thresholds and event.graph.names([target]).keys() & event.outputs:
+                own = Response(key="", basis=event.basis([target])).project(points)
+                found += [target] * only_signs_tell(own, values, threshold)
         return found
 
     def _by_element(self, node: int, lists: list[int]) -> list[Response]:

@@ -24,16 +24,19 @@ REAL_SHARE = 1 / 3  # of what the fitted noise would make twins differ by
 MEDIAN_GAP = 0.954  # between two standard normal draws
 
 
-def plateau_sides(values: Array, threshold: float | None) -> Array:
+def plateau_sides(points: Array, values: Array, threshold: float | None) -> Array:
     """(n,): −1 on a plateau at the bottom, 1 on one at the top, else 0.
 
     A plateau is a bound on a smooth function that goes on beyond it. That would not do where the
-    plateau's own side of the threshold is the other one.
+    plateau's own side of the threshold is the other one. Calls that share a continuous input may
+    tie because it is the only one that matters there.
     """
     sides = np.zeros(len(values), dtype=int)
+    continuous = [len(np.unique(column)) > len(points) / 4 for column in points.T]
     for side, end in (-1, values.min()), (1, values.max()):
         fits = threshold is None or (end > threshold) == (side > 0)
-        if fits and np.sum(values == end) >= LEAST_TIES and np.ptp(values):
+        tied = points[values == end][:, continuous]
+        if fits and len(tied) >= LEAST_TIES and np.ptp(values) and np.ptp(tied, axis=0).all():
             sides[values == end] = side
     return sides
 
@@ -43,25 +46,24 @@ def least_off_plateau(dimension: int) -> int:
     return dimension + 3
 
 
-def only_signs_tell(values: Array, threshold: float, dimension: int) -> bool:
+def only_signs_tell(points: Array, values: Array, threshold: float) -> bool:
     """Whether the values jump across the threshold, or too few lie off a plateau to be fitted."""
     below, above = (
         np.unique(part) for part in (values[values <= threshold], values[values > threshold])
     )
     if not len(below) or not len(above):
         return False
-    sides = plateau_sides(values, threshold)
-    if sides.any() and len(np.unique(values[sides == 0])) < least_off_plateau(dimension):
+    sides = plateau_sides(points, values, threshold)
+    if sides.any() and len(np.unique(values[sides == 0])) < least_off_plateau(points.shape[1]):
         return True
-    spans = [
-        0.0
-        if (sides == side).any() and len(part) == 1
-        else np.ptp(part)
-        if len(part) == NEIGHBOURS
-        else np.inf
-        for side, part in ((-1, below[-NEIGHBOURS:]), (1, above[:NEIGHBOURS]))
-    ]
-    return bool(above[0] - below[-1] > JUMP * sum(spans))
+
+    def span(nearest: Array, side: int) -> float:
+        if len(nearest) == 1 and (sides == side).any():
+            return 0.0
+        return float(np.ptp(nearest)) if len(nearest) == NEIGHBOURS else np.inf
+
+    spans = span(below[-NEIGHBOURS:], -1) + span(above[:NEIGHBOURS], 1)
+    return bool(above[0] - below[-1] > JUMP * spans)
 
 
 def steep_pairs(spec: GpSpec) -> Array:

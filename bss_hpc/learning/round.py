@@ -69,14 +69,21 @@ class Round:
         limit = 40 + 10 * dimension if batch < 4 else max(7 + 4 * dimension, batch)
         return self.evaluations > min(limit, 2 * self.calls_left)
 
-    def choose(self, sample: ExcursionSample, criterion: str, limit: int = CANDIDATES) -> Array:
+    def choose(
+        self,
+        sample: ExcursionSample,
+        criterion: str,
+        limit: int = CANDIDATES,
+        size: int | None = None,
+    ) -> Array:
         """The round's points, among `limit` of the sample's. They keep out of a failing region."""
         if classifier := self.surrogate.classifier:
             safe = classifier.margins(sample.points) < SAFE_MARGIN
             if sample.weights[safe].any():
                 sample = replace(sample, weights=sample.weights * safe)
-        few = sample.pruned(max(limit, 2 * self.size), self.rng)
-        return choose(self.surrogate, few, criterion, self.size, self.pending)
+        size = self.size if size is None else size
+        few = sample.pruned(max(limit, 2 * size), self.rng)
+        return choose(self.surrogate, few, criterion, size, self.pending)
 
     def output(self, level: float) -> float:
         """The threshold that the event's level stands for."""

@@ -6,6 +6,7 @@ from typing import Any
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Details, Progress
+from bss_hpc.core.problem import Problem
 from bss_hpc.learning.correction import Correction
 from bss_hpc.learning.design import Design
 from bss_hpc.learning.estimate import ThresholdEstimate
@@ -14,7 +15,9 @@ from bss_hpc.learning.responses import Responses
 from bss_hpc.sampling.error_region import ErrorRegion
 from bss_hpc.sampling.mixture import Mixture
 
-CONFIRMATIONS = 3  # one fit may be lucky; each round that does not go as foretold adds as many
+# Fresh calls before a run may converge: one more than it has inputs, within these bounds. The least
+# number is added for each round of them that does not go as foretold.
+LEAST_CONFIRMATIONS, MOST_CONFIRMATIONS = 3, 8
 
 
 class Phase(StrEnum):
@@ -55,7 +58,7 @@ class ThresholdState:
     mixture: Mixture | None = None  # that the integrals are sampled from
     mixture_age: int = 0  # in rounds
     confirmed: int = 0  # fresh calls in a row that went as foretold, while the error was small
-    confirmations: int = CONFIRMATIONS  # of them that are needed
+    upsets: int = 0  # rounds of them that did not
     recent: list[float] = field(default_factory=list)  # the latest rounds' probabilities
     leads: list[Lead] = field(default_factory=list)
     last_cov: float = 0.0  # of the latest of them
@@ -64,6 +67,11 @@ class ThresholdState:
     lost_rounds: int = 0  # in a row, in which not even the order of magnitude was known
     correction: Correction | None = None
     no_correction_before: int = 0  # calls
+
+    def confirmations(self, problem: Problem) -> int:
+        """The calls in a row that must go as foretold."""
+        usual = min(max(problem.seen.shape[1] + 1, LEAST_CONFIRMATIONS), MOST_CONFIRMATIONS)
+        return usual + LEAST_CONFIRMATIONS * self.upsets
 
 
 @dataclass(kw_only=True)

@@ -51,7 +51,7 @@ def train(
 ) -> None:
     """With a `threshold`, the event is that this number is above it."""
     signs = threshold is not None and response.may_jump
-    signs = signs and only_signs_tell(values, threshold or 0.0, points.shape[1])
+    signs = signs and only_signs_tell(points, values, threshold or 0.0)
     previous = None if response.spec is None or response.is_flat else response.spec
     if previous is not None and previous.tells_only_signs != signs:
         previous, response.scores = None, []
@@ -79,7 +79,7 @@ def _fit_values(
     points: Array, values: Array, threshold: float | None, previous: GpSpec | None, search: bool
 ) -> GpSpec:
     """To the values that lie off any plateau; those on one then bound the process."""
-    sides = plateau_sides(values, threshold) if values.ndim == 1 else np.zeros(len(values))
+    sides = plateau_sides(points, values, threshold) if values.ndim == 1 else np.zeros(len(values))
     if len(np.unique(values[sides == 0])) < LEAST_EXACT:
         sides[:] = 0
     exact = sides == 0

@@ -197,7 +197,7 @@ def calls(result: Data) -> str:
 def assurances(result: Data, job: Data) -> list[tuple[str, str]]:
     """The noise that was found, and what the probes have ruled out: each a name and its text."""
     rows = []
-    if noise := sorted(result["noise"].items()):
+    if noise := sorted(result.get("noise", {}).items()):
         sizes = [
             f"{number(std, 2)} {unit(job, name)}".strip() + f" in {name}" * (name != "output")
             for name, std in noise[:SHOWN_VALUES]
@@ -207,7 +207,7 @@ def assurances(result: Data, job: Data) -> list[tuple[str, str]]:
         if job["simulator"].get("noise") == "remove":
             fate = "the answer is for the output without it"
         rows.append(("Noise", f"standard deviation {', '.join(sizes)}; {fate}"))
-    if (power := result["probe_power"]) is not None:
+    if (power := result.get("probe_power")) is not None:
         # Rounded down, and never to certainty: it is counted over a sample of regions.
         chance = "over 99%" if power > 0.99 else f"{math.floor(100 * power + 1e-9)}%"
         text = (

@@ -192,9 +192,9 @@ def resumed(function, changes, until=lambda state: False, **question):
 
 
 def test_a_larger_budget_or_finer_accuracy_goes_on():
-    outcomes = resumed(slanted, [{"max_calls": 8}, {}, {"accuracy": 0.01}], thresholds=(4.0,))
+    outcomes = resumed(slanted, [{"max_calls": 8}, {}, {"accuracy": 0.004}], thresholds=(4.0,))
     assert [outcome.status for outcome in outcomes] == ["budget", "converged", "converged"]
-    assert_right(outcomes[-1], ndtr(-4), accuracy=0.01)
+    assert_right(outcomes[-1], ndtr(-4), accuracy=0.004)
 
 
 def test_a_finer_accuracy_also_applies_to_thresholds_already_answered():

@@ -108,8 +108,7 @@ def test_repeats_among_reused_calls_are_learnt_from(tmp_path):
 def test_reach_keeps_the_probes_in_at_a_cost_that_is_shown(tmp_path):
     job = job_of(simulator={"formula": "(x1 + x10) / sqrt(2)"}, method={"seed": 1})
     free, held = run(job, None), run(job.replace(method={"reach": 3}), tmp_path)
-    later = read_run(tmp_path).journal()[6:]  # after the first design
-    points = np.array([list(call.inputs.values()) for call in later])
+    points = np.array([list(call.inputs.values()) for call in read_run(tmp_path).journal()])
     assert np.abs(points[points.sum(axis=1) < 3]).max() <= 3  # those away from the event
     assert held.probe_power < 0.9 < free.probe_power
     for text in " ".join(str(held).split()), render(read_run(tmp_path)):
