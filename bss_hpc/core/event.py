@@ -25,6 +25,7 @@ class Inputs(Protocol):
     """What an event needs to know of the inputs' space."""
 
     names: tuple[str, ...]
+    factor: Array | None  # turns a point into the inputs' correlated normal scores
 
     def to_physical(self, points: Array) -> Array: ...
 

@@ -51,6 +51,14 @@ class Problem:
         basis = self.event.basis(self.event.outputs.values())
         return np.eye(self.dimension) if basis is None else basis
 
+    def within_reach(self, points: Array) -> Array:
+        """Points (n, k) along `seen`, drawn in until no input is farther out than `reach`."""
+        points, space = np.clip(points, -self.reach, self.reach), self.event.space
+        if space is None or space.factor is None or self.reach == math.inf:
+            return points
+        farthest = np.abs(points @ (space.factor @ self.seen).T).max(axis=1, keepdims=True)
+        return points / np.maximum(farthest / self.reach, 1)
+
     @property
     def target(self) -> float:
         """The accuracy, for a method that cannot do without one."""

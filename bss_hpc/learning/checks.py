@@ -46,7 +46,8 @@ def check(state: LearnerState, round_: Round, integral: Integral) -> Checks:
     points, power = probes(round_, integral, made, modes, goal.is_rough)
     points = np.vstack([points, state_probes(problem, integral, made)])
     if not len(points):
-        points = limit_probes(surrogate, radius, round_.pending, stream(problem.seed, "limits"))
+        rng = stream(problem.seed, "limits")
+        points = limit_probes(surrogate, min(radius, problem.reach), round_.pending, rng)
     if not design.reaches(round_.output(integral.level), problem):
         sample = integral.sample
         odds = sample.weights * sample.excursion**8 + 1e-300  # the power favours sure points

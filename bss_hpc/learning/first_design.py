@@ -33,12 +33,10 @@ def maximin_hypercube(count: int, dimension: int, rng: np.random.Generator) -> A
     return max(designs, key=lambda design: pdist(design).min(initial=np.inf))
 
 
-def first_design(
-    count: int, dimension: int, rng: np.random.Generator, reach: float = np.inf
-) -> Array:
+def first_design(count: int, dimension: int, rng: np.random.Generator) -> Array:
     """A maximin Latin hypercube (count, dimension) in a box that reaches into the tails."""
     half_width = np.clip(REACH * np.sqrt(3 / dimension), 2.0, HALF_WIDTH)
-    return min(half_width, reach) * maximin_hypercube(count, dimension, rng)
+    return half_width * maximin_hypercube(count, dimension, rng)
 
 
 def exploration(attempt: int, problem: Problem, rng: np.random.Generator) -> Array:
@@ -51,12 +49,13 @@ def exploration(attempt: int, problem: Problem, rng: np.random.Generator) -> Arr
     if attempt > len(REACHES):
         return rng.standard_normal((PLATEAU_DRAWS, dimension)) @ seen.T
     if attempt == len(REACHES):
-        return min(REACHES[-2], problem.reach) * np.vstack([seen.T, -seen.T])
+        axes = np.eye(dimension)
+        return problem.within_reach(REACHES[-2] * np.r_[axes, -axes]) @ seen.T
     reach = min(REACHES[attempt], problem.reach)
     points = wide_length(reach, dimension) * unit_rows(
         rng.standard_normal((WIDE_POINTS, dimension))
     )
-    return np.unique(np.clip(points, -reach, reach), axis=0) @ seen.T
+    return np.unique(problem.within_reach(np.clip(points, -reach, reach)), axis=0) @ seen.T
 
 
 def wide_length(reach: float, dimension: int) -> float:

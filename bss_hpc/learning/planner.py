@@ -98,7 +98,7 @@ class Planner:
         problem, seen, points = self.problem, self.problem.seen, self.state.design.points[:0]
         if (count := first_size(problem, len(self.state.design))) > 0:
             rng = stream(problem.seed, "first design")
-            points = first_design(count, seen.shape[1], rng, problem.reach) @ seen.T
+            points = problem.within_reach(first_design(count, seen.shape[1], rng)) @ seen.T
         return Phase.FIRST_DESIGN, Request(points, self.state.progress)
 
     def _explore(self) -> Request:

@@ -75,10 +75,8 @@ def probes(
         missed &= is_likely
     if not missed.any():
         return made[:0] @ seen.T, power
-    reach = min(radius, problem.reach)
-    candidates = np.clip(
-        np.vstack([radius * likely, length * random[2 * REGIONS :]]), -reach, reach
-    )
+    candidates = np.vstack([radius * likely, length * random[2 * REGIONS :]])
+    candidates = problem.within_reach(np.clip(candidates, -radius, radius))
     candidates = candidates[is_open(candidates)]
     sees = (candidates @ normals.T > index).astype(np.float32)
     missed &= sees.any(axis=0)
