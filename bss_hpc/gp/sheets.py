@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import cho_solve
+from scipy.spatial.distance import pdist, squareform
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from bss_hpc.core.arrays import Array
@@ -21,6 +22,7 @@ APART = 3.0  # as far as the calls lie from the origin, so that the trend treats
 PRICE = 1.0  # log likelihood for each call; sorting a noise into two heaps earns 0.7 at most
 CLEAR = 3.0  # log likelihood by which a call must prefer its sheet, to say where the jump lies
 STIFF_TREND, STIFF_NOISE = 100.0, 1e-3  # of a process that cannot bend to a call on a wrong sheet
+LEAST_PER_INPUT = 4  # calls; any few can be sorted onto two planes
 LEAST_CALLS = 3  # on each sheet
 
 
@@ -78,21 +80,28 @@ def on_sheet(points: Array, sheet: Array | int) -> Array:
     return np.column_stack([points, np.broadcast_to(APART * sheet, len(points))])
 
 
-def split(single: GpSpec, pairs: Array) -> GpSpec | None:
-    """Two sheets, if they are far likelier than `single`. `pairs` (k, 2) of calls lie astride.
+def split(single: GpSpec) -> GpSpec | None:
+    """Two sheets, if they are far likelier than `single`.
 
-    The first guess is a plane through the first pair, across an input or across some pair.
+    The first guesses are the signs of a stiff process's errors, and planes between the two calls
+    whose errors differ most steeply: across them, and across each input.
     """
     points, values = single.points, single.warp.forward(single.outputs)
+    if len(points) < LEAST_PER_INPUT * (points.shape[1] + 2):
+        return None
     stiff = replace(
         plain_kernel(points.shape[1] + 1),
         linear=STIFF_TREND,
         quadratic=STIFF_TREND,
         noise=STIFF_NOISE,
     )
-    steps = points[pairs[:, 1]] - points[pairs[:, 0]]
-    normals = np.vstack([np.eye(points.shape[1]), steps, steps.mean(axis=0)])
-    guesses = normals @ (points - points[pairs[0]].mean(axis=0)).T > 0
+    errors = values - Posterior(replace(single, points=on_sheet(points, 0), kernel=stiff)).mean(
+        on_sheet(points, 0)
+    )
+    slopes = (errors[:, None] - errors) / (squareform(pdist(points)) + 1e-9)
+    pair = points[[*np.unravel_index(np.argmax(slopes), slopes.shape)]]
+    normals = np.vstack([np.eye(points.shape[1]), pair[0] - pair[1]])
+    guesses = [errors > 0, *(normals @ (points - pair.mean(axis=0)).T > 0)]
 
     def loss(sheets: Array) -> float:
         return restricted_loss(stiff, single.warp, on_sheet(points, sheets), single.outputs)[0]

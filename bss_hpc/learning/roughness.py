@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.spatial.distance import pdist, squareform
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.gp.posterior import Posterior
@@ -14,10 +13,6 @@ LEAST_TIES = 3  # calls with the very same extreme output; two may be a symmetry
 # A gap is a jump if it is this many times the span of the nearest values on both sides together.
 # Evenly spread values leave such a gap once in thousands of times.
 JUMP, NEIGHBOURS = 2.0, 5
-# Two calls may be astride a jump if the slope between them is this many times any slope from either
-# to a call so many deviations away.
-STEEP, FAR = 1.2, 1.5
-MOST_PAIRS = 5
 TWIN_DISTANCE = 0.05  # in deviations of the inputs: nearer than any feature that could be learnt
 TWIN_PAIRS = 6  # at first; the median of so many shows a real noise 19 times in 20
 REAL_SHARE = 1 / 3  # of what the fitted noise would make twins differ by
@@ -35,7 +30,7 @@ def plateau_sides(points: Array, values: Array, threshold: float | None) -> Arra
     continuous = [len(np.unique(column)) > len(points) / 4 for column in points.T]
     for side, end in (-1, values.min()), (1, values.max()):
         fits = threshold is None or (end > threshold) == (side > 0)
-        tied = points[values == end][:, continuous]
+        tied = np.unique(points[values == end], axis=0)[:, continuous]
         if fits and len(tied) >= LEAST_TIES and np.ptp(values) and np.ptp(tied, axis=0).all():
             sides[values == end] = side
     return sides
@@ -64,16 +59,6 @@ def only_signs_tell(points: Array, values: Array, threshold: float) -> bool:
 
     spans = span(below[-NEIGHBOURS:], -1) + span(above[:NEIGHBOURS], 1)
     return bool(above[0] - below[-1] > JUMP * spans)
-
-
-def steep_pairs(spec: GpSpec) -> Array:
-    """(k, 2): calls that may lie astride a jump, the lower first, and the steepest pair first."""
-    distances = squareform(pdist(spec.points))
-    slopes = (spec.outputs - spec.outputs[:, None]) / np.maximum(distances, 1e-9)
-    usual = np.max(np.abs(slopes), axis=1, where=distances > FAR, initial=0)
-    excess = slopes / np.maximum(np.maximum(usual, usual[:, None]), 1e-300) * (usual > 0)
-    steepest = np.argsort(-excess, axis=None)[: min(np.sum(excess > STEEP), MOST_PAIRS)]
-    return np.column_stack(np.unravel_index(steepest, excess.shape))
 
 
 def twin_pairs(points: Array, values: Array) -> Array:

@@ -44,13 +44,14 @@ def rounding_edge(outputs: Array, threshold: float) -> float:
     return threshold
 
 
-def with_rounding_noise(spec: GpSpec, known: bool) -> GpSpec:
+def with_rounding_noise(spec: GpSpec, has_threshold: bool) -> GpSpec:
     """At least the noise that rounding makes, which a few points can hide from the likelihood.
 
-    It is `known` where the threshold has been moved to the edge, which allows for it exactly.
+    It is known where a threshold has been moved to the edge, which allows for it exactly.
     """
     warp = spec.warp
     step = rounding_step(spec.outputs.ravel(), warp.anchor)
+    known = has_threshold and bool(step) and abs(warp.anchor / step % 1 - 0.5) < 1e-6
     variance = float(warp.forward(warp.anchor + step) - warp.forward(warp.anchor)) ** 2 / 12
     for _ in range(2 if step else 0):  # noise is relative to a variance that depends on it
         own = min(variance / float(np.max(Posterior(spec).variance)), 1.0)

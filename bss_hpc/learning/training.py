@@ -11,7 +11,7 @@ from bss_hpc.gp.fit import fit
 from bss_hpc.gp.posterior import Posterior
 from bss_hpc.gp.spec import GpSpec
 from bss_hpc.learning.response import Response
-from bss_hpc.learning.roughness import only_signs_tell, plateau_sides, steep_pairs, with_real_noise
+from bss_hpc.learning.roughness import only_signs_tell, plateau_sides, with_real_noise
 from bss_hpc.learning.rounding import rounding_edge, with_rounding_noise
 
 SEARCH_GROWTH = 1.25  # the process's structure is chosen again when the design has grown this much
@@ -88,7 +88,7 @@ def _fit_values(
         anchor = rounding_edge(values, threshold)
     may_split = threshold is not None and bool(exact.all())
     spec = _fit_sheets(points[exact], values[exact], anchor, previous, search, may_split)
-    spec = with_rounding_noise(spec, known=threshold is not None and anchor != threshold)
+    spec = with_rounding_noise(spec, threshold is not None)
     if exact.all():
         return spec
     return with_bounds(spec, float(Posterior(spec).variance), points, values, sides)
@@ -113,6 +113,4 @@ def _fit_sheets(
     single = fit(points, values, anchor, previous, search=search)
     if two and sheets.is_worth(two, single):
         return two
-    if search and may_split and len(pairs := steep_pairs(single)):
-        return sheets.split(single, pairs) or single
-    return single
+    return (sheets.split(single) if search and may_split else None) or single
