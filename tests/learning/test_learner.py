@@ -1,0 +1,103 @@
+"""The learner alone, asked while earlier points are out and told of them in any order."""
+
+import json
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+from scipy.spatial.distance import pdist
+from scipy.stats import norm
+
+from bss_hpc.core.event import as_calls
+from bss_hpc.core.problem import Problem
+from bss_hpc.learning.learner import Learner
+from bss_hpc.learning.state import Phase
+from bss_hpc.methods import METHODS
+from bss_hpc.methods.surrogate_outcome import outcome_of
+from bss_hpc.store.codec import decode, encode
+from tests.direct import DirectWorkers
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+SEARCHES = ("bss", "bmp", "sequential")
+THRESHOLD = 2.8
+WORKERS = 4
+TRUTH = quad(lambda a: norm.pdf(a) * norm.sf(THRESHOLD - 0.5 * np.sin(2 * a)), -9, 9)[0]
+
+
+def wavy(points):
+    return points[:, 1] + 0.5 * np.sin(2 * points[:, 0])
+
+
+def restored(state):
+    arrays = []
+    tree = json.loads(json.dumps(encode(state, arrays)))
+    return decode(tree, {str(place): array.copy() for place, array in enumerate(arrays)})
+
+
+@dataclass
+class Course:
+    outcome: object
+    asked: np.ndarray
+    overlapping: set  # the phases that gave points while others were out
+
+
+def drive(name, function=wavy, *, restart=False, seed=0, **settings):
+    """Keeps the workers busy, and hears from a random part of them at a time."""
+    problem = Problem(dimension=2, thresholds=(THRESHOLD,), seed=seed, **settings)
+    rng, asked, overlapping = np.random.default_rng(seed), [], set()
+
+    def new_learner():
+        return METHODS[name].load()(problem, DirectWorkers(None)).learner
+
+    learner: Learner = new_learner()
+    state = learner.start()
+    while not learner.is_done(state):
+        while len(state.pending) < WORKERS and not learner.is_done(state):
+            were_out = bool(state.pending)
+            proposals = learner.ask(state, problem.max_calls - len(asked))
+            if not proposals:
+                assert state.pending or learner.is_done(state), "it waits for nothing"
+                break
+            asked += [each.point for each in proposals]
+            overlapping |= {each.phase for each in proposals if were_out}
+        if restart:
+            learner, state = new_learner(), restored(state)
+        for row in rng.permutation(len(state.pending))[: rng.integers(1, 3)]:
+            back = state.pending[row % len(state.pending)]
+            learner.tell(state, {back.number: as_calls(function(back.point[None]))[0]})
+    assert not state.pending
+    assert len(state.design) == len(asked) <= problem.max_calls
+    return Course(outcome_of(problem, state), np.array(asked), overlapping)
+
+
+def assert_right(outcome):
+    """Converged, and within 3.5 of its own standard errors."""
+    assert outcome.status == "converged"
+    assert outcome.cov <= 0.05
+    assert outcome.estimate == pytest.approx(TRUTH, rel=3.5 * outcome.cov)
+
+
+@pytest.mark.parametrize("name", SEARCHES)
+def test_it_converges_with_points_out_and_a_restart_in_flight_changes_no_bit(name):
+    course = drive(name)
+    assert_right(course.outcome)
+    assert Phase.SEARCH in course.overlapping
+    assert pdist(course.asked).min() > 1e-6
+
+    again = drive(name, restart=True)
+    np.testing.assert_array_equal(again.asked, course.asked)
+    assert again.outcome.interval == course.outcome.interval
+
+
+def test_a_correction_is_told_in_any_order():
+    course = drive("bss", restart=True, options={"correction": True})
+    assert_right(course.outcome)
+    assert course.outcome.details["correction_calls"] >= 24
+
+
+def test_a_short_budget_counts_the_points_that_are_out():
+    course = drive("bss", max_calls=12)
+    assert len(course.asked) == 12
+    assert course.outcome.status != "converged"
