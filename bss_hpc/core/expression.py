@@ -17,7 +17,7 @@ from bss_hpc.core.spelling import closest, offer, quote, slip, suggest
 from bss_hpc.core.text import composed
 
 MAX_LENGTH = 100_000
-MAX_NESTING = 100
+MAX_NESTING = 100  # the parser recurses, and must stay inside Python's limit
 
 # ("number", value), ("load", name), ("store", name), or (operation, how many operands).
 Instruction = tuple[str, Any]

@@ -15,7 +15,7 @@ def lognormal_interval(estimate: Any, cov: Any, most: float = 1.0) -> tuple[Any,
     """estimate × exp(±(z s + s²/2)) with s² = log(1 + cov²), for numbers or arrays.
 
     The term s²/2 makes it hold whichever of the estimate and the truth is the mean of the other's
-    lognormal law: a sampler is unbiased, and a surrogate gives the mean of its belief.
+    lognormal law: a sampler is unbiased, and a surrogate gives the mean of its posterior.
     """
     variance = np.log1p(np.minimum(cov, LARGEST_COV) ** 2)
     factor = np.exp(Z95 * np.sqrt(variance) + variance / 2)

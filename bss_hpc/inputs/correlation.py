@@ -11,8 +11,8 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.inputs.marginals import Discrete, Marginal
 
 GRID = np.linspace(-12.0, 12.0, 4801)
-TERMS = 120
-LEAST_PIVOT = 1e-10
+TERMS = 120  # of a marginal's Hermite series
+LEAST_PIVOT = 1e-10  # an input's variance given those before it; less is singular but for rounding
 
 # The stated correlation, as an increasing function of the copula's.
 Link = Callable[[float], float]

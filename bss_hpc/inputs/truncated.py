@@ -5,7 +5,7 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.inputs.marginals import Marginal, Normal, normal_from_tails, special
 
-LEAST_MASS = 1e-250
+LEAST_MASS = 1e-250  # between the bounds; the tails of a smaller one would underflow
 # A tail this small, beside the mass cut off, is mostly rounded away when the two are added.
 NEAR = 1e-5
 TABLE_REACH = 9.0  # beyond this |u|, a DensityTail ends before the cut law's tail of 1e-30

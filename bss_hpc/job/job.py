@@ -12,10 +12,10 @@ from bss_hpc.core.event import Event
 from bss_hpc.core.text import read_text
 from bss_hpc.inputs import InputSpace
 from bss_hpc.job import values
+from bss_hpc.job.estimation import check_noise, read_estimate, read_method
 from bss_hpc.job.event import Derived, build_event, read_expressions
 from bss_hpc.job.inputs import build_space, marginal_of, read_correlation, read_inputs
 from bss_hpc.job.mistakes import Mistakes, fold
-from bss_hpc.job.question import check_noise, read_estimate, read_method
 from bss_hpc.job.simulator import KEYS, build_simulator, output_names, read_simulator
 from bss_hpc.job.syntax import parse_tables
 from bss_hpc.job.tables import (

@@ -36,11 +36,11 @@ def useful_batch(batch: int, max_calls: int) -> int:
 class Entry:
     """What a job may ask of a method."""
 
+    title: str  # in the report
     source: str  # "module:name", under this package
     quantities: tuple[str, ...] = ("probability",)
-    surrogate: bool = (
-        False  # the source is then a `Search`; it journals every call, and takes `evaluations`
-    )
+    # The source is then a `learning.round.Search`. It journals every call and takes `evaluations`.
+    surrogate: bool = False
     curves: bool = True  # takes a list of thresholds
     least_particles: int = 100
     options: Mapping[str, Option] = field(default_factory=dict)
@@ -55,39 +55,50 @@ class Entry:
 
     def load(self) -> Any:
         """What makes a `contract.Method` from a problem and workers."""
-        module, name = self.source.split(":")
-        made = getattr(import_module(f"{__name__}.{module}"), name)
-        module, name = ("rounds", "Rounds") if self.surrogate else ("limits", "sampling_method")
-        return partial(getattr(import_module(f"{__name__}.{module}"), name), made)
+        driver = "rounds:Rounds" if self.surrogate else "limits:sampling_method"
+        return partial(_imported(driver), _imported(self.source))
+
+
+def _imported(source: str) -> Any:
+    module, name = source.split(":")
+    return getattr(import_module(f"{__name__}.{module}"), name)
 
 
 METHODS = {
     "bss": Entry(
+        title="Bayesian subset simulation",
         source="bss:BayesianSubsetSimulation",
         quantities=("probability", "quantile"),
         surrogate=True,
         options={**SURROGATE_OPTIONS, "criterion": CRITERIA},
     ),
     "bmp": Entry(
+        title="Bayesian Moving Particles",
         source="bmp:BayesianMovingParticles",
         quantities=("probability", "quantile"),
         surrogate=True,
         options={**SURROGATE_OPTIONS, "criterion": ("pointwise", "integrated")},
     ),
     "sequential": Entry(
+        title="Sequential design on a fixed sample",
         source="sequential:Sequential",
         surrogate=True,
         curves=False,
         options={**SURROGATE_OPTIONS, "criterion": CRITERIA},
     ),
     "moving-particles": Entry(
+        title="Moving Particles",
         source="walks:moving_particles",
         quantities=("probability", "quantile", "mean"),
         options={"scheme": ("shared", "last-particle", "batches"), "steps": COUNT},
     ),
-    "importance": Entry(source="importance:Importance", curves=False),
-    "subset": Entry(source="subset:SubsetSimulation", options={"steps": COUNT}),
+    "importance": Entry(title="Importance sampling", source="importance:Importance", curves=False),
+    "subset": Entry(
+        title="Subset simulation", source="subset:SubsetSimulation", options={"steps": COUNT}
+    ),
     "monte-carlo": Entry(
-        source="monte_carlo:MonteCarlo", quantities=("probability", "quantile", "mean")
+        title="Monte Carlo",
+        source="monte_carlo:MonteCarlo",
+        quantities=("probability", "quantile", "mean"),
     ),
 }

@@ -1,7 +1,8 @@
 """Bayesian subset simulation: Algorithm 2 of Bect, Li and Vazquez 2017.
 
-Its first design is `learning/first_design.py`, and each pass of its inner loop is one round of the
-learner, which refits the process and calls `propose` again.
+The learner makes the initial design and fits the prior (steps 1a and 1c). Each pass of the inner
+loop is one of its rounds: it evaluates f, refits the process and calls `propose` again. The product
+of step 3 is kept as `bss_estimate`; the run's answer is that of `learning/integration.py`.
 """
 
 from dataclasses import dataclass
@@ -38,21 +39,20 @@ class BayesianSubsetSimulation:
     def propose(self, state: BssState, round_: Round) -> Request | Finding:
         """Goes through the stages until one needs calls."""
         surrogate, rng = round_.surrogate, round_.rng
+        if state.particles is None:  # 1b and 1d
+            state.particles = Particles.draw(self.count, surrogate.dimension, rng)
         while True:
-            state.particles = state.particles or Particles.draw(
-                self.count, surrogate.dimension, rng
-            )
-            stage = Stage.after(state.particles, surrogate)
-            if not _is_resolved(stage, round_):
-                points = round_.choose(stage.sample, self.criterion)
+            stage = Stage.after(state.particles, surrogate)  # 2a: the threshold, equation 20
+            if not _is_resolved(stage, round_):  # 2a: the condition to stop, equation 21
+                points = round_.choose(stage.sample, self.criterion)  # 2a: the SUR strategy
                 return Request(points, _progress(f"stage {state.stage}", stage, round_))
-            if stage.is_last or stage.probability < LEAST_PROBABILITY:
+            if stage.is_last or stage.probability < LEAST_PROBABILITY:  # 3
                 is_quantile = surrogate.tail is not None
                 estimate = surrogate.output(stage.level) if is_quantile else stage.probability
                 return Finding(
                     {"stages": state.stage, "bss_estimate": estimate, "bss_cov": stage.cov}
                 )
-            state.particles, state.stage = stage.advance(rng), state.stage + 1
+            state.particles, state.stage = stage.advance(rng), state.stage + 1  # 2b and 2c
 
 
 def _is_resolved(stage: Stage, round_: Round) -> bool:

@@ -25,8 +25,8 @@ from bss_hpc.sampling.side import Leg, Side, shares_of_mean
 from bss_hpc.sampling.splitting import DEEPEST
 from bss_hpc.sampling.walker import Target
 
-SCOUTS = 100
-SCOUTING_DEPTH = 100.0
+SCOUTS = 100  # walks into each tail: few, since they only show how deep the others must go
+SCOUTING_DEPTH = 100.0  # −log probability that they reach even if the area seems to have ended
 NEGLIGIBLE = 1e-4  # of both areas
 # A tail has died out once the scouts have gone this much deeper than its area reaches.
 CLEARANCE = 3.0

@@ -9,7 +9,7 @@ from bss_hpc.sampling.population import Population
 from bss_hpc.sampling.schemes import Scheme
 from bss_hpc.sampling.walker import Target
 
-STEPS = 20
+STEPS = 20  # Markov steps of a move, after which a walk should have forgotten its seed
 
 
 @dataclass

@@ -26,7 +26,7 @@ from bss_hpc.sampling.walker import Target
 
 SUB_POOL = "sub-pool"
 LEAST_SUB_POOL = 500
-TOP_UP_RISK = 0.05
+TOP_UP_RISK = 0.05  # that the first pass falls short of the quantile, and has to be topped up
 
 
 def first_pass_moves(events: float, pools: int) -> int:

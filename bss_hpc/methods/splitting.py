@@ -25,7 +25,7 @@ from bss_hpc.sampling.schemes import LEAST_SIZE
 from bss_hpc.sampling.splitting import DEEPEST, SplittingPopulation
 from bss_hpc.sampling.walker import Walker
 
-PILOT_SIZE = 1000
+PILOT_SIZE = 1000  # of the first population, whose variance and cost size the next
 # An event that this share of a first sample hits is counted, which costs no move.
 COMMON = 0.25
 # A population holds at most this many numbers; more populations follow it.

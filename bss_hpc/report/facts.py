@@ -13,15 +13,6 @@ from bss_hpc.store.record import Record
 
 Rows = list[tuple[str, str]]
 
-METHOD_NAMES = {
-    "bss": "Bayesian subset simulation",
-    "bmp": "Bayesian Moving Particles",
-    "sequential": "Sequential design on a fixed sample",
-    "moving-particles": "Moving Particles",
-    "importance": "Importance sampling",
-    "subset": "Subset simulation",
-    "monte-carlo": "Monte Carlo",
-}
 POLICIES = {
     "stop": "A failed call stops the run.",
     "event": "A failed call counts as the rare event.",
@@ -32,12 +23,13 @@ POLICIES = {
 def grounds(record: Record, result: Data, validated: tuple[int, int] | None) -> Rows:
     """What the answer rests on, and what else the first page should say."""
     method = record.job["method"]
-    basis = "a surrogate of the simulator" if METHODS[method["name"]].surrogate else "the simulator"
+    entry = METHODS[method["name"]]
+    basis = "a surrogate of the simulator" if entry.surrogate else "the simulator"
     reached = "not known" if result["cov"] is None else percent(result["cov"])
     target = f"{number(100 * method['accuracy'])}%" if "accuracy" in method else "none"
     spent = f"{result['calls']:,} of at most {method['max_calls']:,}"
     rows = [
-        ("Method", f"{METHOD_NAMES.get(method['name'], method['name'])}, on {basis}"),
+        ("Method", f"{entry.title}, on {basis}"),
         ("Accuracy", f"Coefficient of variation {reached}; target {target}"),
         ("Simulator calls", "; ".join(filter(None, [spent, words.calls(result)]))),
     ]

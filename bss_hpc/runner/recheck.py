@@ -50,7 +50,7 @@ class Recheck:
 
 
 def witnesses_of(run: Snapshot, setup: RunSetup) -> Witnesses | None:
-    """The run's, with their inputs in the order of the question's."""
+    """The run's, with their inputs in the order of the job's."""
     record, kept = run.record, run.record.witnesses
     if kept is None:
         kept, calls = _of_outcome(record), run.journal()

@@ -11,7 +11,7 @@ from bss_hpc.core.problem import Score
 from bss_hpc.core.streams import stream
 from bss_hpc.sampling.moves import BLOCK
 
-KEPT = 2000
+KEPT = 2000  # outputs at the top, beside those that a quantile needs, for the plot of the tail
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Drawn:
 
 
 def sample(piece: Draws, simulator: Score) -> Drawn:
+    """Every output, and the first points that are above the cutoff or whose calls failed."""
     rng = stream(piece.seed, "monte-carlo", piece.step, piece.index)
     outputs = np.empty(piece.count)
     points, rows = [], []

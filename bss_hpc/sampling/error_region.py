@@ -55,7 +55,7 @@ class ErrorRegion:
     def skipped(
         cls, probe: Population | None, populations: Sequence[SplittingPopulation]
     ) -> "ErrorRegion":
-        """What the probe measured. If it found nothing, the swarms' few failed calls must do."""
+        """What the probe measured. If it found nothing, the walks' few failed calls must do."""
         region = cls.measured_by("skip", [probe] if probe else [])
         if region.probability:
             return region

@@ -13,7 +13,7 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.problem import Score
 
 FIRST_STEP_SIZE = 0.9
-TARGET_ACCEPTANCE = 0.4
+TARGET_ACCEPTANCE = 0.4  # longer steps are mostly refused, and shorter ones hardly leave the seed
 # Chains are moved in blocks of about this many numbers, which stay in the processor's cache.
 BLOCK = 2**16
 # Of every so many proposals for a Gaussian state, one is a reflection.

@@ -58,6 +58,10 @@ class Population(SplittingPopulation):
         return bool(self.pool.outputs.min() > threshold)
 
     def survival(self, levels: Array) -> Survival:
+        """At levels (k,): (1 − 1/N)^M, with M the records below each, times the pool's share above.
+
+        The Poisson law gives it the relative variance exp(M / N²) − 1.
+        """
         counts = np.searchsorted(self.records, levels, side="right")
         shares = self.shares_above(levels)
         # Four more events keep the interval honest when there are few or none.

@@ -10,9 +10,9 @@ from bss_hpc.core.estimates import Sample, Tail
 from bss_hpc.core.intervals import lognormal_interval
 from bss_hpc.sampling.splitting import SplittingPopulation, Survival
 
-EVENT_POINTS = 2000
-TAIL_POINTS = 120
-FEW_ANCESTORS = 10
+EVENT_POINTS = 2000  # of the sample of the event that a result keeps, for its modes and importance
+TAIL_POINTS = 120  # levels, in the plot of the tail
+FEW_ANCESTORS = 10  # in effect; with fewer, the variance read from the ancestry is itself unsure
 
 
 def first_at_most(curve: Callable[[Array], Array], levels: Array, probability: float) -> int:

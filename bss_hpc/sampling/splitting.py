@@ -12,6 +12,7 @@ from bss_hpc.sampling.pool import BOTTOM, Level, Pool
 
 # Depth is −log(probability). A search that is still short of its goal at 1e-100 gives up.
 DEEPEST = 100 * math.log(10)
+# Below this for so many rounds in a row, the states are mostly copies and the population is stuck.
 POOR_ACCEPTANCE = 0.05
 POOR_ROUNDS = 5
 # On a wide plateau the chains grow up to this many times longer, to find the way off it.

@@ -56,6 +56,8 @@ class SubsetLevel:
 
 @dataclass(kw_only=True)
 class SubsetRun(SplittingPopulation):
+    """P(output > y) is the product of the shares that pass each level below y, and then y."""
+
     stages: list[SubsetLevel] = field(default_factory=list)  # the last is the pool's
 
     @property
@@ -76,6 +78,10 @@ class SubsetRun(SplittingPopulation):
         )
 
     def survival(self, levels: Array) -> Survival:
+        """At levels (k,). Each share p of N adds (1 + γ)(1 − p) / (N p) to the relative variance.
+
+        1 + γ is its stage's `inflation`.
+        """
         places = np.searchsorted([stage.floor for stage in self.stages], levels, side="right") - 1
         estimates, ideal, excess = np.empty((3, len(levels)))
         for place in np.unique(places):
@@ -89,7 +95,7 @@ class SubsetRun(SplittingPopulation):
         return Survival(estimates, ideal, ideal * excess)
 
     def note(self, probability: float, variance: float, threshold: float) -> None:
-        """Adds the pool's rung. Both variances are measured at the level that is used next."""
+        """Adds the pool's level. Both variances are measured at the level that is used next."""
         passing = ~self.pool.short_of(min(self.next_level(), (threshold, math.inf)))
         share = float(passing.mean())
         inflation = excess = 1.0
