@@ -133,7 +133,7 @@ def main(quick: bool) -> None:
         while account[kind]["Moments"] < wanted:
             with tempfile.TemporaryDirectory() as home:
                 study = careless_study(Path(home), kind, **JOBS[next(methods)])
-                study.edit(method={"seed": next(seeds)}, simulator={"on_failure": "event"})
+                study.edit(method={"seed": next(seeds)}, simulator={"on_error": "event"})
                 if quick:
                     study.edit(method={"max_calls": 20})
                 torment(study, kind, wanted, account, rng)

@@ -17,7 +17,7 @@ class JobError(BssHpcError):
 
 
 class SimulatorError(BssHpcError):
-    """A call failed under `on_failure = "stop"`. The command line exits with 1."""
+    """A call failed under `on_error = "stop"`. The command line exits with 1."""
 
 
 def option(name: str) -> str:

@@ -16,7 +16,7 @@ from bss_hpc.core.event import Event, Outputs
 
 DEFAULT_ACCURACY = 0.05
 
-# Points (n, d) -> outputs (n,), NaN where a call failed under `on_failure = "event"` or `"skip"`.
+# Points (n, d) -> outputs (n,), NaN where a call failed under `on_error = "event"` or `"skip"`.
 # Under limits it gives (n, J + sides), the columns of `Event.scored`.
 Score = Callable[[Array], Array]
 

@@ -15,7 +15,7 @@ from bss_hpc.job import values
 from bss_hpc.job.estimation import check_noise, read_estimate, read_method
 from bss_hpc.job.event import Derived, build_event, read_expressions
 from bss_hpc.job.inputs import build_space, marginal_of, read_correlation, read_inputs
-from bss_hpc.job.mistakes import Mistakes, fold
+from bss_hpc.job.mistakes import ALIASES, Mistakes, fold
 from bss_hpc.job.simulator import KEYS, build_simulator, output_names, read_simulator
 from bss_hpc.job.syntax import parse_tables
 from bss_hpc.job.tables import (
@@ -94,6 +94,8 @@ class Job:
             if not isinstance(changes, Mapping):
                 data[name] = changes
                 continue
+            if name == "simulator":
+                changes = {ALIASES.get(key, key): value for key, value in changes.items()}
             merged = {**data.get(name, {}), **changes}
             data[name] = {key: value for key, value in merged.items() if value is not None} or None
         mistakes = Mistakes(self.source)
@@ -185,8 +187,8 @@ class Job:
         slurm = Slurm(**read_table(Slurm, tables.get("slurm") or {}, "slurm", mistakes))
         if slurm.nodes and slurm.tasks and slurm.tasks < slurm.nodes:
             mistakes.add("slurm.tasks", f"it counts all ranks, so must be at least {slurm.nodes}")
-        if simulator and simulator.on_failure == "event" and estimate.quantity == "mean":
-            mistakes.add("simulator.on_failure", 'a mean has no event; use "stop" or "skip"')
+        if simulator and simulator.on_error == "event" and estimate.quantity == "mean":
+            mistakes.add("simulator.on_error", 'a mean has no event; use "stop" or "skip"')
         if not trusted:
             vars(self)["space"] = build_space(marginals, correlation, mistakes)
             needs = [name for name in event.outputs if name not in inputs]

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from bss_hpc.core.errors import JobError
 
+ALIASES = {"on_failure": "on_error"}  # of [simulator]: released names, which keep working
 SHOWN = 50
 CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 PART = re.compile(r"""\"(?:[^"\\]|\\.)*+"|'[^']*+'|[^\s=.#"'\[\]]++""")
@@ -101,7 +102,10 @@ def _folded(key: str) -> str:
     parts = key[:200].split(".")
     own = {"inputs": 1, "derived": 1, "limits": 1, "simulator": 2}.get(fold(parts[0]))
     own = None if own == 2 and fold("".join(parts[1:2])) != "outputs" else own
-    return ".".join(part if i == own else fold(part) for i, part in enumerate(parts))
+    parts = [part if i == own else fold(part) for i, part in enumerate(parts)]
+    if parts[0] == "simulator" and parts[1:]:
+        parts[1] = ALIASES.get(parts[1], parts[1])
+    return ".".join(parts)
 
 
 def _line_of(key: str, lines: dict[str, int]) -> int | None:

@@ -36,11 +36,11 @@ from bss_hpc.simulators.template import Template
 
 MAX_TEMPLATE = 200_000_000  # bytes; every worker holds the templates in memory
 KEYS = {
-    "formula": ("formula", "on_failure", "noise"),
-    "python": ("python", "vectorized", "version", "timeout", "retries", "on_failure", "noise"),
+    "formula": ("formula", "on_error", "noise"),
+    "python": ("python", "vectorized", "version", "timeout", "retries", "on_error", "noise"),
     "command": (
         *("command", "templates", "files", "output", "outputs", "keep_folders", "version"),
-        *("timeout", "retries", "on_failure", "noise"),
+        *("timeout", "retries", "on_error", "noise"),
     ),
 }
 

@@ -9,7 +9,7 @@ from bss_hpc.core.event import OUTPUT
 from bss_hpc.core.spelling import correct, quote
 from bss_hpc.core.text import composed
 from bss_hpc.job import values
-from bss_hpc.job.mistakes import Mistakes, fold
+from bss_hpc.job.mistakes import ALIASES, Mistakes, fold
 from bss_hpc.job.values import choice, several, whole
 from bss_hpc.methods import METHODS
 
@@ -108,10 +108,13 @@ class SimulatorTable:
     keep_folders: Truth = False
     timeout: Annotated[float | None, values.duration] = None
     retries: Annotated[int, whole(0, 100)] = 0
-    on_failure: Annotated[Literal["stop", "event", "skip"], choice("stop", "event", "skip")] = (
-        "stop"
-    )
+    on_error: Annotated[Literal["stop", "event", "skip"], choice("stop", "event", "skip")] = "stop"
     noise: Annotated[Literal["include", "remove"] | None, choice("include", "remove")] = None
+
+    @property
+    def on_failure(self) -> Literal["stop", "event", "skip"]:
+        """The released name of `on_error`."""
+        return self.on_error
 
     @property
     def kind(self) -> str:
@@ -199,7 +202,6 @@ MODELS: dict[str, type] = {
     "method": MethodTable,
 }
 HOMES = {key: name for name, model in MODELS.items() for key in readers(model)}
-ALIASES = {"on_error": "on_failure"}
 
 
 def known_keys(

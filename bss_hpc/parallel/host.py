@@ -181,7 +181,7 @@ class Host:
         if first and self._model.stop_at_error:
             raise SimulatorError(
                 f"{first[0].describe()}\nThe finished calls are kept. To go on past failed "
-                'ones, set on_failure = "event" or "skip" under [simulator].'
+                'ones, set on_error = "event" or "skip" under [simulator].'
             )
 
     def _evaluate(self, values: Array, stop: bool) -> Evaluation:

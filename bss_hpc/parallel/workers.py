@@ -172,7 +172,7 @@ def _outputs_of(calls: Iterable[Call]) -> list[Outputs]:
 
 
 def refuse_if_all_failed(tally: CallCount, least: int) -> None:
-    """A simulator that never answers is broken, whatever `on_failure` says."""
+    """A simulator that never answers is broken, whatever `on_error` says."""
     if tally.failed == tally.calls >= least:
         raise SimulatorError(
             f"Every one of the first {tally.calls} calls failed, so nothing can be estimated. Mend "

@@ -59,7 +59,7 @@ def of_trial(setup: RunSetup, found: Rehearsal) -> Iterator[str]:
     if found.at_medians:
         text = (
             "The call exactly at the medians failed, though one nearby works. If a run meets "
-            "such a call, simulator.on_failure decides."
+            "such a call, simulator.on_error decides."
         )
         yield f"{wrapped(text, 'Warning: ')}\n{found.at_medians}"
     yield _forecast(job, found.seconds)

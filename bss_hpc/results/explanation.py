@@ -80,7 +80,7 @@ def _place(
     mode: Mode, section: Section, job: Job, outcome: Outcome, surrogate: Surrogate | None
 ) -> Array | None:
     """A surrogate's sample also holds what it cannot rule out, as on an output's plateau."""
-    if surrogate is None or (outcome.failed_probability and job.simulator.on_failure == "event"):
+    if surrogate is None or (outcome.failed_probability and job.simulator.on_error == "event"):
         return mode.point if mode.placed else None
     point, embed = mode.point, section.embed
     if job.limits and len(point):

@@ -246,7 +246,7 @@ def mode_notes(result: Data, record: Record, shown: int) -> list[str]:
     if vague := [str(k) for k, mode in enumerate(modes[:shown], 1) if not mode["point"]]:
         which = f" for mode {', '.join(vague)}" if modes[1:] else ""
         notes.append(f"No point is given{which}: the run does not show where the failure begins.")
-    if result["failed_probability"] and record.job["simulator"]["on_failure"] == "event":
+    if result["failed_probability"] and record.job["simulator"]["on_error"] == "event":
         notes.append("A failed call counts as a failure, so a mode may be where calls fail.")
     return notes
 

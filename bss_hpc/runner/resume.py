@@ -61,7 +61,7 @@ def old_record(setup: RunSetup, folder: Path) -> Record | None:
     broken = record.phase == "failed" and not _any_success(tally, pending)
     refused = [key for key in changes if not key.startswith(FREE_KEYS)]
     # Until a call has failed, the policy for failed calls has had no effect.
-    new_policy = refused == ["simulator.on_failure"] and tally.failed == 0
+    new_policy = refused == ["simulator.on_error"] and tally.failed == 0
     if refused and not new_policy:
         if broken:
             return None
@@ -86,7 +86,7 @@ def calls_to_replay(setup: RunSetup, folder: Path, record: Record) -> list[Call]
     """A call whose failure stopped the run is made again: its cause may have been mended."""
     calls = pending_calls(folder, record)
     hopeless = record.phase == "failed" and not _any_success(record.tally, calls)
-    if hopeless or setup.job.simulator.on_failure == "stop":
+    if hopeless or setup.job.simulator.on_error == "stop":
         return [call for call in calls if call.status == "ok"]
     return calls
 

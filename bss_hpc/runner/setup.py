@@ -114,7 +114,7 @@ class RunSetup:
             event=self.event,
             sign=self.job.estimate.sign,
             threshold=self.rarest,
-            stop_at_error=self.job.simulator.on_failure == "stop",
+            stop_at_error=self.job.simulator.on_error == "stop",
             journal=journal,
             folder=folder and folder / CALLS,
         )
@@ -132,7 +132,7 @@ class RunSetup:
             batch=record.batch,
             seed=record.seed,
             particles=method.particles,
-            on_failure=self.job.simulator.on_failure,
+            on_failure=self.job.simulator.on_error,
             noise=self.job.simulator.noise or "include",
             reach=method.reach or math.inf,
             options=method.options | ({"space": self.states} if self.states else {}),

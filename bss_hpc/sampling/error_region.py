@@ -1,6 +1,6 @@
 """How the sampling methods account for calls that fail.
 
-Under `on_failure = "event"` a failed call has the output +inf, so the estimate holds the failed
+Under `on_error = "event"` a failed call has the output +inf, so the estimate holds the failed
 region. Under "skip" it has the output −inf, so the search keeps out of that region, and a separate
 population, the probe, is sent to measure it.
 """
@@ -31,7 +31,7 @@ def error_output(problem: Problem) -> float:
 def refuse_event_for_mean(problem: Problem) -> None:
     if problem.quantity == "mean" and problem.on_failure == "event":
         raise JobError(
-            'simulator.on_failure = "event" has no meaning for a mean: use "skip" or "stop".'
+            'simulator.on_error = "event" has no meaning for a mean: use "skip" or "stop".'
         )
 
 

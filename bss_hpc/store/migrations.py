@@ -40,6 +40,9 @@ def _to_2(tag: str, fields: Fields) -> tuple[str, Fields]:
         tag = "MonteCarlo"
     if tag == "Record" and fields["job"]["dict"]["method"]["dict"]["name"] in JOURNALLED:
         fields |= AT_THE_START
+    if tag == "Record":
+        simulator = fields["job"]["dict"]["simulator"]["dict"]
+        simulator["on_error"] = simulator.pop("on_failure")
     if tag == "Record" and fields["outcome"]:
         _name_the_surrogate(fields["outcome"]["fields"], fields["job"]["dict"]["estimate"]["dict"])
     return tag, ADDED_IN_2.get(tag, {}) | fields

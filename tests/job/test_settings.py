@@ -125,3 +125,16 @@ def test_any_value_under_any_key_gives_a_job_or_a_message(changes, kind):
         assert any(f"{table}" in str(error) for table, _ in changes)
     else:
         assert Job(**job.to_data()).to_data() == job.to_data()
+
+
+@pytest.mark.parametrize("first", ["on_error", "on_failure"])
+@pytest.mark.parametrize("second", ["on_error", "on_failure"])
+def test_the_policy_for_errors_has_two_names(first, second):
+    job = Job(
+        inputs={"x": {"distribution": "normal", "mean": 0, "std": 1}},
+        simulator={"formula": "x", first: "skip"},
+        estimate={"side": "above", "threshold": 3},
+    )
+    assert (job.simulator.on_error, job.simulator.on_failure) == ("skip", "skip")
+    assert job.replace(simulator={second: "event"}).simulator.on_error == "event"
+    assert job.replace(simulator={second: None}).simulator.on_error == "stop"

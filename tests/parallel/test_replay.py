@@ -150,7 +150,7 @@ def test_a_damaged_line_is_reported_and_its_call_made_again(tmp_path, spoil):
 def test_a_key_that_came_after_the_run_is_no_change_at_its_default(tmp_path):
     study = Study(tmp_path)
     first, record = study.run(), study.snapshot.record
-    del record.job["simulator"]["on_failure"], record.job["simulator"]["vectorized"]
+    del record.job["simulator"]["on_error"], record.job["simulator"]["vectorized"]
     checkpoint.amend(study.folder, record)
     assert study.run() == first
     study.edit(simulator={"vectorized": True})
