@@ -6,8 +6,9 @@ from typing import Any
 
 from bss_hpc.core.problem import DEFAULT_ACCURACY
 from bss_hpc.job import values
+from bss_hpc.job.keys import known_keys, readers, validate
 from bss_hpc.job.mistakes import Mistakes
-from bss_hpc.job.tables import Estimate, MethodTable, known_keys, readers, validate
+from bss_hpc.job.tables import Estimate, MethodTable
 from bss_hpc.methods import METHODS, Entry, Option
 
 DEFAULT_METHODS = {"probability": "bss", "quantile": "bss", "mean": "moving-particles"}

@@ -14,8 +14,9 @@ from bss_hpc.inputs.families import FAMILIES, LISTS, SCIPY, Family, build_margin
 from bss_hpc.inputs.marginals import Constant, Marginal
 from bss_hpc.job import values
 from bss_hpc.job.hints import DISTRIBUTIONS, convention, parameter_hint
+from bss_hpc.job.keys import known_keys, read_table
 from bss_hpc.job.mistakes import Mistakes, fold
-from bss_hpc.job.tables import Correlation, known_keys, read_table
+from bss_hpc.job.tables import Correlation
 
 MAX_INPUTS = 2000
 EXPORT_COLUMNS = ("output", "status")

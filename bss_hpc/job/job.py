@@ -15,18 +15,11 @@ from bss_hpc.job import values
 from bss_hpc.job.estimation import check_noise, read_estimate, read_method
 from bss_hpc.job.event import Derived, build_event, read_expressions
 from bss_hpc.job.inputs import build_space, marginal_of, read_correlation, read_inputs
+from bss_hpc.job.keys import known_keys, read_table
 from bss_hpc.job.mistakes import ALIASES, Mistakes, fold
 from bss_hpc.job.simulator import KEYS, build_simulator, output_names, read_simulator
 from bss_hpc.job.syntax import parse_tables
-from bss_hpc.job.tables import (
-    Correlation,
-    Estimate,
-    MethodTable,
-    SimulatorTable,
-    Slurm,
-    known_keys,
-    read_table,
-)
+from bss_hpc.job.tables import Correlation, Estimate, MethodTable, SimulatorTable, Slurm
 from bss_hpc.simulators import Simulator
 
 MAX_FILE = 1_000_000  # bytes

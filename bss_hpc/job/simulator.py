@@ -14,16 +14,9 @@ from bss_hpc.core.graph import Graph
 from bss_hpc.core.spelling import closest
 from bss_hpc.job import values
 from bss_hpc.job.event import Derived
+from bss_hpc.job.keys import known_keys, read_table, readers, validate
 from bss_hpc.job.mistakes import Mistakes
-from bss_hpc.job.tables import (
-    KINDS,
-    Output,
-    SimulatorTable,
-    known_keys,
-    read_table,
-    readers,
-    validate,
-)
+from bss_hpc.job.tables import KINDS, Output, SimulatorTable
 from bss_hpc.simulators import Simulator
 from bss_hpc.simulators.command import Command
 from bss_hpc.simulators.formula import Formula

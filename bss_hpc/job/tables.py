@@ -1,15 +1,14 @@
 """The job's tables: each key with its type, the reader that checks its value, and its default."""
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
 from bss_hpc.core.event import OUTPUT
-from bss_hpc.core.spelling import correct, quote
+from bss_hpc.core.spelling import quote
 from bss_hpc.core.text import composed
 from bss_hpc.job import values
-from bss_hpc.job.mistakes import ALIASES, Mistakes, fold
 from bss_hpc.job.values import choice, several, whole
 from bss_hpc.methods import METHODS
 
@@ -186,71 +185,3 @@ class Slurm:
     @property
     def seconds(self) -> int | None:
         return values.slurm_seconds(self.time) if self.time else None
-
-
-def readers(model: type) -> dict[str, Callable[[Any], Any]]:
-    """Of a table's keys."""
-    hints = model.__annotations__.items()
-    return {key: hint.__metadata__[0] for key, hint in hints if hasattr(hint, "__metadata__")}
-
-
-MODELS: dict[str, type] = {
-    "slurm": Slurm,
-    "correlation": Correlation,
-    "estimate": Estimate,
-    "simulator": SimulatorTable,
-    "method": MethodTable,
-}
-HOMES = {key: name for name, model in MODELS.items() for key in readers(model)}
-
-
-def known_keys(
-    table: Any,
-    keys: Collection[str],
-    where: str,
-    mistakes: Mistakes,
-    hint: Callable[[str, Collection[str]], str] = correct,
-) -> tuple[dict[str, Any], bool]:
-    """The table's entries under their proper keys, and whether that is all of them."""
-    if not isinstance(table, Mapping):
-        mistakes.add(where, f"must be a table of keys and values, not {quote(table)}")
-        return {}, False
-    before = len(mistakes)
-    folded = {fold(key): key for key in keys} | {a: k for a, k in ALIASES.items() if k in keys}
-    entries = {}
-    for written, value in table.items():
-        key = written if written in keys else folded.get(fold(str(written)))
-        place = f"{where}.{written}".lstrip(".")
-        if key is None:
-            home = HOMES.get(fold(str(written))) if "." not in where else None
-            if where and fold(str(written)) == "title":
-                mistakes.add(place, "this key belongs above the first table; move it there")
-            elif home:
-                mistakes.add(place, f"this key belongs under [{home}]; move it there")
-            elif len(mistakes) < 200:
-                kind = "key" if where else "table"
-                mistakes.add(place, f"unknown {kind}; {hint(str(written), keys)}")
-        elif key in entries:
-            mistakes.add(place, "it is given twice, in two spellings; keep one")
-        elif value is not None:
-            entries[key] = value
-    return entries, len(mistakes) == before and len(mistakes) < 200
-
-
-def validate(
-    checks: Mapping[str, Callable[[Any], Any]],
-    entries: Mapping[str, Any],
-    where: str,
-    mistakes: Mistakes,
-) -> dict[str, Any]:
-    """The good entries, as read, so that the checks between keys can go on."""
-    good = {}
-    for key, value in entries.items():
-        with mistakes.at(f"{where}.{key}"):
-            good[key] = checks[key](value)
-    return good
-
-
-def read_table(model: type, table: Any, where: str, mistakes: Mistakes) -> dict[str, Any]:
-    entries, _ = known_keys(table, readers(model), where, mistakes)
-    return validate(readers(model), entries, where, mistakes)

@@ -12,7 +12,8 @@ import bss_hpc
 from bss_hpc.core import expression, operations, spreadsheet
 from bss_hpc.inputs.families import FAMILIES
 from bss_hpc.job import inputs, job, simulator, values
-from bss_hpc.job.tables import MODELS, Output, readers
+from bss_hpc.job.keys import MODELS, readers
+from bss_hpc.job.tables import Output
 from bss_hpc.methods import METHODS
 from bss_hpc.runner import reuse
 from bss_hpc.runner.setup import RunSetup

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from bss_hpc.core.errors import JobError
 from bss_hpc.job import Job, values
-from bss_hpc.job.tables import MODELS, readers
+from bss_hpc.job.keys import MODELS, readers
 from bss_hpc.methods import METHODS
 from tests.job.build import NORMAL, job_of
 
