@@ -16,7 +16,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.results.words import number
+from bss_hpc.results.numerals import number
 
 # These differ in lightness too, so that they can be told apart in grey print.
 INK, GREY, BLUE, ORANGE, PALE = "#1c2733", "#8793a0", "#1f5fa8", "#e07b1a", "#fbe9d5"

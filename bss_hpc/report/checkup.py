@@ -14,9 +14,9 @@ from bss_hpc.job import Job
 from bss_hpc.methods import METHODS
 from bss_hpc.report import ranges
 from bss_hpc.report.forecast import USUAL_PROBABILITIES, forecast
-from bss_hpc.results import words
+from bss_hpc.results import numerals, words
+from bss_hpc.results.numerals import duration, number
 from bss_hpc.results.summary import section, wrapped
-from bss_hpc.results.words import duration, number
 from bss_hpc.runner.setup import RunSetup
 from bss_hpc.runner.trial import Rehearsal
 from bss_hpc.simulators.base import Trial
@@ -38,7 +38,7 @@ def of_job(job: Job, record: Record) -> Iterator[str]:
         pairs = [[first, second, number(value)] for first, second, value in job.correlation.pairs]
         yield section(f"Correlation ({job.correlation.kind})", pairs)
     if record.reused is not None:
-        reused = words.counted(len(record.reused.outputs), "evaluation")
+        reused = numerals.counted(len(record.reused.outputs), "evaluation")
         yield "\n  ".join([f"{reused} will be reused.", *record.reused.notes])
 
 

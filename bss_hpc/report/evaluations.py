@@ -10,8 +10,8 @@ import numpy as np
 from bss_hpc.core.event import OUTPUT, Outputs
 from bss_hpc.core.targets import is_bare
 from bss_hpc.job import Job
+from bss_hpc.results.numerals import counted
 from bss_hpc.results.result import sign_of
-from bss_hpc.results.words import counted
 from bss_hpc.store.journal import damage
 from bss_hpc.store.reading import Snapshot
 from bss_hpc.store.record import Record

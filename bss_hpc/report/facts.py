@@ -8,7 +8,8 @@ import tomli_w
 from bss_hpc.core.calls import Call
 from bss_hpc.methods import METHODS
 from bss_hpc.results import words
-from bss_hpc.results.words import Data, counted, duration, number, percent
+from bss_hpc.results.numerals import counted, duration, number, percent
+from bss_hpc.results.words import Data
 from bss_hpc.store.record import Record
 
 Rows = list[tuple[str, str]]

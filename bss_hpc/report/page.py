@@ -14,7 +14,7 @@ from bss_hpc.report import facts, progress_charts, ranges, standing
 from bss_hpc.report.charts import styled
 from bss_hpc.report.design_chart import design
 from bss_hpc.report.validation_chart import leave_out, predicted_well, validation
-from bss_hpc.results import words
+from bss_hpc.results import numerals, words
 from bss_hpc.results.explanation import surrogate_of
 from bss_hpc.results.result import result_of
 from bss_hpc.store.files import replace_file
@@ -36,7 +36,7 @@ def render(run: Snapshot) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    pages.filters.update(number=words.number, percent=words.percent, typeset=_typeset)
+    pages.filters.update(number=numerals.number, percent=numerals.percent, typeset=_typeset)
     with one_thread(), styled():
         context = _context(run)
     return words.printable(pages.get_template("report.html.j2").render(context))
@@ -71,6 +71,7 @@ def _context(run: Snapshot) -> dict[str, Any]:
         "job": job,
         "name": run.folder.resolve().name,
         "charts": charts,
+        "numerals": numerals,
         "words": words,
         "facts": facts,
         "meaning": standing.meaning(run),

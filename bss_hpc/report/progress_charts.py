@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, PercentFormatter
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.intervals import Z95
 from bss_hpc.report.charts import BLUE, GREY, INK, ORANGE, Chart, chart, new_axes, scale, short
-from bss_hpc.results import words
+from bss_hpc.results import numerals, words
 from bss_hpc.results.result import sign_of
 from bss_hpc.results.words import Data
 from bss_hpc.store.record import Record
@@ -87,7 +87,7 @@ def _accuracy(axes: Axes, calls: Array, covs: Array, target: float | None) -> No
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
     else:
         axes.set_ylim(0, 1.2 * shown.max())
-    axes.yaxis.set_major_formatter(lambda value, _: f"{words.number(100 * value, 3)}%")
+    axes.yaxis.set_major_formatter(lambda value, _: f"{numerals.number(100 * value, 3)}%")
     axes.set_ylabel("coefficient of variation")
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from bss_hpc.inputs.marginals import Discrete
 from bss_hpc.job import Job
-from bss_hpc.results.words import digits_for, number, statement
+from bss_hpc.results.numerals import digits_for, number
+from bss_hpc.results.words import statement
 
 HEADER = ["input", "low", "median", "high", "distribution"]
 REACH = -NormalDist().inv_cdf(1e-6)

@@ -5,7 +5,7 @@ import time
 from contextlib import suppress
 from typing import Any
 
-from bss_hpc.results import words
+from bss_hpc.results import numerals, words
 from bss_hpc.results.result import result_of
 from bss_hpc.results.summary import command, quoted, report_hint, section, summary
 from bss_hpc.runner.progress import describe
@@ -56,18 +56,18 @@ def status_text(run: Snapshot) -> str:
     if run.condition == "failed":
         title = f"{run.folder} has failed:\n{record.reason}\n"
     if run.condition == "finished":
-        title = f"{run.folder} is finished, after {words.duration(record.seconds)}."
+        title = f"{run.folder} is finished, after {numerals.duration(record.seconds)}."
         parts = [title, summary(result_data(run), record), report_hint(run.folder)]
         return words.printable("\n\n".join(parts))
     rows = [
         ["Question", words.question(record.job)],
         ["Progress", describe(record, run.calls).strip()],
-        ["Budget", words.counted(record.job["method"]["max_calls"], "call")],
+        ["Budget", numerals.counted(record.job["method"]["max_calls"], "call")],
         [
             "Run time",
-            f"{words.duration(record.seconds)}, in {words.counted(record.starts, 'start')}",
+            f"{numerals.duration(record.seconds)}, in {numerals.counted(record.starts, 'start')}",
         ],
-        ["Last saved", f"{words.duration(max(time.time() - record.saved, 0))} ago"],
+        ["Last saved", f"{numerals.duration(max(time.time() - record.saved, 0))} ago"],
     ]
     if run.failed_calls:
         rows.insert(2, ["Failed calls", f"{run.failed_calls:,}"])

@@ -10,7 +10,7 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.intervals import Z95
 from bss_hpc.learning.surrogate import Surrogate
 from bss_hpc.report.charts import BLUE, GREY, INK, ORANGE, Chart, chart, new_axes, scale, short
-from bss_hpc.results import words
+from bss_hpc.results import numerals, words
 from bss_hpc.results.words import Data
 
 MOST_PANELS, COLUMNS = 12, 3
@@ -40,7 +40,7 @@ def leave_out(surrogate: Surrogate, job: Data) -> list[LeftOut]:
         if response.elements is not None and len(response.elements) == 1:
             name += f", element {response.elements[0] + 1:,}"
         elif response.elements is not None:
-            name += f", {words.counted(len(response.elements), 'element')}"
+            name += f", {numerals.counted(len(response.elements), 'element')}"
         columns = posterior.spec.outputs, posterior.validate_outputs()[0], posterior.left_out_scores
         outputs, predicted, scores = (sign * each.ravel() for each in columns)
         found.append(LeftOut(name, outputs, predicted, scores, threshold))

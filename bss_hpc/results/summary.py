@@ -5,8 +5,9 @@ import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
-from bss_hpc.results import words
-from bss_hpc.results.words import Data, number, percent, printable
+from bss_hpc.results import numerals, words
+from bss_hpc.results.numerals import number, percent
+from bss_hpc.results.words import Data, printable
 from bss_hpc.store.record import Record
 
 WIDTH = 96
@@ -17,7 +18,10 @@ def summary(result: Data, record: Record) -> str:
     parts = [_answer(result, record), *(wrapped(text, "Warning: ") for text in result["warnings"])]
     if result.get("curve"):
         rows = [
-            [number(row["threshold"], 10), *words.with_interval(row["estimate"], row["interval"])]
+            [
+                number(row["threshold"], 10),
+                *numerals.with_interval(row["estimate"], row["interval"]),
+            ]
             for row in result["curve"]
         ]
         parts.append(section("The tail", [["threshold", "probability", "95% interval"], *rows]))

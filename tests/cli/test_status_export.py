@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bss_hpc
-from bss_hpc.results import words
+from bss_hpc.results import numerals, words
 from bss_hpc.runner import reuse
 from bss_hpc.slurm.script import SCRIPT
 from bss_hpc.store.reading import read_run
@@ -175,12 +175,12 @@ def test_an_export_is_utf_8_in_any_locale(tmp_path):
 
 @given(st.floats(allow_nan=False, min_value=-1e300, max_value=1e300), st.integers(1, 15))
 def test_a_number_is_shown_to_its_digits(value, digits):
-    assert float(words.number(value, digits)) == float(f"{value:.{digits}g}")
+    assert float(numerals.number(value, digits)) == float(f"{value:.{digits}g}")
 
 
 @given(st.floats(-1e6, 1e6), st.floats(1e-6, 1e3))
 def test_an_intervals_ends_can_be_told_apart(estimate, half):
-    lower, upper = words.with_interval(estimate, (estimate - half, estimate + half))[1].split(
+    lower, upper = numerals.with_interval(estimate, (estimate - half, estimate + half))[1].split(
         " to "
     )
     assert float(upper) - float(lower) == pytest.approx(2 * half, rel=0.5)

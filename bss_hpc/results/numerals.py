@@ -1,0 +1,53 @@
+"""Numbers, shares and durations as text, to the digits that they support."""
+
+import math
+from decimal import Decimal
+from typing import Any
+
+
+def number(value: float | None, digits: int = 5, zeros: bool = False) -> str:
+    """To so many digits, with no exponent from 0.001 to ten million. `zeros` keeps the last."""
+    if value is None or not math.isfinite(value):
+        return "unbounded"
+    rounded = Decimal(f"{value + 0.0:.{digits - 1}e}")
+    rounded = rounded if zeros and value else rounded.normalize()
+    plain = value == 0 or -3 <= rounded.adjusted() < 7
+    return f"{rounded:f}" if plain else f"{rounded:e}".replace("+", "")
+
+
+def digits_for(value: float | None, spread: float, least: int = 3) -> int:
+    """Enough to show two digits of `spread`."""
+    if not value or not 0 < spread < math.inf:
+        return least
+    return min(max(least, math.floor(math.log10(abs(value)) - math.log10(spread)) + 2), 15)
+
+
+def with_interval(estimate: float | None, interval: Any) -> tuple[str, str]:
+    """An estimate and its interval, to the digits that the interval supports."""
+    lower, upper = interval or (None, None)
+    if lower is None and upper is None:
+        return number(estimate, 3), "none"
+    if lower is None or upper is None:
+        end = f"at most {number(upper)}" if lower is None else f"at least {number(lower)}"
+        return number(estimate), end
+    digits = digits_for(estimate, upper - lower)
+    middle, low, high = (number(each, digits, zeros=True) for each in (estimate, lower, upper))
+    return middle, f"{low} to {high}"
+
+
+def percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.095 else f"{share:.1%}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def duration(seconds: float) -> str:
+    units = (("years", 31_557_600), ("days", 86400), ("h", 3600), ("min", 60))
+    for unit, size in units:
+        if seconds >= 2 * size:
+            return f"{number(seconds / size, 2)} {unit}"
+    if seconds < 1e-4:
+        return "under 0.1 ms"
+    return f"{number(seconds, 2)} s" if seconds >= 0.1 else f"{number(seconds * 1e3, 2)} ms"
