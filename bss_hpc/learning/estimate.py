@@ -18,7 +18,8 @@ from bss_hpc.learning.round import Round
 # that no call has been in.
 Ending = Literal["converged", "budget", "lost", "unreached"]
 
-LEAST_UNSEEN = 0.005  # without it, intervals narrower than ±2% covered only 94% of the time
+# Floors for what no call has shown: the least with which narrow intervals covered 95% of the time.
+LEAST_UNSEEN, LEAST_UNSEEN_IF_ROUGH = 0.005, 0.015
 MOST_UNSEEN = 0.3  # of the accuracy, or a short `reach` would never let a run converge
 
 

@@ -20,8 +20,8 @@ MEMORY = 8  # calls, or a tenth of the design, over which a prediction's error i
 LARGEST_SCORE = 5.0  # or one surprise would widen the deviation everywhere, for long
 # A process fitted to few points is too sure of itself, so it starts out with these scores.
 FIRST_SCORES = (2.5, 2.5)
-# The hyperparameters' own uncertainty is not in the deviation. That of a noise is counted apart.
-LEAST_INFLATION = 1.2
+LEAST_INFLATION = 1.2  # the hyperparameters' own uncertainty is not in the deviation
+NOISE_CALLS = 15  # where a noise is what matters, that uncertainty fades as this over the calls
 NO_TWINS = np.empty((0, 2), dtype=int)
 
 
@@ -64,7 +64,9 @@ def train(
     else:
         spec = _fit_values(points, values, threshold, previous, search)
     spec = with_real_noise(spec, twins, included=noise == "include")
-    least = 1.0 if spec.is_noisy else LEAST_INFLATION
+    least = (
+        min(1 + NOISE_CALLS / len(values), LEAST_INFLATION) if spec.is_noisy else LEAST_INFLATION
+    )
     response.spec = replace(spec, inflation=max(_inflation(response.scores, len(values)), least))
 
 

@@ -1,0 +1,44 @@
+"""`bss` on outputs that are flat, jump, are noisy or hide a mode."""
+
+from benchmarks import families, problems, trust
+from benchmarks.common import in_parallel, publish, run_main, table
+
+ACCURACIES = {"rough/noisy-5": 0.1}  # its noise alone would take some 450 calls at the default
+RANDOM_INPUTS = {"hidden": "4–20"}
+
+
+def main(quick: bool) -> None:
+    seeds = 1 if quick else 20
+    groups = {
+        "**All named problems**": ["rough/rare-state"]
+        if quick
+        else [*problems.ROUGH, "rp77", "rp55"],
+        "**All random problems**": ["plateau"] if quick else list(families.ROUGH),
+    }
+    rows, everything = [], []
+    for title, names in groups.items():
+        trials = []
+        for name in names:
+            accuracy = (ACCURACIES[name],) if name in ACCURACIES else ()
+            own = in_parallel(trust.run, [("bss", name, seed, *accuracy) for seed in range(seeds)])
+            is_random = name in families.ROUGH
+            inputs = (
+                RANDOM_INPUTS.get(name, "2–10") if is_random else problems.standard(name).dimension
+            )
+            rows.append(trust.row(name.removeprefix("rough/"), inputs, own))
+            trials += own
+        rows.append(trust.row(title, "", trials))
+        everything += trials
+    rows.append(trust.row("**All**", "", everything))
+    publish(
+        "rough",
+        f"# `bss` on rough outputs\n\n{seeds} seeds a problem, at the defaults, but for noisy-5 at "
+        "`accuracy = 0.1`. In a random family each seed is another problem. The columns are those "
+        "of [trust.md](trust.md). Made by `python -m benchmarks.rough`.\n\n"
+        + table((*trust.HEADER, "Mean calls"), rows),
+        quick,
+    )
+
+
+if __name__ == "__main__":
+    run_main(main)

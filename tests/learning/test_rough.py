@@ -1,0 +1,163 @@
+"""Whole runs on outputs that are flat, jump, are noisy or hide a mode."""
+
+import numpy as np
+import pytest
+from scipy.special import ndtr
+
+import bss_hpc
+from benchmarks import problems
+from bss_hpc.core.event import Event
+from bss_hpc.learning.roughness import only_signs_tell, plateau_sides
+from tests.direct import solve
+from tests.learning.test_answers import assert_right
+
+NORMAL = {"distribution": "normal", "mean": 0, "std": 1}
+
+
+def slanted(points):
+    return 0.6 * points[:, 0] + 0.8 * points[:, 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "seed", "most_calls"),
+    [
+        ("rough/plastic", 0, 130),
+        ("rough/snap-truss", 0, 150),
+        ("rough/rare-state", 1, 100),
+        ("rough/op-amp-folded", 1, 300),
+        ("rp77", 0, 250),
+    ],
+)
+def test_problems_that_fool_a_smooth_process(name, seed, most_calls):
+    problem = problems.standard(name)
+    outcome, calls = solve(
+        "bss",
+        problem.function,
+        dimension=problem.dimension,
+        event=Event.of_output(space=problem.space),
+        thresholds=(problem.threshold,),
+        seed=seed,
+    )
+    assert_right(outcome, problem.reference)
+    assert calls <= most_calls
+
+
+@pytest.mark.parametrize("method", ["bss", "bmp", "sequential"])
+def test_a_plateau_that_ends_at_the_threshold(method):
+    outcome, calls = solve(
+        method, lambda x: np.maximum(slanted(x) - 3.5, 0), dimension=3, thresholds=(0.0,)
+    )
+    assert_right(outcome, ndtr(-3.5))
+    assert calls < 100
+
+
+def test_a_yes_or_no_output_and_what_is_predicted_of_it(tmp_path):
+    job = bss_hpc.Job(
+        inputs={"a": NORMAL, "b": NORMAL},
+        simulator={"formula": "where(0.6 * a + 0.8 * b > 3.5, 1, 0)"},
+        estimate={"side": "above", "threshold": 0.5},
+    )
+    result = bss_hpc.run(job, seed=1, progress=False)
+    assert result.status == "converged"
+    assert result.estimate == pytest.approx(ndtr(-3.5), rel=3.5 * result.cov)
+    assert result.predict([[0, 0], [2.7, 3.6]]).output == pytest.approx([0, 1], abs=0.3)
+
+
+@pytest.mark.parametrize(("noise", "spread"), [("include", np.hypot(1, 0.2)), ("remove", 1.0)])
+def test_noise_is_found_and_counted_or_removed(noise, spread):
+    """The two answers differ by a half, or five of their errors."""
+    rng = np.random.default_rng(1)
+    outcome, _ = solve(
+        "bss",
+        lambda x: slanted(x) + 0.2 * rng.standard_normal(len(x)),
+        dimension=2,
+        thresholds=(4.5,),
+        accuracy=0.1,
+        noise=noise,
+    )
+    assert outcome.status == "converged"
+    assert outcome.estimate == pytest.approx(ndtr(-4.5 / spread), rel=2.5 * outcome.cov)
+    assert outcome.noise == {"output": pytest.approx(0.2, rel=0.25)}
+
+
+def test_a_jump_is_not_taken_for_noise():
+    outcome, _ = solve(
+        "bss", lambda x: x[:, 0] + 0.7 * (x[:, 1] > 0.5), dimension=2, thresholds=(4.0,)
+    )
+    assert_right(outcome, ndtr(0.5) * ndtr(-4) + ndtr(-0.5) * ndtr(-3.3))
+    assert outcome.noise == {}
+
+
+def test_inputs_that_are_all_discrete():
+    def states(*weights):
+        return {"distribution": "discrete", "values": [0, 1, 2], "weights": weights}
+
+    job = bss_hpc.Job(
+        inputs={"a": states(90, 9, 1), "b": states(95, 4.9, 0.1)},
+        simulator={"formula": "a + b"},
+        estimate={"side": "above", "threshold": 2.5},
+    )
+    result = bss_hpc.run(job, seed=1, progress=False)
+    assert result.status == "converged" and result.calls < 40
+    assert result.estimate == pytest.approx(0.09 * 0.001 + 0.01 * 0.05, rel=3.5 * result.cov)
+
+
+@pytest.mark.parametrize("dimension", [3, 20])
+def test_the_stated_power_is_the_share_of_missed_regions_that_hold_a_call(dimension):
+    made = []
+
+    def function(points):
+        made.extend(points)
+        return points[:, 0]
+
+    outcome, _ = solve("bss", function, dimension=dimension, thresholds=(4.0,))
+    normals = np.random.default_rng(7).standard_normal((20_000, dimension))
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    index, safe = 4.514, np.array([point for point in made if point[0] < 4])  # Φ(−4) / 10
+    met = (safe @ normals[index * normals[:, 0] < 4].T > index).any(axis=0)
+    assert outcome.power > 0.93
+    assert met.mean() > outcome.power - 0.025  # three standard errors of the run's own count
+
+
+def test_a_run_whose_probes_are_not_made_gives_a_wide_interval():
+    outcome, _ = solve(
+        "bss",
+        lambda x: np.maximum(x[:, 0] - 4, 50 * (x[:, 1:].sum(axis=1) / np.sqrt(7) - 4)),
+        dimension=8,
+        thresholds=(0.0,),
+        max_calls=24,
+    )
+    assert outcome.status == "budget"
+    assert outcome.interval[0] < 2 * ndtr(-4) < outcome.interval[1]
+
+
+def test_reach_holds_for_correlated_inputs():
+    asked = []
+
+    def model(x):
+        asked.append(x.copy())
+        return x[0] + x[1]
+
+    job = bss_hpc.Job(
+        inputs={"a": NORMAL, "b": NORMAL},
+        correlation={"pairs": [["a", "b", 0.7]]},
+        simulator={"python": model},
+        estimate={"side": "above", "threshold": 4},
+        method={"reach": 3},
+    )
+    bss_hpc.run(job, seed=1, progress=False)
+    assert np.abs([x for x in asked if x.sum() < 3]).max() <= 3 + 1e-9
+
+
+def test_calls_that_share_the_one_input_that_matters_are_no_plateau():
+    points = np.random.default_rng(8).standard_normal((20, 3))
+    assert plateau_sides(points, np.minimum(points[:, 0], 0.5), None).any()
+    points[:, 0] = np.minimum(points[:, 0], 0.5)
+    assert not plateau_sides(points, points[:, 0], None).any()
+
+
+def test_only_a_gap_at_the_threshold_leaves_signs_alone():
+    points = np.random.default_rng(9).standard_normal((60, 2))
+    values = points[:, 0] + 5 * (points[:, 0] > 0.3)
+    assert only_signs_tell(points, values, 2.0)
+    assert not only_signs_tell(points, values, -0.5)
