@@ -8,6 +8,8 @@ from collections.abc import Sequence
 
 from benchmarks import families, problems
 from benchmarks.common import Trial, in_parallel, mean, percent, publish, rmse, table, trial
+from bss_hpc.core.event import Event
+from bss_hpc.core.problem import DEFAULT_ACCURACY
 from bss_hpc.methods import METHODS
 
 FEW_INPUTS = 10
@@ -15,14 +17,20 @@ FAR_OFF = 0.25
 HEADER = ("Problem", "Inputs", "Converged", "Cover", "Off by over 25%", "RMSE", "Others cover")
 
 
-def run(method: str, name: str, seed: int) -> Trial:
-    problem = families.draw(name, seed) if name in families.SHAPES else problems.standard(name)
+def run(method: str, name: str, seed: int, accuracy: float = DEFAULT_ACCURACY) -> Trial:
+    if name in families.SHAPES | families.ROUGH:
+        problem, space = families.draw(name, seed), None
+    else:
+        problem = problems.standard(name)
+        space = problem.space
     return trial(
         method,
         problem.function,
         problem.reference,
         dimension=problem.dimension,
+        event=Event.of_output(space=space),
         thresholds=(problem.threshold,),
+        accuracy=accuracy,
         seed=seed,
     )
 

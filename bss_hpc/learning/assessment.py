@@ -52,7 +52,7 @@ def assess(state: LearnerState, round_: Round) -> Assessment:
     goal.recent = [*goal.recent, integral.probability][-RECENT:]
     goal.lost_rounds = goal.lost_rounds + 1 if integral.model_cov > 1 else 0
     checks = check(state, round_, integral)
-    round_ = replace(round_, power=checks.power)
+    round_ = replace(round_, power=checks.power, is_rough=goal.is_rough)
     checked, is_small = checks.passed, integral.model_cov <= MODEL_SHARE * round_.accuracy
     is_short = 2 * len(checks.points) > round_.calls_left and checks.may_wait and not is_small
     small = checked and is_small

@@ -9,7 +9,7 @@ from bss_hpc.core.streams import stream
 from bss_hpc.learning.design import Design
 from bss_hpc.learning.first_design import EXPLORATIONS
 from bss_hpc.learning.integration import Integral
-from bss_hpc.learning.leads import follow, known_modes
+from bss_hpc.learning.leads import among, follow, known_modes
 from bss_hpc.learning.limit_probes import limit_probes
 from bss_hpc.learning.probes import is_rough, probe_radius, probes, state_probes
 from bss_hpc.learning.roughness import TWIN_DISTANCE, TWIN_PAIRS
@@ -39,7 +39,7 @@ def check(state: LearnerState, round_: Round, integral: Integral) -> Checks:
     modes = known_modes(goal.mixture)
     points, accounted = follow(goal.leads, design, round_, integral, modes if is_known else None)
     if len(points) or not is_known:
-        return Checks(points[: 0 if len(round_.pending) else None])
+        return Checks(points[~among(points, round_.pending)])
 
     made, radius = np.vstack([design.points, round_.pending]), probe_radius(integral)
     goal.is_rough |= bool(goal.leads) or is_rough(surrogate, problem.seen, integral)

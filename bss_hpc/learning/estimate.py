@@ -43,9 +43,8 @@ def total_cov(round_: Round, integral: Integral, correction: Correction | None =
 
     The last is the mean loss if a region of the size that the probes look for is really there.
     """
-    unseen = min(
-        max(MISSED_SHARE * (1 - round_.power), LEAST_UNSEEN), MOST_UNSEEN * round_.accuracy
-    )
+    least = LEAST_UNSEEN_IF_ROUGH if round_.is_rough else LEAST_UNSEEN
+    unseen = min(max(MISSED_SHARE * (1 - round_.power), least), MOST_UNSEEN * round_.accuracy)
     unseen *= 1 - integral.probability
     model = integral.model_cov if correction is None else correction.cov
     return math.hypot(model, integral.sampling_cov, unseen)

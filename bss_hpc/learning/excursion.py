@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.sampling.smc import Predictive
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
@@ -61,6 +62,13 @@ class ExcursionSample:
         index = order[kept]
         weights = self.weights[index] / chance[kept]
         return ExcursionSample(self.points[index], weights, self.gaps[index], self.stds[index])
+
+
+def excursion_sample(
+    points: Array, weights: Array, predictive: Predictive, level: Array | float
+) -> ExcursionSample:
+    stds = predictive.deviations(level)
+    return ExcursionSample(points, weights, predictive.margins(level) * stds, stds)
 
 
 def probability_std(

@@ -11,9 +11,9 @@ from scipy.special import ndtr
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.intervals import reliability_index
-from bss_hpc.learning.excursion import ExcursionSample, probability_std
+from bss_hpc.learning.excursion import ExcursionSample, excursion_sample, probability_std
 from bss_hpc.learning.stages import stages
-from bss_hpc.learning.surrogate import LEAST_PROBABILITY, Surrogate, excursion_sample
+from bss_hpc.learning.surrogate import LEAST_PROBABILITY, Surrogate
 from bss_hpc.sampling.mixture import Mixture, fit_mixture
 from bss_hpc.sampling.smc import Predictive
 

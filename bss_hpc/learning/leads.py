@@ -77,7 +77,7 @@ def follow(
             continue
         if lead.normal is None:
             stencil = lead.point + STEP * seen.T
-            if len(owed := stencil[~_among(stencil, design.points)]):
+            if len(owed := stencil[~among(stencil, design.points)]):
                 return owed, False
             _find_plane(lead, points, targets, surrogate)
         assert lead.normal is not None
@@ -89,9 +89,9 @@ def follow(
             lead.witnesses = drawn + np.outer(
                 lead.index + INSIDE - drawn @ lead.normal, lead.normal
             )
-        if len(owed := lead.witnesses[~_among(lead.witnesses, design.points)]):
+        if len(owed := lead.witnesses[~among(lead.witnesses, design.points)]):
             return owed, False
-        shown = ndtr(-lead.index - INSIDE) * np.sum(fails & _among(points, lead.witnesses[1:]))
+        shown = ndtr(-lead.index - INSIDE) * np.sum(fails & among(points, lead.witnesses[1:]))
         sample = integral.sample
         held = sample.weights @ (sample.excursion * (sample.points @ lead.normal > lead.index))
         accounted &= held >= ACCOUNTED * shown / (len(lead.witnesses) - 1)
@@ -111,6 +111,6 @@ def _find_plane(lead: Lead, points: Array, targets: Array, surrogate: Surrogate)
         lead.index = max(lead.index - margins[own] / float(np.linalg.norm(slope)), 0.0)
 
 
-def _among(points: Array, others: Array) -> Array:
+def among(points: Array, others: Array) -> Array:
     """(n,): which points are also among the others."""
-    return cdist(points, others).min(axis=1) < 1e-6
+    return cdist(points, others).min(axis=1, initial=np.inf) < 1e-6

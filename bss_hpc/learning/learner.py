@@ -79,6 +79,8 @@ class Learner:
             design.add(problem.event, points, outputs)
             if foretold is not None:
                 self._compare(state, phase, foretold)
+            if phase == Phase.REFINEMENT:
+                self._note_plateau(state, len(points))
             if phase in NEAR_EVENT:
                 state.responses.score(problem.event, design, int(np.sum(~failed)))
         if told and (correction := state.goal.correction):
@@ -131,6 +133,12 @@ class Learner:
         if phase == Phase.CONFIRMATION:
             goal.confirmed = 0 if wrong.any() else goal.confirmed + len(scores)
             goal.upsets += bool(wrong.any())
+
+    def _note_plateau(self, state: LearnerState, count: int) -> None:
+        scores = fold(self.problem.event.gate, state.design.targets.T)
+        side = -1 if scores[-1] > (state.responses.threshold or 0.0) else 1
+        is_tied = bool(np.ptp(scores[-count:]) == 0) and scores[-1] in scores[:-count]
+        state.goal.on_plateau = (side * max(side * state.goal.on_plateau, 0) + side) * is_tied
 
     def _too_coarse(self, state: LearnerState) -> bool:
         target = self.problem.target

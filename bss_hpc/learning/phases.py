@@ -25,7 +25,8 @@ def next_phase(
 
     if not design.informative:
         return once_all_told(Phase.EXPLORATION if can_explore else Phase.DONE)
-    if state.pending and not calls_left:
+    # The twins are known by their rows in the design, so no other call may come in before them.
+    if state.pending and (not calls_left or state.phase == Phase.TWINS):
         return Phase.WAITING
     if state.goal.correction is not None:
         return Phase.CORRECTION  # which gives its own answer, or hands back to the refinement

@@ -16,6 +16,7 @@ from bss_hpc.learning import error_map
 from bss_hpc.learning.assessment import Assessment, assess, fine_integral
 from bss_hpc.learning.design import TWINS
 from bss_hpc.learning.estimate import ThresholdEstimate, estimate_threshold, total_cov
+from bss_hpc.learning.excursion import ExcursionSample, excursion_sample
 from bss_hpc.learning.first_design import exploration, first_design, first_size
 from bss_hpc.learning.integration import Integral
 from bss_hpc.learning.phases import next_phase
@@ -26,6 +27,7 @@ from bss_hpc.learning.surrogate import Surrogate
 FIRST_LEVEL = 0.9  # the outputs' quantile that stands for a quantile not yet estimated
 FOOTHOLD_STEP = 1.0  # deviations: far enough to show a slope, near enough to stay off the plateau
 WIDENING = 2.0  # of the event's probability, for the region that confirming calls are drawn from
+DEEPEST_STEP = 7  # off a plateau, after which the sample has no points and the steps start again
 RETRY_GROWTH = 1.15  # of the design, before a correction that fell short is tried again
 
 Plan = tuple[Phase, Request | None]
@@ -88,6 +90,7 @@ class Planner:
             pending=np.reshape([each.point for each in state.pending], (-1, problem.dimension)),
             rng=stream(problem.seed, "round", state.rounds, len(state.answers)),
             power=state.goal.power,
+            is_rough=state.goal.is_rough,
         )
 
     @cached_property
@@ -134,10 +137,23 @@ class Planner:
         """The checks if there are any, and the criterion's points to fill the round."""
         round_, points = self.round, checks
         if room := -len(checks) % self.problem.batch if len(checks) else round_.size:
-            chosen = round_.choose(integral.sample, self.search.criterion)
+            chosen = round_.choose(self._off_plateau(integral), self.search.criterion)
             points = np.vstack([checks, chosen[:room]])
         cov = total_cov(round_, integral)
         return Request(points, round_.progress(phase, integral.level, integral.probability, cov))
+
+    def _off_plateau(self, integral: Integral) -> ExcursionSample:
+        """The sample, at a level twice as far in for each further call that fell on a plateau.
+
+        The criterion counts on a value, and a bound moves a wrong process by only a little.
+        """
+        specs = [each.spec for each in self.round.surrogate.posteriors]
+        run, sample = self.state.goal.on_plateau, integral.sample
+        if abs(run) < 2 or not any(each.sites and not each.tells_only_signs for each in specs):
+            return sample
+        factor = WIDENING ** (-np.sign(run) * ((abs(run) - 1) % DEEPEST_STEP))
+        level = integral.level_at(factor)
+        return excursion_sample(sample.points, sample.weights, integral.predictive, level)
 
     def _confirm(self, integral: Integral) -> Request:
         """Half where the surrogate owns to most doubt, and half wherever it may be wrongly sure.
@@ -189,7 +205,7 @@ class Planner:
 
     def _estimate(self) -> ThresholdEstimate:
         found, goal = self.assessment, self.state.goal
-        round_ = replace(self.round, power=goal.power)
+        round_ = replace(self.round, power=goal.power, is_rough=goal.is_rough)
         if found.converged:
             return estimate_threshold("converged", round_, found.integral)
         assert found.obstacle is not None

@@ -48,6 +48,7 @@ class Round:
     pending: Array  # (k, d): points that are still out
     rng: np.random.Generator
     power: float = 0.0  # of the probes so far
+    is_rough: bool = False  # a far call has been badly foretold
 
     @property
     def accuracy(self) -> float:

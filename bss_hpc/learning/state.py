@@ -58,6 +58,7 @@ class ThresholdState:
     mixture: Mixture | None = None  # that the integrals are sampled from
     mixture_age: int = 0  # in rounds
     confirmed: int = 0  # fresh calls in a row that went as foretold, while the error was small
+    on_plateau: int = 0  # refining calls in a row on one: above 0 outside the event, below 0 in it
     upsets: int = 0  # rounds of them that did not
     recent: list[float] = field(default_factory=list)  # the latest rounds' probabilities
     leads: list[Lead] = field(default_factory=list)

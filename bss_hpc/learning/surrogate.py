@@ -17,7 +17,6 @@ from bss_hpc.gp.sheets import posterior_of
 from bss_hpc.gp.spec import Warp
 from bss_hpc.learning.classifier import Classifier
 from bss_hpc.learning.design import Design
-from bss_hpc.learning.excursion import ExcursionSample
 from bss_hpc.learning.response import Response
 from bss_hpc.learning.rounding import rounding_edge
 from bss_hpc.sampling.smc import Predictive
@@ -276,10 +275,3 @@ class Surrogate:
             if response.owner == self.event.graph.keys[owner]:
                 lists[node], elements = value.T, response.elements
         return lists, elements
-
-
-def excursion_sample(
-    points: Array, weights: Array, predictive: Predictive, level: Array | float
-) -> ExcursionSample:
-    stds = predictive.deviations(level)
-    return ExcursionSample(points, weights, predictive.margins(level) * stds, stds)

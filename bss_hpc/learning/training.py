@@ -70,6 +70,16 @@ def train(
     response.spec = replace(spec, inflation=max(_inflation(response.scores, len(values)), least))
 
 
+def with_values(response: Response) -> Response:
+    """For a result. One that has learnt only signs gains a sheet of values on each side."""
+    spec = response.spec
+    if spec is None or not spec.tells_only_signs:
+        return response
+    placed = sheets.on_sheet(spec.points, spec.outputs > spec.warp.anchor)
+    found = fit(placed, spec.outputs, spec.warp.anchor, None, search=True)
+    return replace(response, spec=replace(found, divide=spec))
+
+
 def _inflation(latest: list[float], calls: int) -> float:
     """The root mean square of the latest scores."""
     scores = np.array([*FIRST_SCORES, *latest])

@@ -13,9 +13,9 @@ from scipy.special import ndtr
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.gates import fold
 from bss_hpc.core.problem import Problem, Workers
-from bss_hpc.learning.excursion import ExcursionSample
+from bss_hpc.learning.excursion import ExcursionSample, excursion_sample
 from bss_hpc.learning.round import Finding, Request, Round
-from bss_hpc.learning.surrogate import LEAST_PROBABILITY, Surrogate, excursion_sample
+from bss_hpc.learning.surrogate import LEAST_PROBABILITY, Surrogate
 from bss_hpc.sampling.moves import Gaussian
 from bss_hpc.sampling.walker import Walker
 

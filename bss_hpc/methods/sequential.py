@@ -8,9 +8,9 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.core.streams import stream
-from bss_hpc.learning.excursion import ExcursionSample, probability_std
+from bss_hpc.learning.excursion import ExcursionSample, excursion_sample, probability_std
 from bss_hpc.learning.round import Finding, Request, Round
-from bss_hpc.learning.surrogate import Surrogate, excursion_sample
+from bss_hpc.learning.surrogate import Surrogate
 from bss_hpc.learning.training import SEARCH_GROWTH
 
 CHUNK = 10_000  # points predicted at once

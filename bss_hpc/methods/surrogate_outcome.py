@@ -21,6 +21,7 @@ from bss_hpc.learning.rounding import rounding_step
 from bss_hpc.learning.stages import stages
 from bss_hpc.learning.state import LearnerState
 from bss_hpc.learning.surrogate import LEAST_PROBABILITY, Surrogate
+from bss_hpc.learning.training import with_values
 from bss_hpc.methods import walk_calls
 from bss_hpc.methods.contract import Outcome
 from bss_hpc.sampling.error_region import ErrorRegion
@@ -80,7 +81,7 @@ def outcome_of(problem: Problem, state: LearnerState) -> Outcome:
         limits=_limits(surrogate, design, event, rng) if problem.event.limits else None,
         noise=surrogate.noises(rarest.threshold),
         power=min(answer.power for answer in state.answers),
-        responses=tuple(surrogate.responses),
+        responses=tuple(map(with_values, surrogate.responses)),
         design=surrogate.points,
         details={**state.details, **rarest.details, "rounds": state.rounds - 1},
     )

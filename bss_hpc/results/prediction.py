@@ -130,7 +130,7 @@ class _Predictor(Mapping[str, Prediction]):
             return self._shaped([np.empty(0)] * 4)
         assert design is not None
         surrogate = Surrogate(
-            event=event, responses=self.responses, points=design, threshold=0.0, gate=0
+            event=event, responses=self.outcome.responses, points=design, threshold=0.0, gate=0
         )
         with one_thread():
             found = surrogate.predictive(self.points)
@@ -141,10 +141,6 @@ class _Predictor(Mapping[str, Prediction]):
         if self.job.estimate.sign < 0:
             median, lower, upper = -median, -upper, -lower
         return self._shaped([median, std, lower, upper])
-
-    @cached_property
-    def responses(self) -> list[Response]:
-        return [with_values(each) for each in self.outcome.responses]
 
     def _reads(self, name: str) -> list[str]:
         reads = self.record.reads
@@ -161,7 +157,7 @@ class _Predictor(Mapping[str, Prediction]):
     def _learnt(self, name: str) -> list[Array] | None:
         """By the run's own process, if it has one of this very number."""
         graph = self.job.event.graph
-        for each in self.responses:
+        for each in self.outcome.responses:
             is_own = graph.nodes[graph.places[each.key]] == ("name", name)
             if is_own and each.owner is None and each.spec is not None:
                 return self._at_points(each.spec, each)
@@ -200,13 +196,6 @@ class _Predictor(Mapping[str, Prediction]):
             for i in range(0, len(low), BLOCK)
         ]
         return [np.hstack(parts) for parts in zip(*blocks, strict=True)]
-
-
-def with_values(response: Response) -> Response:
-    """One that has learnt only the side of the threshold is fitted to the values after all."""
-    if response.spec is None or not response.spec.tells_only_signs:
-        return response
-    return replace(response, spec=_fit(response.spec.points, response.spec.outputs))
 
 
 def _fit(points: Array, outputs: Array) -> GpSpec:

@@ -101,3 +101,28 @@ def test_a_short_budget_counts_the_points_that_are_out():
     course = drive("bss", max_calls=12)
     assert len(course.asked) == 12
     assert course.outcome.status != "converged"
+
+
+def test_twins_that_come_back_late_still_tell_a_region_of_errors():
+    def fragile(points):
+        return np.where(points[:, 0] < -2.5, np.nan, wavy(points))
+
+    outcome = drive("bss", fragile, max_calls=150, on_failure="event").outcome
+    assert outcome.status == "converged"
+    assert outcome.estimate == pytest.approx(with_all_below(-2.5), rel=3.5 * outcome.cov)
+
+
+def test_a_lead_is_followed_although_points_are_always_out():
+    def two_modes(points):
+        second = np.where(points[:, 0] < -2.2, THRESHOLD - 4 * (points[:, 0] + 2.9), -9)
+        return np.maximum(wavy(points), second)
+
+    outcome = drive("bss", two_modes, seed=3, max_calls=150).outcome
+    assert outcome.status == "converged"
+    assert outcome.estimate == pytest.approx(with_all_below(-2.9), rel=3.5 * outcome.cov)
+
+
+def with_all_below(edge):
+    """The probability once every point whose first input is below `edge` is in the event."""
+    rest = quad(lambda a: norm.pdf(a) * norm.sf(THRESHOLD - 0.5 * np.sin(2 * a)), edge, 9)[0]
+    return norm.cdf(edge) + rest
