@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.learning.integration import FAINT, Integral, correction_density
+from bss_hpc.learning.integration import FAINT, Integral
 
 LEAST_CALLS = 24  # fewer would often miss an error that one call in ten shows
 
@@ -19,7 +19,7 @@ def spread(integral: Integral) -> float:
     """The relative deviation of one call's term, if the surrogate is right about its own errors."""
     sample = integral.sample
     excursion = sample.excursion
-    density = correction_density(excursion) + 1e-300
+    density = integral.density + 1e-300
     weights = sample.weights / max(sample.probability, 1e-300)
     variances = np.where(excursion > FAINT, excursion * (1 - excursion) / density, 0)
     return float(np.sqrt(weights @ density * (weights @ variances)))
@@ -53,7 +53,7 @@ class Correction:
     def plan(
         cls, integral: Integral, threshold: float, count: int, first: int, rng: np.random.Generator
     ) -> "Correction":
-        masses = integral.sample.weights * correction_density(integral.sample.excursion)
+        masses = integral.sample.weights * integral.density
         rows = rng.choice(len(masses), count, p=masses / masses.sum())
         return cls(integral, threshold, rows, first, np.full(count, np.nan))
 
@@ -78,9 +78,9 @@ class Correction:
         """
         sample = self.integral.sample
         told = int(np.argmax(np.isnan([*self.in_event, np.nan])))
-        total = sample.weights @ correction_density(sample.excursion) / sample.probability
+        total = sample.weights @ self.integral.density / sample.probability
         excursion = sample.excursion[self.rows[:told]]
-        return total * (self.in_event[:told] - excursion) / correction_density(excursion)
+        return total * (self.in_event[:told] - excursion) / self.integral.density[self.rows[:told]]
 
     @property
     def is_usable(self) -> bool:

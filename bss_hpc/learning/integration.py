@@ -5,6 +5,7 @@ Subset simulation on the surrogate finds the event, and importance sampling meas
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
@@ -26,6 +27,8 @@ ROUGH_SAMPLE = 2500  # for an error of a few per cent, which is enough to steer 
 CHUNK = 20_000  # points drawn at once
 MOST_CHUNKS = 15  # at an error of 1%; finer errors are allowed more
 FAINT = 0.0025  # a g so small that no call is spent on checking it
+SURE_SHARE = 0.1  # the density of checks where the surrogate is sure; it is 0.5 on its edge
+WIDENING = 2.0  # of the event's probability, for the region that fresh calls are drawn from
 ONE_SIDED_SHARE = 0.2  # of the misclassified probability, which may lie all on one side
 
 
@@ -52,6 +55,17 @@ class Integral:
         failing = sample.weights @ (sample.excursion * (self.predictive.floor > 0))
         return float(failing) / max(sample.probability, 1e-300)
 
+    @cached_property
+    def wider(self) -> Array:
+        """g at the sample's points, for an event that is `WIDENING` times as likely."""
+        return ndtr(self.predictive.margins(self.level_at(WIDENING)))
+
+    @cached_property
+    def density(self) -> Array:
+        """h, that a correction draws from. It also checks just outside a surrogate's sure edge."""
+        excursion = self.sample.excursion
+        return correction_density(excursion) + SURE_SHARE * np.maximum(self.wider - excursion, 0)
+
     def level_at(self, factor: float) -> float:
         """The level at which the probability is `factor` times as large."""
         total = np.log(max(factor * self.sample.probability, 1e-300))
@@ -70,7 +84,7 @@ def correction_density(excursion: Array) -> Array:
     outweigh a rare event, and a share of g is added so that the event's inside is checked too.
     """
     spread = np.sqrt(excursion * (1 - excursion))
-    return np.minimum(spread, excursion / np.sqrt(FAINT)) + 0.1 * excursion
+    return np.minimum(spread, excursion / np.sqrt(FAINT)) + SURE_SHARE * excursion
 
 
 def locate(surrogate: Surrogate, rng: np.random.Generator) -> Mixture:

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from bss_hpc.core.arrays import Array, unit_rows
 from bss_hpc.core.estimates import Progress
@@ -18,7 +17,7 @@ from bss_hpc.learning.design import TWINS
 from bss_hpc.learning.estimate import ThresholdEstimate, estimate_threshold, total_cov
 from bss_hpc.learning.excursion import ExcursionSample, excursion_sample
 from bss_hpc.learning.first_design import exploration, first_design, first_size
-from bss_hpc.learning.integration import Integral
+from bss_hpc.learning.integration import WIDENING, Integral
 from bss_hpc.learning.phases import next_phase
 from bss_hpc.learning.round import Finding, Request, Round, Search
 from bss_hpc.learning.state import LearnerState, Phase, ThresholdState
@@ -26,8 +25,8 @@ from bss_hpc.learning.surrogate import Surrogate
 
 FIRST_LEVEL = 0.9  # the outputs' quantile that stands for a quantile not yet estimated
 FOOTHOLD_STEP = 1.0  # deviations: far enough to show a slope, near enough to stay off the plateau
-WIDENING = 2.0  # of the event's probability, for the region that confirming calls are drawn from
 DEEPEST_STEP = 7  # off a plateau, after which the sample has no points and the steps start again
+MOST_SURPRISE = 2.0  # times the errors that the surrogate foresaw for a correction's calls
 RETRY_GROWTH = 1.15  # of the design, before a correction that fell short is tried again
 
 Plan = tuple[Phase, Request | None]
@@ -163,9 +162,9 @@ class Planner:
         round_, goal = self.round, self.state.goal
         count = max(goal.confirmations(self.problem) - goal.confirmed - len(round_.pending), 1)
         count += -count % self.problem.batch
-        sample, wider = integral.sample, integral.level_at(WIDENING)
+        sample = integral.sample
         chosen = round_.choose(sample, self.search.criterion, size=count // 2)
-        odds = sample.weights * ndtr(integral.predictive.margins(wider)) + 1e-300
+        odds = sample.weights * integral.wider + 1e-300
         drawn = round_.rng.choice(
             sample.points, count - len(chosen), replace=False, p=odds / odds.sum()
         )
@@ -188,6 +187,10 @@ class Planner:
                 return Phase.CORRECTION, Request(points, progress)
         if state.pending:
             return Phase.WAITING, None
+        # Signs can only be checked where the surrogate put the calls. Values speak of the rest too.
+        surprise = state.responses.surprise(len(correction.terms))
+        if surprise > MOST_SURPRISE and surprise * integral.model_cov > round_.accuracy:
+            accurate = False
         if accurate or not self.calls_left:
             ending = "converged" if accurate else "budget"
             return self._answer(estimate_threshold(ending, round_, integral, usable))  # type: ignore[arg-type]

@@ -36,6 +36,12 @@ class Responses:
                 points, values = _data(event, design, response)
                 score(response, points[-count:], values[-count:])
 
+    def surprise(self, count: int) -> float:
+        """The root mean square of the last errors, in calibrated deviations, of the worst one."""
+        own = [(each.scores[-count:], each.spec) for each in self.members if count]
+        sizes = [np.sqrt(np.mean(np.square(s))) / spec.inflation for s, spec in own if s and spec]
+        return float(max(sizes, default=0.0))
+
     def omit_elements(self, event: Event, design: Design) -> bool:
         """Whether a list is learnt only in part."""
         call, graph = design.good_calls[0], event.graph

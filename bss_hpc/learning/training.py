@@ -8,7 +8,6 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.gp import sheets
 from bss_hpc.gp.censored import fit_signs, with_bounds
 from bss_hpc.gp.fit import fit
-from bss_hpc.gp.posterior import Posterior
 from bss_hpc.gp.spec import GpSpec
 from bss_hpc.learning.response import Response
 from bss_hpc.learning.roughness import only_signs_tell, plateau_sides, with_real_noise
@@ -103,7 +102,7 @@ def _fit_values(
     spec = with_rounding_noise(spec, threshold is not None)
     if exact.all():
         return spec
-    return with_bounds(spec, float(Posterior(spec).variance), points, values, sides)
+    return with_bounds(spec, points, values, sides)
 
 
 def _fit_sheets(

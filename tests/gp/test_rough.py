@@ -34,7 +34,7 @@ def test_bounds_overrule_a_process_that_is_sure_and_far_out():
     exact, flat = rng.uniform(5, 6, (8, 2)), rng.standard_normal((30, 2))
     points, outputs = np.vstack([exact, flat]), np.r_[10 + 0.1 * exact[:, 0], np.zeros(30)]
     spec = fit(exact, outputs[:8], 1.0, None, search=True)
-    spec = with_bounds(spec, Posterior(spec).variance, points, outputs, -1 * (outputs == 0))
+    spec = with_bounds(spec, points, outputs, -1 * (outputs == 0))
     assert Posterior(spec).predict_outputs(flat)[0].max() < 0.1
 
 
