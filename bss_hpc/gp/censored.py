@@ -17,15 +17,13 @@ from bss_hpc.gp.fit import plain_kernel
 from bss_hpc.gp.posterior import Posterior
 from bss_hpc.gp.spec import GpSpec, Kernel, Sites, Warp
 
-SWEEPS = 40
+SWEEPS = 40  # at most; about fifteen settle the sites
 DAMPING = 0.5  # all sites move at once, and neighbours would overshoot together
 SETTLED = 0.02  # of a cavity's deviation: the sweeps end once none moves more
 IDLE = 1e6  # times its cavity's variance: the noise of a bound that says nothing
 # Of the variance that the exact outputs gave. A few of them are fitted too well, and a process that
 # is too sure of itself gives way to each bound by a hair, call after call.
 GROWTH, MOST_GROWTHS = 4.0, 12
-# Without a trend the process would return to its mean on the plateau, and so never be sure of it.
-BOUND_TRENDS = (10.0, 1000.0)
 LEAST_NOISE = 1e-7  # of the process's variance, so that calls astride the edge can be factorised
 # Signs show nothing of the process's size. It is made small, so that the warp is linear.
 SIGN_VARIANCE = 1e-10
@@ -38,30 +36,17 @@ def with_bounds(exact: GpSpec, points: Array, outputs: Array, sides: Array) -> G
     """A process that was fitted to the exact outputs, given the others too.
 
     `sides` (n,) is 0 for an exact output, 1 where the process is above it and −1 where below.
-    The bounds have a say in its trend and its variance.
     """
     floor, ceiling = outputs[sides < 0].max(initial=-np.inf), outputs[sides > 0].min(initial=np.inf)
     warp = replace(exact.warp, floor=float(floor), ceiling=float(ceiling))
-
-    def bounded(kernel: Kernel, variance: float) -> tuple[float, GpSpec]:
-        sites, evidence = _propagate(kernel, variance, points, warp.forward(outputs), sides)
-        return evidence, replace(
-            exact, points=points, outputs=outputs, kernel=kernel, warp=warp, sites=sites
-        )
-
-    own = exact.kernel
-    rivals = [own, *(replace(own, linear=each) for each in BOUND_TRENDS if each > own.linear)]
-    evidence, best = max(
-        (bounded(each, float(Posterior(replace(exact, kernel=each)).variance)) for each in rivals),
-        key=lambda found: found[0],
-    )
+    levels, variance = warp.forward(outputs), float(Posterior(exact).variance)
+    sites, evidence = _propagate(exact.kernel, variance, points, levels, sides)
     for _ in range(MOST_GROWTHS):
-        assert best.sites is not None
-        larger, spec = bounded(best.kernel, GROWTH * best.sites.variance)
-        if not larger > evidence:
+        grown, likelier = _propagate(exact.kernel, GROWTH * sites.variance, points, levels, sides)
+        if not likelier > evidence:
             break
-        evidence, best = larger, spec
-    return best
+        sites, evidence = grown, likelier
+    return replace(exact, points=points, outputs=outputs, warp=warp, sites=sites)
 
 
 def fit_signs(

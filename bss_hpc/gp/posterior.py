@@ -13,7 +13,8 @@ from bss_hpc.gp.spec import GpSpec
 
 # Bounds cut off the posterior's tails, which its Gaussian stand-in keeps however many calls are
 # made. So the deviation is halved this many deviations past a bound, and soon vanishes.
-SURE_DEPTH = 2.5
+# Signs are given more room, since their tails hold much of the event itself.
+SURE_DEPTH, SURE_DEPTH_OF_SIGNS = 2.0, 2.6
 BLOCK = 40_000  # covariances worked on at once, which keeps them in the processor's cache
 
 
@@ -111,7 +112,8 @@ class Posterior:
         std = np.multiply.outer(np.sqrt(doubt * widening**2 + spec.scatter), np.sqrt(self.variance))
         mean = self.constant + cross @ self._weights
         if spec.sites:
-            std = std / (1 + (self._depth(mean) / std / SURE_DEPTH) ** 4)
+            sure = SURE_DEPTH_OF_SIGNS if spec.tells_only_signs else SURE_DEPTH
+            std = std / (1 + (self._depth(mean) / std / sure) ** 6)
         return mean, std, whitened, unexplained, doubt, widening
 
     def _depth(self, mean: Array) -> Array:

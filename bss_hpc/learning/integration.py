@@ -20,7 +20,7 @@ from bss_hpc.sampling.smc import Predictive
 
 PARTICLES = 400  # they only have to find the event, not to measure it
 SCOUTS = 200  # so that a part with a tenth of the wide hits gets about twenty
-WIDE_DRAWS = 3000
+WIDE_DRAWS = 3000  # about as many of them hit the event as there are scouts
 WIDE_INDEX = 1.5  # β / s, at which one wide draw in fifteen is a hit
 SCOUT_MOVES = 50  # the wide draws' excess scatter is gone after about a dozen accepted ones
 ROUGH_SAMPLE = 2500  # for an error of a few per cent, which is enough to steer a round

@@ -24,7 +24,7 @@ from bss_hpc.learning.state import (
 )
 from bss_hpc.learning.surrogate import Surrogate
 
-SURE = 2.5  # deviations: a call that is on the other side all the same contradicts the surrogate
+CONTRADICTION = 2.5  # deviations: by chance, one call in 160 is so far on the wrong side
 
 
 class Learner:
@@ -126,7 +126,7 @@ class Learner:
         goal, rows = state.goal, slice(-len(foretold), None)
         scores = fold(self.problem.event.gate, state.design.targets[rows].T)
         inside = scores > (state.responses.threshold or 0.0)
-        wrong = (np.where(inside, -foretold, foretold) > SURE) & ~np.isnan(scores)
+        wrong = (np.where(inside, -foretold, foretold) > CONTRADICTION) & ~np.isnan(scores)
         goal.leads += new_leads(
             state.design.points[rows][wrong & inside], known_modes(goal.mixture)
         )

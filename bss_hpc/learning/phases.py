@@ -12,7 +12,7 @@ from bss_hpc.learning.state import LearnerState, Phase
 def next_phase(
     state: LearnerState, problem: Problem, calls_left: int, assess: Callable[[], Assessment]
 ) -> Phase:
-    """After the first design. It changes nothing; `assess` is costly, and called only if needed.
+    """After the first design. `assess` is costly and keeps notes, so it is called only if needed.
 
     For each threshold, the rarest first: search, then probes and refinement until the checks have
     all passed, a correction if the surrogate is in doubt, and the answer.

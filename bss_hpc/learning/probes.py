@@ -23,7 +23,7 @@ SLACK = 0.3  # of the regions still missed, or each change of the estimate would
 BEYOND = 0.9  # no input goes farther than this past the event's own index
 LEAST_INDEX = 1.2  # a common event's probes would otherwise lie among the first design
 REGIONS = 1000  # in random directions; they measure the power to under 1%
-CANDIDATES = 1500
+WIDE_CHOICES = 1500  # wide points that the probes are chosen among; more would save hardly a call
 MOST_STATES = 12  # of a discrete input; with more it is a count, and as smooth as any input
 COMMON = 0.01  # above this probability the event masks too many directions to keep out of it
 
@@ -47,7 +47,7 @@ def probes(
     index = max(event_index(MISSED_SHARE * integral.probability), LEAST_INDEX)
     index = min(index, radius - BEYOND / 3)
     length = wide_length(radius, dimension)
-    random = unit_rows(rng.standard_normal((2 * REGIONS + CANDIDATES, dimension)))
+    random = unit_rows(rng.standard_normal((2 * REGIONS + WIDE_CHOICES, dimension)))
     opposite = -modes @ seen
     opposite = unit_rows(opposite[np.linalg.norm(opposite, axis=1) > 1])
     likely = np.vstack([np.eye(dimension), -np.eye(dimension), opposite])

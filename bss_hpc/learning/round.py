@@ -7,7 +7,7 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Details, Progress
-from bss_hpc.core.problem import Problem
+from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.learning.acquisition import choose
 from bss_hpc.learning.excursion import ExcursionSample
 from bss_hpc.learning.surrogate import Surrogate
@@ -101,8 +101,11 @@ class Search(Protocol[SearchState]):
 
     criterion: str  # that the refinement goes on with
 
+    def __init__(self, problem: Problem, workers: Workers) -> None:
+        """The workers are for work on the surrogate, such as walks."""
+
     def start(self) -> object:
-        """Its first state: a dataclass, which `propose` changes in place."""
+        """Its first state: a dataclass and never None, which `propose` changes in place."""
 
     def propose(self, state: SearchState, round_: Round) -> Request | Finding:
         """The next calls, or what it found once it needs no more."""

@@ -25,10 +25,10 @@ LEAST_PROBABILITY = 1e-50  # a search gives up below it
 # In deviations of a response. A target's deviation is a secant this long, so that it counts an
 # element or a side that does not govern but might.
 REACH = 3.0
-SPREAD_POINTS = 256
+SPREAD_POINTS = 256  # a spread is only a unit, so a tenth of error does no harm
 # Of a target's spread. Margins are rounded to it, and so do not depend on their units at all.
 RESOLUTION = 2.0**-20
-LANDMARKS = 300
+LANDMARKS = 300  # each is a scout, so their number bounds a round's time
 
 
 @dataclass(frozen=True, kw_only=True)
