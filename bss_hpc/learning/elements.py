@@ -11,7 +11,7 @@ from bss_hpc.learning.design import Design
 
 MOST_ELEMENTS = 48  # of one list; each costs time in every prediction
 TOLERANCE = 1e-3  # of the result's spread, by which the chosen elements may fall short of all
-FAR_POINTS = 256
+FAR_POINTS = 256  # a flat-sided region at 4.8 holds about fifteen of them
 # In every input, so that a far point favours an element whatever the number of inputs.
 FAR_DEVIATIONS = (2.0, 4.0)
 BLOCK = 2**21  # numbers that are worked on at once

@@ -78,7 +78,7 @@ def outcome_of(problem: Problem, state: LearnerState) -> Outcome:
         tail=tail,
         event=event,
         failed_probability=region.probability,
-        limits=_limits(surrogate, design, event, rng) if problem.event.limits else None,
+        limits=_limits(surrogate, design, rarest, event, rng) if problem.event.limits else None,
         noise=surrogate.noises(rarest.threshold),
         power=min(answer.power for answer in state.answers),
         responses=tuple(map(with_values, surrogate.responses)),
@@ -219,14 +219,21 @@ def _event_sample(surrogate: Surrogate, rng: np.random.Generator) -> Sample | No
 
 
 def _limits(
-    surrogate: Surrogate, design: Design, event: Sample | None, rng: np.random.Generator
+    surrogate: Surrogate,
+    design: Design,
+    answer: ThresholdEstimate,
+    event: Sample | None,
+    rng: np.random.Generator,
 ) -> LimitFigures:
-    """A limit that is no part of the event's edge was not refined, so its errors may not cancel."""
-    rows = []
+    """A limit that is no part of the event's edge was not refined, so its errors may not cancel.
+
+    It was checked no better than the event, and the event's correction may be all its own.
+    """
+    rows, shared = [], (answer.cov, answer.details.get("correction_factor", 1) - 1)
     for limit in range(len(surrogate.event.limits)):
         alone = replace(surrogate, gate=limit, classifier=None)
         integral = integrate(alone, locate(alone, rng), rng, cov=0.02)
-        errors = integral.model_cov, integral.sampling_cov, integral.misclassified_fraction
+        errors = integral.model_cov, integral.sampling_cov, integral.misclassified_fraction, *shared
         probability = integral.probability * (integral.probability > LEAST_PROBABILITY)
         lower, upper = lognormal_interval(max(probability, LEAST_PROBABILITY), math.hypot(*errors))
         if design.values[limit].max() <= 0:
