@@ -229,7 +229,7 @@ def _limits(
 
     It was checked no better than the event, and the event's correction may be all its own.
     """
-    rows, shared = [], (answer.cov, answer.details.get("correction_factor", 1) - 1)
+    rows, shared = [], (answer.cov, float(answer.details.get("correction_factor", 1)) - 1)
     for limit in range(len(surrogate.event.limits)):
         alone = replace(surrogate, gate=limit, classifier=None)
         integral = integrate(alone, locate(alone, rng), rng, cov=0.02)
