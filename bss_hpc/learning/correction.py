@@ -55,7 +55,8 @@ class Correction:
     ) -> "Correction":
         masses = integral.sample.weights * integral.density
         rows = rng.choice(len(masses), count, p=masses / masses.sum())
-        return cls(integral, threshold, rows, first, np.full(count, np.nan))
+        rows = rows[np.sort(np.unique(rows, return_index=True)[1])]  # a repeat would tell nothing
+        return cls(integral, threshold, rows, first, np.full(len(rows), np.nan))
 
     def next_points(self, batch: int, most: int) -> Array:
         """The least calls at once, then an eighth more at a time, in whole batches."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.intervals import binomial_interval
@@ -49,9 +50,27 @@ def survey(
     # An edge drawn between a few calls can be thin and still lie in the wrong place.
     edge = sample.weights @ (np.abs(values) < -OUTER_EDGE)
     narrow = edge <= region.probability and made >= 4 + 2 * problem.seen.shape[1]
-    if not count or bound <= negligible or narrow or made >= 10 + 5 * problem.seen.shape[1]:
+    may_call = made < 10 + 5 * problem.seen.shape[1]
+    if may_call and len(alone := _one_input_alone(surrogate, problem.seen, negligible)):
+        return region, alone
+    if not count or bound <= negligible or narrow or not may_call:
         return region, sample.points[:0]
     return region, sample.points[rng.choice(len(odds), count, replace=False, p=odds / odds.sum())]
+
+
+def _one_input_alone(surrogate: Surrogate, seen: Array, negligible: float) -> Array:
+    """Points (k, d) with one input as far out as only failed calls have had it, and no other.
+
+    The map stays close round its failed calls, though a solver often fails for a single input.
+    """
+    assert surrogate.classifier is not None
+    axes = np.r_[seen.T, -seen.T]
+    safe = (surrogate.points @ axes.T).max(axis=0)
+    failed = surrogate.classifier.failed @ axes.T
+    nearest = np.where(failed > safe + 1e-9, failed, np.inf).min(axis=0)
+    matters = np.isfinite(nearest) & (ndtr(-safe) > negligible)
+    points = nearest[matters, None] * axes[matters]
+    return points[surrogate.classifier.values(points) < 0]
 
 
 def from_share(policy: str, failed: Array) -> ErrorRegion:

@@ -110,7 +110,7 @@ def test_the_units_of_a_limit_and_of_an_output_change_nothing():
     # An output's last bits change with its units, and with them the fit's path.
     truth = quad(either, -9, 9)[0]
     for result in plain, in_units(1, 1e9), in_units(1, 1e-9):
-        check(result, truth, plain.calls + 3)
+        check(result, truth, 1.25 * plain.calls)
 
 
 def two_peaks(x, length):

@@ -113,7 +113,7 @@ def test_a_surrogate_takes_in_calls_that_it_would_not_choose(tmp_path, monkeypat
     assert read_run(tmp_path).record.tally.calls == 6
     if upgrade:
         choose = Round.choose
-        monkeypatch.setattr(Round, "choose", lambda *given: 1.01 * choose(*given))
+        monkeypatch.setattr(Round, "choose", lambda *given, **keys: 1.01 * choose(*given, **keys))
     result = study.run()
     design = result._record.outcome.design
     assert (result.status, result.warnings) == ("converged", [])
