@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.event import Event, Outputs
@@ -101,9 +102,13 @@ class Design:
         return Classifier(self.points, self.failed, problem.seen) if mapped else None
 
     def note_strays(self, problem: Problem, points: Array) -> None:
-        """Counts those of these failed calls that the map so far had ruled out."""
+        """Counts those of these failed calls that the map so far had ruled out.
+
+        One that is nearest to another failed call only shows that the region reaches farther.
+        """
         if len(points) and (classifier := self.classifier(problem)):
-            self.stray_errors += int(np.sum(classifier.margins(points) <= -SURE))
+            is_alone = ~self.failed[cdist(points, self.points).argmin(axis=1)]
+            self.stray_errors += int(np.sum(is_alone & (classifier.margins(points) <= -SURE)))
 
     def add(self, event: Event, points: Array, calls: Sequence[Outputs]) -> None:
         """Points (n, d), and their calls' outputs."""

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.intervals import binomial_interval
 from bss_hpc.core.problem import Problem
+from bss_hpc.learning.estimate import ThresholdEstimate
 from bss_hpc.learning.integration import integrate, locate
 from bss_hpc.learning.surrogate import Surrogate
 from bss_hpc.sampling.error_region import ErrorRegion
@@ -71,6 +72,16 @@ def _one_input_alone(surrogate: Surrogate, seen: Array, negligible: float) -> Ar
     matters = np.isfinite(nearest) & (ndtr(-safe) > negligible)
     points = nearest[matters, None] * axes[matters]
     return points[surrogate.classifier.values(points) < 0]
+
+
+def outdates(answer: ThresholdEstimate, surrogate: Surrogate, rng: np.random.Generator) -> bool:
+    """Whether the calls that mapped the region have changed an event which includes it."""
+    if not surrogate.error_is_event:
+        return False
+    surrogate = replace(surrogate, tail=None)
+    now = integrate(surrogate, locate(surrogate, rng), rng, cov=answer.cov / 3)
+    before = answer.probability / float(answer.details.get("correction_factor", 1))
+    return abs(now.probability - before) > answer.cov * before or now.model_cov > 2 * answer.cov
 
 
 def from_share(policy: str, failed: Array) -> ErrorRegion:

@@ -231,17 +231,21 @@ class Planner:
         if design.scattered:
             state.error_region = error_map.from_share(problem.on_failure, design.failed)
             return Phase.DONE, None
+        surrogate = Surrogate.of(problem, design, state.responses.members, rarest.threshold)
+        rng, negligible = (
+            stream(problem.seed, "survey", state.rounds),
+            problem.target * rarest.probability,
+        )
         state.error_region, points = error_map.survey(
-            Surrogate.of(problem, design, state.responses.members, rarest.threshold),
-            problem,
-            negligible=problem.target * rarest.probability,
-            made=state.mapping_calls,
-            rng=stream(problem.seed, "survey", state.rounds),
+            surrogate, problem, negligible, state.mapping_calls, rng
         )
         if (len(points) or design.lacks_twins) and self.calls_left < max(len(points), TWINS):
             state.answers = [answer.unchecked() for answer in state.answers]
             return Phase.DONE, None
         if not len(points):
+            if state.phase == Phase.ERROR_MAP and error_map.outdates(rarest, surrogate, rng):
+                state.answers, state.phase = [], Phase.PROBES
+                return Phase.ANSWER, None
             return Phase.DONE, None
         state.mapping_calls += len(points)
         progress = Progress(Phase.ERROR_MAP.value, state.progress.estimate, state.progress.cov)

@@ -95,4 +95,4 @@ class LearnerState:
     mapping_calls: int = 0
     ended_with: tuple[float, int] | None = None  # the accuracy and the budget
     details: Details = field(default_factory=dict)  # the search's own figures
-    objection: str | None = None  # the search's own reason to stop, for the user
+    objection: str | None = None  # the search's or a check's reason to stop, for the user

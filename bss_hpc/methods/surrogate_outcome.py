@@ -142,7 +142,7 @@ def _advice(problem: Problem, answer: ThresholdEstimate) -> str:
     )
 
 
-def _tail(surrogate: Surrogate, rng: np.random.Generator) -> Tail:
+def _tail(surrogate: Surrogate, rng: np.random.Generator) -> Tail | None:
     """One level for each tenfold fall of the probability, from a subset simulation."""
     rows: list[tuple[float, ...]] = []
     for stage, particles in stages(surrogate, TAIL_PARTICLES, rng):
@@ -150,11 +150,11 @@ def _tail(surrogate: Surrogate, rng: np.random.Generator) -> Tail:
         probability = math.exp(particles.log_probability)
         spread = probability_std(surrogate, sample, rng) / max(probability, 1e-300)
         cov = math.sqrt(spread**2 + 2 * particles.relative_variance)  # 2: chains mix imperfectly
-        if not rows or surrogate.output(level) > rows[-1][0]:
-            rows.append(
-                (surrogate.output(level), probability, *lognormal_interval(probability, cov))
-            )
-    return Tail(*np.array(rows).T)
+        output, warp = surrogate.output(level), surrogate.warp
+        is_hidden = warp is not None and not warp.floor <= output < warp.ceiling  # by a plateau
+        if not is_hidden and (not rows or output > rows[-1][0]):
+            rows.append((output, probability, *lognormal_interval(probability, cov)))
+    return Tail(*np.array(rows).T) if rows else None
 
 
 def _curve(

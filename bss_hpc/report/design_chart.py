@@ -106,7 +106,9 @@ def design(
         if len(scene.cloud):
             caption += " What lies near their medians is driven by the others."
         if scene.surrogate is not None:
-            held = "at the largest mode's point" if scene.modes else "at their medians"
+            held = "at their medians"
+            if scene.modes:
+                held = f"at the point of mode {scene.modes[0]['number'] or 1}"
             caption += (
                 f" The surface is drawn with the others {held}. They differ from call to call, so "
                 f"a call{', or another mode,' * (len(scene.modes) > 1)} may seem to lie on the "

@@ -59,8 +59,8 @@ def _context(run: Snapshot) -> dict[str, Any]:
         "workers": progress_charts.workers(record),
     }
     validated = None
-    if surrogate := surrogate_of(job, outcome):
-        learnt = leave_out(surrogate, record.job)
+    surrogate = surrogate_of(job, outcome)
+    if surrogate and (learnt := leave_out(surrogate, record.job)):
         charts["validation"], validated = validation(learnt), predicted_well(learnt)
     if record.names:
         charts["design"] = design(job, record, result, journal, surrogate)

@@ -109,7 +109,7 @@ def tail(record: Record, result: Data) -> Chart | None:
     else:
         table = np.r_[_history(record)[3:], np.full((2, len(record.history)), np.nan)]
     table = table[:, np.isfinite(table[0]) & (table[1] > 0)]
-    if table.shape[1] < 2:
+    if len(np.unique(table[0])) < 2:
         return None
     levels, estimates, lower, upper = table[:, np.argsort(table[0])]
     levels = sign_of(record) * levels

@@ -42,6 +42,8 @@ def leave_out(surrogate: Surrogate, job: Data) -> list[LeftOut]:
         elif response.elements is not None:
             name += f", {numerals.counted(len(response.elements), 'element')}"
         columns = posterior.spec.outputs, posterior.validate_outputs()[0], posterior.left_out_scores
+        if posterior.spec.divide and len(np.unique(columns[0])) <= 2:
+            continue  # yes or no: a call's own answer has put it on its sheet
         outputs, predicted, scores = (sign * each.ravel() for each in columns)
         found.append(LeftOut(name, outputs, predicted, scores, threshold))
     return found

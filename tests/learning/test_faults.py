@@ -217,3 +217,12 @@ def test_correction_of_a_mostly_flat_output():
     outcome, _ = above(0.7, lambda x: np.maximum(slanted(x) - 2, 0), options={"correction": True})
     assert outcome.details["correction_factor"] == pytest.approx(1, abs=0.05)
     assert_right(outcome, ndtr(-2.7))
+
+
+def test_calls_that_map_a_failing_region_reopen_the_answer():
+    def function(x):
+        return np.where((x[:, 1] > 2.5) & (x[:, 2] < -2.5), np.nan, x[:, 0])
+
+    outcome, _ = above(4.5, function, dimension=3, on_failure="event", batch=4, max_calls=150)
+    assert outcome.failed_probability > ndtr(-4.5)
+    assert outcome.interval[0] < ndtr(-2.5) ** 2 + ndtr(-4.5) < outcome.interval[1]

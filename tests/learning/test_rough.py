@@ -161,3 +161,22 @@ def test_only_a_gap_at_the_threshold_leaves_signs_alone():
     values = points[:, 0] + 5 * (points[:, 0] > 0.3)
     assert only_signs_tell(points, values, 2.0)
     assert not only_signs_tell(points, values, -0.5)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_noise_in_one_regime_is_not_passed_over(seed):
+    rng = np.random.default_rng(seed)
+
+    def function(x):
+        scatter = 75 * (x[:, 2] < -1.5) * rng.standard_normal(len(x))
+        return 100 * np.exp(x @ [0.2, -0.1, 0.08]) + scatter  # 90 times the failures
+
+    outcome, _ = solve("bss", function, dimension=3, thresholds=(291.0,), seed=seed, batch=4)
+    assert outcome.status == "unreliable"
+    assert "noisier for some inputs" in outcome.warnings[0]
+
+
+def test_a_tail_curve_ends_at_the_plateau():
+    outcome, _ = solve("bss", lambda x: np.maximum(x[:, 0] - 2, 0), dimension=2, thresholds=(2.0,))
+    assert outcome.tail.levels.min() >= 0
+    assert outcome.tail.estimates == pytest.approx(ndtr(-2 - outcome.tail.levels), rel=0.6)
