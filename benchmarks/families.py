@@ -141,6 +141,12 @@ def draw(family: str, seed: int) -> Drawn:
     rotation = special_ortho_group.rvs(dimension, random_state=rng)
     if family == "switch":
         rotation = rng.permutation(np.eye(dimension))
+    return disguised(shape, reference, rotation, rng)
+
+
+def disguised(
+    shape: Function, reference: float, rotation: Array, rng: np.random.Generator
+) -> Drawn:
     scale, bend = 10 ** rng.uniform(-12, 12), rng.choice([0, rng.uniform(-1, 1)])
     threshold = scale * rng.uniform(-10, 10)
 
@@ -148,4 +154,4 @@ def draw(family: str, seed: int) -> Drawn:
         margin = shape(points @ rotation)
         return threshold + scale * (np.expm1(bend * margin) / bend if bend else margin)
 
-    return Drawn(dimension, threshold, float(reference), function)
+    return Drawn(len(rotation), threshold, float(reference), function)

@@ -17,7 +17,7 @@ def _references(folder: str) -> dict[str, float]:
         return {folder + row["problem"]: float(row["reference"]) for row in csv.DictReader(file)}
 
 
-REFERENCES, ROUGH = _references(""), _references("rough/")
+REFERENCES, ROUGH, MANY = map(_references, ("", "rough/", "many/"))
 NAMES = tuple(REFERENCES)
 
 
@@ -49,7 +49,7 @@ def standard(name: str) -> Standard:
         name=name,
         dimension=job.space.dimension,
         threshold=sign * job.estimate.thresholds[-1],
-        reference=(REFERENCES | ROUGH)[name],
+        reference=(REFERENCES | ROUGH | MANY)[name],
         sign=sign,
         space=job.space,
         simulator=job.build_simulator(),

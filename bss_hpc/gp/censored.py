@@ -86,7 +86,7 @@ def _propagate(
     before = np.full(len(points), np.inf)
     for _ in range(SWEEPS):
         # Each site's cavity is its leave-one-out prediction.
-        factor = kernels.factorise(matrix + np.diag(noises), kernel.noise)
+        factor = kernels.factorise(matrix + np.diag(noises), kernels.noises(kernel, points))
         inverse = cho_solve((factor, True), np.eye(len(points)), check_finite=False)
         ones = inverse.sum(axis=1)
         precision = inverse - np.outer(ones, ones / ones.sum())

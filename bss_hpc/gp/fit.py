@@ -7,15 +7,17 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.problem import MANY_INPUTS
 from bss_hpc.gp.kernels import SMOOTHNESSES
 from bss_hpc.gp.likelihood import Coordinates, restricted_loss
 from bss_hpc.gp.posterior import Posterior
-from bss_hpc.gp.spec import GpSpec, Kernel, Warp
+from bss_hpc.gp.spec import Additive, GpSpec, Kernel, Warp
 
 SCALE_SPREAD = 1.0  # prior deviation of a log length scale: a few points cannot rule an input out
 DIRECTION_PRICE = 1.5  # log likelihood that each coefficient of an active direction must earn
 POINTS_PER_COEFFICIENT = 4  # an active direction is not tried on fewer
 IDLE = 1e-3  # of a list's widest spread; an element below it may be rounding, and gets no say
+SCREENED, LEAST_SCREENED = 6, 20  # inputs that are singled out, and the calls that this needs
 TRIAL_NOISE = 1e-3  # of the process's variance
 MOST_DIRECTIONS = 4  # each costs d coefficients, which tens of calls cannot fit
 
@@ -40,6 +42,7 @@ def fit(
         GpSpec(points=points, outputs=outputs, kernel=plain_kernel(points.shape[1]), warp=warp)
         for warp in _first_warps(outputs, anchor)
     ]
+    fresh += _screened(fresh[0])
     starts = fresh
     if previous is not None:
         warp = previous.warp.anchored(anchor)
@@ -65,6 +68,7 @@ def plain_kernel(dimension: int) -> Kernel:
         linear=0.3,
         quadratic=0.1,
         noise=1e-6,
+        additive=Additive(np.full(5, 0.01), np.zeros(2)) if dimension > MANY_INPUTS else None,
     )
 
 
@@ -75,6 +79,26 @@ def _first_warps(outputs: Array, anchor: float) -> list[Warp]:
     end = low if high - middle > middle - low else high
     scale = max(abs(middle - end), abs(anchor - end) / 20) or high - low
     return [linear, Warp(anchor=anchor, scale=scale, shift=(anchor - end) / scale)]
+
+
+def _screened(spec: GpSpec) -> Iterator[GpSpec]:
+    """A start in which only a few of many inputs bend the output.
+
+    They are those whose squares and products go best with what a plane leaves unexplained. From
+    equal length scales, the gradient only leads to inputs with a slope.
+    """
+    points, terms = spec.points, spec.kernel.additive
+    if terms is None or len(points) < LEAST_SCREENED:
+        return
+    errors = Posterior(spec).left_out_scores.reshape(len(points), -1)[:, 0]
+    scaled = points / np.sqrt(np.mean(points**2, axis=1, keepdims=True) + 1e-9)
+    scores = np.abs((scaled.T * (errors - errors.mean())) @ scaled)
+    scores /= np.sqrt(1 + np.eye(len(scores)))
+    scales = np.full(len(scores), 10 * _usual_scale(len(scores)))
+    scales[np.argsort(-scores.max(axis=1))[:SCREENED]] = _usual_scale(SCREENED)
+    quiet = replace(terms, sizes=terms.sizes * [1e-2, 1e-3, 0.1, 1e-2, 0.1])
+    kernel = replace(spec.kernel, length_scales=scales, linear=1e-3, quadratic=1e-3, additive=quiet)
+    yield replace(spec, kernel=kernel)
 
 
 def _noisier(spec: GpSpec) -> Iterator[GpSpec]:
@@ -123,30 +147,49 @@ def _bounds(spec: GpSpec) -> Array:
     scales = np.log([0.02 * np.quantile(gaps[gaps > 0], 0.25), 100 * gaps.max()])
     length_scales = [np.log([0.05, 3000])] * len(spec.kernel.length_scales)
     active_directions = [(-20, 20)] * spec.kernel.active_directions.size
-    return np.array(
-        [*length_scales, *active_directions, (-12, 9), (-12, 9), (-28, 0), scales, (-5, 5)]
-    )
+    trend = [(-12.0, 9.0)] * 2
+    if spec.kernel.additive:  # long length scales may then take the trend's place
+        trend = [*[(-20, 12)] * 5, (-1, 1), (-0.3, 0.3), (-20, 12), (-20, 12)]
+    return np.array([*length_scales, *active_directions, *trend, (-28, 0), scales, (-5, 5)])
+
+
+def _scale_penalty(logs: Array) -> tuple[float, Array]:
+    """Minus the log prior of the log length scales, and its gradient.
+
+    Of many inputs, most are alike and a few may matter far more: Cauchy's law, about their mean.
+    """
+    excess = (logs - np.log(_usual_scale(len(logs)))) / SCALE_SPREAD
+    if len(logs) <= MANY_INPUTS:
+        return float(excess @ excess) / 2, excess / SCALE_SPREAD
+    centre = excess.mean()
+    own = excess - centre
+    pull = 2 * own / (1 + own**2)
+    pull += centre / len(logs) - pull.mean()
+    return float(np.log1p(own**2).sum() + centre**2 / 2), pull / SCALE_SPREAD
 
 
 def _optimise(start: GpSpec, iterations: int = 40) -> tuple[float, GpSpec]:
     """The least penalised loss near `start`, and the process that has it."""
     dimension = start.points.shape[1]
-    coordinates = Coordinates(dimension, start.kernel.smoothness, start.warp.anchor)
-    usual = np.log(_usual_scale(dimension))
+    is_additive = start.kernel.additive is not None
+    coordinates = Coordinates(dimension, start.kernel.smoothness, start.warp.anchor, is_additive)
     bounds = _bounds(start)
     origin = np.clip(coordinates.pack(start.kernel, start.warp), *bounds.T)
     # The optimiser's steps are alike in every coordinate, and directions are far smaller than logs.
     units = np.ones(len(origin))
-    units[dimension:-5] = 0.3 * np.linalg.norm(start.kernel.active_directions) + 1e-4
+    directions = start.kernel.active_directions
+    units[dimension : dimension + directions.size] = 0.3 * np.linalg.norm(directions) + 1e-4
+    if is_additive:
+        units[-7:-5] = 0.05, 0.01
 
     def objective(move: Array) -> tuple[float, Array]:
         vector = origin + units * move
         loss, gradient = restricted_loss(*coordinates.unpack(vector), start.points, start.outputs)
-        excess = (vector[:dimension] - usual) / SCALE_SPREAD
-        gradient[:dimension] += excess / SCALE_SPREAD
+        penalty, pull = _scale_penalty(vector[:dimension])
+        gradient[:dimension] += pull
         # Less the outputs' units, which would otherwise move the optimiser's stopping test.
         loss -= (len(start.points) - 1) * bounds[-2, 1]
-        return loss + float(excess @ excess) / 2, gradient * units
+        return loss + penalty, gradient * units
 
     found = minimize(
         objective,

@@ -5,6 +5,7 @@ from scipy.linalg import LinAlgError, cholesky
 from scipy.spatial.distance import cdist
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.gp import additive
 from bss_hpc.gp.spec import Kernel
 
 # Matérn(r) = P(s) exp(−s) with s = sqrt(2ν) r, and −2 dMatérn / d(s²) = Q(s) exp(−s).
@@ -56,22 +57,36 @@ def products(left: Array, right: Array) -> Array:
     return left @ (right.T / (9 * left.shape[1]))
 
 
-def trend(kernel: Kernel, product: Array) -> Array:
-    return product * (kernel.linear + kernel.quadratic * product)
+def trend(kernel: Kernel, left: Array, right: Array) -> Array:
+    """All but the Matérn part."""
+    product = products(left, right)
+    total = product * (kernel.linear + kernel.quadratic * product)
+    if terms := kernel.additive:
+        total += additive.features(terms, left) @ additive.features(terms, right).T
+    return total
 
 
 def covariance(kernel: Kernel, left: Array, right: Array) -> Array:
     """k between points (n, d) and (m, d), noise aside."""
     correlation = matern(kernel.smoothness, distances(kernel, left, right))
-    return correlation + trend(kernel, products(left, right))
+    return correlation + trend(kernel, left, right)
 
 
 def variance(kernel: Kernel, points: Array) -> Array:
     """k(x, x), noise aside."""
-    return 1 + trend(kernel, np.mean(points**2, axis=1) / 9)
+    product = np.mean(points**2, axis=1) / 9
+    total = 1 + product * (kernel.linear + kernel.quadratic * product)
+    if kernel.additive:
+        total += np.sum(additive.features(kernel.additive, points) ** 2, axis=1)
+    return total
 
 
-def factorise(matrix: Array, noise: float) -> Array:
+def noises(kernel: Kernel, points: Array) -> Array | float:
+    """What is added to k(x, x)."""
+    return kernel.noise + (additive.far_noise(kernel.additive, points) if kernel.additive else 0)
+
+
+def factorise(matrix: Array, noise: Array | float) -> Array:
     """The lower Cholesky factor of `matrix` plus noise, with as much jitter as it takes."""
     jitter = JITTER
     while True:

@@ -6,31 +6,37 @@ import numpy as np
 from scipy.linalg.lapack import dpotri, dpotrs
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.gp import kernels
-from bss_hpc.gp.spec import Kernel, Warp
+from bss_hpc.gp import additive, kernels
+from bss_hpc.gp.spec import Additive, Kernel, Warp
 
 
 @dataclass(frozen=True)
 class Coordinates:
     """Hyperparameters as the vector that the optimiser moves.
 
-    It holds log length scales (d), active directions (d r), log linear, log quadratic, log noise,
-    log scale and asinh shift.
+    It holds log length scales (d), active directions (d r), any additive terms' log sizes (5) and
+    bends (2), log linear, log quadratic, log noise, log scale and asinh shift.
     """
 
     dimension: int
     smoothness: float
     anchor: float
+    is_additive: bool = False
 
     @staticmethod
     def pack(kernel: Kernel, warp: Warp) -> Array:
         positive = np.maximum([kernel.linear, kernel.quadratic, kernel.noise, warp.scale], 1e-300)
-        parts = np.log(kernel.length_scales), kernel.active_directions.ravel(), np.log(positive)
-        return np.concatenate([*parts, [np.arcsinh(warp.shift)]])
+        parts = [np.log(kernel.length_scales), kernel.active_directions.ravel()]
+        if kernel.additive:
+            parts += np.log(kernel.additive.sizes), kernel.additive.bends
+        return np.concatenate([*parts, np.log(positive), [np.arcsinh(warp.shift)]])
 
     def unpack(self, vector: Array) -> tuple[Kernel, Warp]:
         linear, quadratic, noise, scale = np.exp(vector[-5:-1]).tolist()
-        active_directions = vector[self.dimension : -5]
+        active_directions, terms = vector[self.dimension : -5], None
+        if self.is_additive:
+            active_directions, sizes, bends = np.split(active_directions, [-7, -2])
+            terms = Additive(np.exp(sizes), bends.copy())
         kernel = Kernel(
             smoothness=self.smoothness,
             length_scales=np.exp(vector[: self.dimension]),
@@ -40,6 +46,7 @@ class Coordinates:
             linear=linear,
             quadratic=quadratic,
             noise=noise,
+            additive=terms,
         )
         return kernel, Warp(anchor=self.anchor, scale=scale, shift=float(np.sinh(vector[-1])))
 
@@ -59,8 +66,8 @@ def restricted_loss(
     count = len(points)
     distance = kernels.distances(kernel, points, points)
     product = kernels.products(points, points)
-    matrix = kernels.matern(kernel.smoothness, distance) + kernels.trend(kernel, product)
-    factor = kernels.factorise(matrix, kernel.noise)
+    matrix = kernels.matern(kernel.smoothness, distance) + kernels.trend(kernel, points, points)
+    factor = kernels.factorise(matrix, kernels.noises(kernel, points))
 
     argument = warp.argument(outputs).reshape(count, -1)
     width = argument.shape[1]
@@ -87,6 +94,7 @@ def restricted_loss(
     spread = points.T @ (pull.sum(axis=1)[:, None] * points - pull @ points)
     noise_term = kernel.noise * np.trace(sensitivity)
     np.fill_diagonal(sensitivity, sensitivity.diagonal() * (1 + kernels.JITTER))
+    by_terms = additive.gradient(kernel.additive, points, sensitivity) if kernel.additive else []
     sensitivity *= product
     by_argument = (count - 1) * (weights / misfit + argument / root / count) / root / width
     scalars = [
@@ -99,6 +107,7 @@ def restricted_loss(
     parts = (
         spread.diagonal() / kernel.length_scales**2,
         -(spread @ kernel.active_directions).ravel(),
+        by_terms,
         scalars,
     )
     return float(loss), np.concatenate(parts)

@@ -33,7 +33,7 @@ class Posterior:
         matrix = kernels.covariance(kernel, spec.points, spec.points)
         if spec.sites:
             matrix += np.diag(spec.sites.noises)
-        self._factor = kernels.factorise(matrix, kernel.noise)
+        self._factor = kernels.factorise(matrix, kernels.noises(kernel, spec.points))
         self._ones = self._whiten(np.ones(count))
         self._total = float(self._ones @ self._ones)
         centre = self.values.mean(axis=0)
@@ -65,7 +65,7 @@ class Posterior:
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         """The mean and deviation, scatter included, at points (m, d): (m,), or a list's (m, k)."""
-        size = max(BLOCK // len(self.values), 256)
+        size = max(BLOCK // len(self.values), 256, 4 * points.shape[1])
         blocks = [self._condition(points[i : i + size])[:2] for i in range(0, len(points), size)]
         means, stds = zip(*blocks, strict=True)
         return np.concatenate(means), np.concatenate(stds)
@@ -102,12 +102,13 @@ class Posterior:
         spec, kernel, design = self.spec, self.spec.kernel, self.spec.points
         distance = kernels.distances(kernel, points, design)
         cross = kernels.matern(kernel.smoothness, distance)
-        cross += kernels.trend(kernel, kernels.products(points, design))
+        cross += kernels.trend(kernel, points, design)
         whitened = self._whiten(cross.T)
         unexplained = 1 - self._ones @ whitened
         prior = kernels.variance(kernel, points)
         variance = prior - np.einsum("ij,ij->j", whitened, whitened) + unexplained**2 / self._total
-        doubt = np.maximum(variance, 0) + (kernel.noise - spec.known_noise) + kernels.JITTER * prior
+        noise = kernels.noises(kernel, points) - spec.known_noise
+        doubt = np.maximum(variance, 0) + noise + kernels.JITTER * prior
         widening = spec.inflation * self._local_widening(distance) if self.calibrated else 1.0
         std = np.multiply.outer(np.sqrt(doubt * widening**2 + spec.scatter), np.sqrt(self.variance))
         mean = self.constant + cross @ self._weights

@@ -41,9 +41,17 @@ class Warp:
         return LEAK * outputs + (1 - LEAK) * np.clip(outputs, self.floor, self.ceiling)
 
 
+@dataclass(frozen=True)
+class Additive:
+    """The hyperparameters of the terms in `additive`."""
+
+    sizes: Array  # (5,): the variances of the own ψ and H₂, of the shared ones, and of far noise
+    bends: Array  # (2,): α and β
+
+
 @dataclass(frozen=True, kw_only=True)
 class Kernel:
-    """k(x, y) = Matérn(r) + linear · t + quadratic · t², up to the process's variance.
+    """k(x, y) = Matérn(r) + linear · t + quadratic · t² + additive, up to the process's variance.
 
     Here r² = |(x − y) / length scales|² + |(x − y) active directions|², and t = x·y / (9 d). The
     output may vary fast along directions that are no input's own. `noise` adds to k(x, x).
@@ -55,6 +63,7 @@ class Kernel:
     linear: float = 0.0
     quadratic: float = 0.0
     noise: float = 0.0
+    additive: Additive | None = None
 
 
 @dataclass(frozen=True)

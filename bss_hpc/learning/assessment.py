@@ -22,7 +22,6 @@ RECENT = 4  # rounds, whose spread is the least error of a run that does not con
 PATIENCE = 150  # calls, before which a run is never given up as lost
 
 # The surrogate does not vouch for itself above any of these, and true calls correct it.
-MANY_INPUTS = 10  # where a design is too sparse to calibrate the process
 DOUBTFUL_FRACTION = 0.1  # misclassified: a small cov then rests on errors that cancel
 CHEAP_CORRECTION = 0.4  # of the calls so far; refining gains less than that for as many
 
@@ -60,7 +59,9 @@ def assess(state: LearnerState, round_: Round) -> Assessment:
     if not small or drift > DRIFT * math.hypot(goal.last_cov, integral.sampling_cov):
         goal.confirmed = 0
     goal.last_cov, goal.power = total_cov(round_, integral), checks.power
-    settled = small and goal.confirmed >= goal.confirmations(round_.problem)
+    # A correction by size makes fair draws round the edge too, and more of them.
+    will_draw = integral.by_size and _can_correct(round_)
+    settled = small and (will_draw or goal.confirmed >= goal.confirmations(round_.problem))
 
     accurate = pays = False
     if settled or (checked and _correction_pays(state, round_, integral)):
@@ -125,7 +126,7 @@ def _is_doubted(state: LearnerState, round_: Round, integral: Integral) -> bool:
     # Calls average a noise out, with errors of known law, and each would tell a correction little.
     is_noisy = any(spec.is_noisy for spec in specs)
     doubted = (
-        max(spec.points.shape[1] for spec in specs) > MANY_INPUTS
+        round_.surrogate.has_many_inputs
         or any(spec.tells_only_signs or spec.divide for spec in specs)
         or state.responses.omit_elements(round_.problem.event, state.design)
         or (integral.misclassified_fraction > DOUBTFUL_FRACTION and not is_noisy)

@@ -4,12 +4,12 @@ The probability is ∫ g φ + ∫ (1{event} − g) φ. With the surrogate frozen
 from h φ measure the second term, with no bias wherever g > 0, however wrong g is.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.learning import shifts
 from bss_hpc.learning.integration import FAINT, Integral
 
 LEAST_CALLS = 24  # fewer would often miss an error that one call in ten shows
@@ -17,6 +17,8 @@ LEAST_CALLS = 24  # fewer would often miss an error that one call in ten shows
 
 def spread(integral: Integral) -> float:
     """The relative deviation of one call's term, if the surrogate is right about its own errors."""
+    if integral.by_size:
+        return shifts.spread(integral)
     sample = integral.sample
     excursion = sample.excursion
     density = integral.density + 1e-300
@@ -27,6 +29,8 @@ def spread(integral: Integral) -> float:
 
 def faint_share(integral: Integral) -> float:
     """Of the probability, where g is so small that no call will show whether it is right."""
+    if integral.by_size:
+        return 0.0
     sample = integral.sample
     faint = sample.weights * sample.excursion @ (sample.excursion <= FAINT)
     return float(faint) / max(sample.probability, 1e-300)
@@ -47,16 +51,18 @@ class Correction:
     rows: Array  # (n,)
     first: int  # the number of the first row's proposal; the others follow it
     in_event: Array  # (n,): 1 or 0, and NaN until the call has been told
+    levels: Array  # (n,): the event's score, in the surrogate's units
     asked: int = 0
 
     @classmethod
     def plan(
         cls, integral: Integral, threshold: float, count: int, first: int, rng: np.random.Generator
     ) -> "Correction":
-        masses = integral.sample.weights * integral.density
+        density = shifts.density(integral) if integral.by_size else integral.density
+        masses = integral.sample.weights * density
         rows = rng.choice(len(masses), count, p=masses / masses.sum())
         rows = rows[np.sort(np.unique(rows, return_index=True)[1])]  # a repeat would tell nothing
-        return cls(integral, threshold, rows, first, np.full(len(rows), np.nan))
+        return cls(integral, threshold, rows, first, *np.full((2, len(rows)), np.nan))
 
     def next_points(self, batch: int, most: int) -> Array:
         """The least calls at once, then an eighth more at a time, in whole batches."""
@@ -65,11 +71,10 @@ class Correction:
         self.asked += len(rows)
         return self.integral.sample.points[rows]
 
-    def tell(self, outputs: Mapping[int, float], *, error_is_event: bool) -> None:
-        """Takes the event's scores, NaN for a failed call, by the numbers of their proposals."""
-        for number, output in outputs.items():
-            inside = error_is_event if np.isnan(output) else output > self.threshold
-            self.in_event[number - self.first] = inside
+    def tell(self, numbers: Array, scores: Array, levels: Array, *, error_is_event: bool) -> None:
+        """Takes these proposals' scores and the same as levels, with NaN for a failed call."""
+        inside = np.where(np.isnan(scores), error_is_event, scores > self.threshold)
+        self.in_event[numbers - self.first], self.levels[numbers - self.first] = inside, levels
 
     @property
     def terms(self) -> Array:
@@ -79,6 +84,8 @@ class Correction:
         """
         sample = self.integral.sample
         told = int(np.argmax(np.isnan([*self.in_event, np.nan])))
+        if self.integral.by_size:
+            return shifts.terms(self.integral, self.rows[:told], self.levels[:told])
         total = sample.weights @ self.integral.density / sample.probability
         excursion = sample.excursion[self.rows[:told]]
         return total * (self.in_event[:told] - excursion) / self.integral.density[self.rows[:told]]
@@ -97,4 +104,6 @@ class Correction:
         """From the terms, or from the surrogate if that is larger: a few calls miss rare terms."""
         deviation = max(float(np.sqrt(np.mean(self.terms**2))), spread(self.integral))
         error = np.hypot(deviation / np.sqrt(len(self.terms)), faint_share(self.integral))
+        if self.integral.by_size:
+            error = np.hypot(error, shifts.UNMODELLED * (abs(self.factor - 1) + deviation**2))
         return float(error) / self.factor

@@ -5,7 +5,7 @@ from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
 from bss_hpc.core.arrays import Array, unit_rows
-from bss_hpc.core.problem import Problem
+from bss_hpc.core.problem import MANY_INPUTS, Problem
 
 HALF_WIDTH = 4.265  # each input's quantiles 1e-5 and 1 − 1e-5, as in Bect, Li and Vazquez 2017
 REACH = 6.0  # with many inputs the box shrinks, so that its points lie about this far out
@@ -19,8 +19,12 @@ PLATEAU_DRAWS = 29  # if none is in the event, its probability is under 10% with
 
 
 def first_size(problem: Problem, known: int) -> int:
-    """The calls that bring the `known` points up to 2d + 2, or to `initial_design`, in batches."""
-    usual = min(2 * problem.seen.shape[1] + 2, max(problem.max_calls // 3, 3))
+    """The calls that bring the `known` points up to 2d + 2, or to `initial_design`, in batches.
+
+    Past `MANY_INPUTS`, four inputs add one call: any later call tells as much of their slopes.
+    """
+    few = min(problem.seen.shape[1], MANY_INPUTS)
+    usual = min(2 * few + 2 + (problem.seen.shape[1] - few) // 4, max(problem.max_calls // 3, 3))
     count = problem.options.get("initial_design", usual) - known
     return count + -count % problem.batch
 

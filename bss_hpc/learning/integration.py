@@ -12,10 +12,12 @@ from scipy.special import ndtr
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.intervals import reliability_index
+from bss_hpc.core.problem import MANY_INPUTS
 from bss_hpc.learning.excursion import ExcursionSample, excursion_sample, probability_std
 from bss_hpc.learning.stages import stages
+from bss_hpc.learning.subspace import SLOPES, informed_basis
 from bss_hpc.learning.surrogate import LEAST_PROBABILITY, Surrogate
-from bss_hpc.sampling.mixture import Mixture, fit_mixture
+from bss_hpc.sampling.mixture import Mixture, embedded, fit_mixture
 from bss_hpc.sampling.smc import Predictive
 
 PARTICLES = 400  # they only have to find the event, not to measure it
@@ -43,6 +45,7 @@ class Integral:
     misclassified_fraction: float  # for want of calls; that by noise is not counted
     sample: ExcursionSample  # an importance sample, or its first chunk
     predictive: Predictive  # at the sample's points
+    by_size: bool  # a correction is to use the size of each error, and not its sign
 
     @property
     def index(self) -> float:
@@ -97,10 +100,24 @@ def locate(surrogate: Surrogate, rng: np.random.Generator) -> Mixture:
     level = last.level
     index = event_index(math.exp(particles.log_probability))
     scouts, log_excursion = _scouts(surrogate, level, index, rng)
-    usual = particles.log_excursion - 0.5 * np.sum(particles.points**2, axis=1)
-    scouts = scouts[log_excursion - 0.5 * np.sum(scouts**2, axis=1) > np.quantile(usual, 0.05) - 3]
-    points = np.vstack([particles.points, scouts])
-    mixture = fit_mixture(points, np.ones(len(points)), rng)
+    basis = np.eye(surrogate.dimension)
+    if is_reduced := surrogate.dimension > MANY_INPUTS:
+        both = [rng.choice(each, SLOPES // 2) for each in (particles.points, scouts[:SCOUTS])]
+        basis = informed_basis(surrogate, level, np.vstack(both))
+
+    def fitted(points: Array, masses: Array, typical: slice) -> Mixture:
+        """Scouts are still too wide across the basis, so only `typical` points say how wide."""
+        found = fit_mixture(points @ basis, masses, rng)
+        if not is_reduced:
+            return found
+        across = np.sum((points - points @ basis @ basis.T)[typical] ** 2, axis=1)
+        variance = np.average(across, weights=masses[typical])
+        return embedded(found, basis, (variance + 1) / (len(basis) - basis.shape[1] + 1))
+
+    usual = particles.log_excursion - 0.5 * np.sum((particles.points @ basis) ** 2, axis=1)
+    heights = log_excursion - 0.5 * np.sum((scouts @ basis) ** 2, axis=1)
+    points = np.vstack([particles.points, scouts[heights > np.quantile(usual, 0.05) - 3]])
+    mixture = fitted(points, np.ones(len(points)), slice(PARTICLES))
     for _ in range(2):
         drawn, weights, predictive = _draw(surrogate, mixture, ROUGH_SAMPLE, rng)
         excursion = ndtr(predictive.margins(level))
@@ -112,7 +129,7 @@ def locate(surrogate: Surrogate, rng: np.random.Generator) -> Mixture:
         kept = masses > 1e-6
         points = np.vstack([drawn[kept], particles.points])
         masses = np.concatenate([masses[kept], np.full(PARTICLES, 0.1 / PARTICLES)])
-        mixture = fit_mixture(points, masses, rng)
+        mixture = fitted(points, masses, slice(None))
     return mixture
 
 
@@ -175,6 +192,7 @@ def integrate(
         misclassified_fraction=quiet.misclassified_fraction,
         sample=sample,
         predictive=predictive,
+        by_size=surrogate.has_many_inputs and surrogate.is_continuous,
     )
 
 

@@ -23,6 +23,9 @@ STEP = 0.3  # of the differences, in deviations: small beside a mode, and large 
 INSIDE = 0.25  # deviations past the plane, where a flat-sided mode holds most of its probability
 WITNESSES = 6  # typical points; if none of them fails, the mode is far smaller than its plane
 LEAST_SHARE = 0.03  # of the mixture, for a part of it to count as a mode
+# With many inputs a mode need not lie in a direction, so a call that was put in an event this many
+# times as likely belongs to a known one.
+NEAR_MISS = 20.0
 NEGLIGIBLE = 0.01  # of the probability
 ACCOUNTED = 0.5  # of what the calls show of a mode, that the surrogate must give it too
 
@@ -64,7 +67,8 @@ def follow(
     targets = surrogate.in_levels(design.values) - integral.level
     fails = fold(surrogate.gate, targets) > 0
     if modes is not None:
-        unforeseen = fold(surrogate.gate, surrogate.left_out()[1]) <= integral.level
+        safe = integral.level_at(NEAR_MISS) if surrogate.has_many_inputs else integral.level
+        unforeseen = fold(surrogate.gate, surrogate.left_out()[1]) <= safe
         leads += new_leads(surrogate.points[unforeseen & fails[: len(unforeseen)]], modes)
     accounted = True
     for place, lead in reversed(list(enumerate(leads))):

@@ -10,7 +10,7 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.event import Outputs
 from bss_hpc.core.gates import fold
-from bss_hpc.core.problem import Problem
+from bss_hpc.core.problem import MANY_INPUTS, Problem
 from bss_hpc.learning.design import Design
 from bss_hpc.learning.leads import known_modes, new_leads
 from bss_hpc.learning.planner import Planner
@@ -84,9 +84,11 @@ class Learner:
             if phase in NEAR_EVENT:
                 state.responses.score(problem.event, design, int(np.sum(~failed)))
         if told and (correction := state.goal.correction):
-            scores = fold(problem.event.gate, design.targets[-len(told) :].T)
-            numbered = dict(zip((each.number for each in told), scores, strict=True))
-            correction.tell(numbered, error_is_event=problem.on_failure == "event")
+            targets = design.targets[-len(told) :].T
+            both = targets, self._surrogate(state).in_levels(targets)
+            scores, levels = (fold(problem.event.gate, each) for each in both)
+            numbers = np.array([each.number for each in told])
+            correction.tell(numbers, scores, levels, error_is_event=problem.on_failure == "event")
 
     def adopt(self, state: LearnerState, points: Array, calls: Sequence[Outputs]) -> None:
         """Takes evaluations that it did not ask for, at points (n, d).
@@ -115,10 +117,13 @@ class Learner:
             state.answers, state.goal, state.ended_with = [], ThresholdState(), None
             state.objection, state.error_region = None, None
 
+    def _surrogate(self, state: LearnerState) -> Surrogate:
+        threshold = state.responses.threshold or 0.0
+        return Surrogate.of(self.problem, state.design, state.responses.members, threshold)
+
     def _foretell(self, state: LearnerState, points: Array) -> Array:
         """z at each point, such that the surrogate puts it in the event with probability Φ(z)."""
-        threshold = state.responses.threshold or 0.0
-        surrogate = Surrogate.of(self.problem, state.design, state.responses.members, threshold)
+        surrogate = self._surrogate(state)
         return surrogate.predictive(points).margins(surrogate.level)
 
     def _compare(self, state: LearnerState, phase: Phase, foretold: Array) -> None:
@@ -127,9 +132,9 @@ class Learner:
         scores = fold(self.problem.event.gate, state.design.targets[rows].T)
         inside = scores > (state.responses.threshold or 0.0)
         wrong = (np.where(inside, -foretold, foretold) > CONTRADICTION) & ~np.isnan(scores)
-        goal.leads += new_leads(
-            state.design.points[rows][wrong & inside], known_modes(goal.mixture)
-        )
+        if phase == Phase.PROBES or self.problem.seen.shape[1] <= MANY_INPUTS:
+            points = state.design.points[rows][wrong & inside]
+            goal.leads += new_leads(points, known_modes(goal.mixture))
         if phase == Phase.CONFIRMATION:
             goal.confirmed = 0 if wrong.any() else goal.confirmed + len(scores)
             goal.upsets += bool(wrong.any())

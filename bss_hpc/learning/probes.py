@@ -8,7 +8,7 @@ that would matter holds one. They do not depend on the process, which is blind t
 import numpy as np
 
 from bss_hpc.core.arrays import Array, unit_rows
-from bss_hpc.core.problem import Problem
+from bss_hpc.core.problem import MANY_INPUTS, Problem
 from bss_hpc.core.streams import stream
 from bss_hpc.learning.first_design import wide_length
 from bss_hpc.learning.integration import Integral, event_index
@@ -59,9 +59,11 @@ def probes(
 
     # The probes are chosen on one half of the random regions, and their power is that on the other.
     normals = np.vstack([likely, random[: 2 * REGIONS]])
-    kinds = np.repeat([0, 1, 2], [len(likely), REGIONS, REGIONS])[
-        is_region := is_open(index * normals)
-    ]
+    places = index * normals
+    if dimension > MANY_INPUTS:  # a region's typical point is then far from its nearest one
+        across = rng.standard_normal(normals.shape)
+        places += across - normals * np.sum(across * normals, axis=1, keepdims=True)
+    kinds = np.repeat([0, 1, 2], [len(likely), REGIONS, REGIONS])[is_region := is_open(places)]
     normals, (is_likely, chooses, measures) = normals[is_region], kinds == np.arange(3)[:, None]
     if not measures.any():
         return made[:0], 1.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Details, Progress
-from bss_hpc.core.problem import Problem, Workers
+from bss_hpc.core.problem import MANY_INPUTS, Problem, Workers
 from bss_hpc.learning.acquisition import choose
 from bss_hpc.learning.excursion import ExcursionSample
 from bss_hpc.learning.surrogate import Surrogate
@@ -15,6 +15,8 @@ from bss_hpc.learning.surrogate import Surrogate
 CANDIDATES = 300  # of a criterion, whose cost is their square; more hardly change its choice
 SAFE_MARGIN = -0.5  # in the classifier's deviations: a call there fails less than once in three
 CALLS_PER_FIT = 35  # a round may add this fraction of the design, for one point then changes little
+
+CALLS_PER_FIT_OF_MANY = 12  # with many inputs, where no one call changes much
 
 SearchState = TypeVar("SearchState", contravariant=True)
 
@@ -57,8 +59,11 @@ class Round:
     @property
     def size(self) -> int:
         """The calls of this round: a whole number of batches."""
-        batch = self.problem.batch
-        return min(batch * max(self.evaluations // (CALLS_PER_FIT * batch), 1), self.calls_left)
+        batch, dimension = self.problem.batch, self.problem.seen.shape[1]
+        wanted = self.evaluations // CALLS_PER_FIT
+        if dimension > MANY_INPUTS:
+            wanted = max(self.evaluations // CALLS_PER_FIT_OF_MANY, dimension // MANY_INPUTS)
+        return min(batch * max(wanted // batch, 1), self.calls_left)
 
     @property
     def overdue(self) -> bool:
@@ -68,7 +73,7 @@ class Round:
         """
         dimension, batch = self.problem.seen.shape[1], self.problem.batch
         limit = 40 + 10 * dimension if batch < 4 else max(7 + 4 * dimension, batch)
-        return self.evaluations > min(limit, 2 * self.calls_left)
+        return dimension > MANY_INPUTS or self.evaluations > min(limit, 2 * self.calls_left)
 
     def choose(
         self,

@@ -58,7 +58,7 @@ def stages(
 ) -> Iterator[tuple[Stage, Particles]]:
     """Each stage up to the event's, with no call, and the `count` particles that have passed it."""
     particles = Particles.draw(count, surrogate.dimension, rng)
-    moves = int(min(4 + surrogate.dimension / 2, 20))  # random walks mix more slowly in many inputs
+    moves = min(4 + surrogate.dimension // 2, 9)  # random walks mix more slowly in many inputs
     for _ in range(round(-np.log10(LEAST_PROBABILITY)) + 1):
         stage = Stage.after(particles, surrogate)
         particles = stage.advance(rng, moves)

@@ -10,7 +10,7 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.event import Event
 from bss_hpc.core.gates import Gate, governing, members
-from bss_hpc.core.problem import Problem
+from bss_hpc.core.problem import MANY_INPUTS, Problem
 from bss_hpc.core.streams import stream
 from bss_hpc.gp.posterior import Posterior
 from bss_hpc.gp.sheets import posterior_of
@@ -74,6 +74,16 @@ class Surrogate:
     def posteriors(self) -> list[Posterior]:
         specs = (each.spec for each in self.responses)
         return [posterior_of(spec, calibrated=self.calibrated) for spec in specs if spec]
+
+    @property
+    def has_many_inputs(self) -> bool:
+        return any(each.spec.points.shape[1] > MANY_INPUTS for each in self.posteriors)
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether every call near the edge says how far from it it lies."""
+        specs = (each.spec for each in self.posteriors)
+        return self.classifier is None and not any(spec.sites or spec.divide for spec in specs)
 
     @cached_property
     def warp(self) -> Warp | None:

@@ -9,9 +9,8 @@ from scipy.special import ndtr
 from bss_hpc.core.estimates import LimitFigures, Sample, Status, Tail
 from bss_hpc.core.gates import fold
 from bss_hpc.core.intervals import binomial_interval, lognormal_interval
-from bss_hpc.core.problem import Problem
+from bss_hpc.core.problem import MANY_INPUTS, Problem
 from bss_hpc.core.streams import stream
-from bss_hpc.learning.assessment import MANY_INPUTS
 from bss_hpc.learning.design import Design
 from bss_hpc.learning.estimate import ThresholdEstimate
 from bss_hpc.learning.excursion import probability_std

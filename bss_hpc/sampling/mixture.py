@@ -55,6 +55,14 @@ def blend(first: Mixture, second: Mixture, share: float) -> Mixture:
     )
 
 
+def embedded(mixture: Mixture, basis: Array, variance: float) -> Mixture:
+    """One in the coordinates of a basis (d, r), as one that has this variance across them."""
+    across = variance * (np.eye(len(basis)) - basis @ basis.T)
+    along = basis @ mixture.factors
+    factors = np.linalg.cholesky(along @ along.transpose(0, 2, 1) + across)
+    return Mixture(mixture.shares, mixture.means @ basis.T, factors)
+
+
 def tempered(weights: Array, least: float) -> Array:
     """The weights to the highest power, up to 1, that leaves them worth `least` points."""
     for power in np.linspace(1, 0, 21):

@@ -12,6 +12,7 @@ from scipy.special import log_ndtr
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.gates import Gate, fold, governing
+from bss_hpc.core.problem import MANY_INPUTS
 
 LEVEL_RATIO = 0.1  # p₀: the share of the probability that passes each level
 ACCEPTANCE = 0.3  # that the step is tuned to, as in the preprint's appendix B
@@ -32,9 +33,13 @@ class Predictive:
         margins = fold(self.gate, (self.mean - level) / self.std)
         return np.minimum(np.maximum(margins, self.floor), self.ceiling)
 
+    def governing(self, level: Array | float) -> Array:
+        """(n,): the target whose margin is the event's."""
+        return governing(self.gate, (self.mean - level) / self.std)
+
     def deviations(self, level: Array | float) -> Array:
         """(n,): that of the target which governs at each point."""
-        rows = governing(self.gate, (self.mean - level) / self.std)
+        rows = self.governing(level)
         return self.std[rows, np.arange(len(rows))]
 
     def log_excursion(self, level: float) -> Array:
@@ -120,12 +125,21 @@ def residual_resample(weights: Array, count: int, rng: np.random.Generator) -> A
 def move(
     points: Array, field: Predictor, level: float, step: float, moves: int, rng: np.random.Generator
 ) -> tuple[Array, Array, float]:
-    """Random-walk Metropolis on q with an adaptive step: the points, their log g, and the step."""
+    """Random-walk Metropolis on q with an adaptive step: the points, their log g, and the step.
+
+    With many inputs the steps are Crank and Nicolson's, which keep φ and so need not shrink.
+    """
     current = field(points).log_excursion(level)
     for done in range(1, moves + 1):
-        proposals = points + step * rng.standard_normal(points.shape)
+        noise = rng.standard_normal(points.shape)
+        if points.shape[1] > MANY_INPUTS:
+            step = min(step, 1.0)
+            proposals, log_prior = np.sqrt(1 - step**2) * points + step * noise, 0.0
+        else:
+            proposals = points + step * noise
+            log_prior = 0.5 * np.sum(points**2 - proposals**2, axis=1)
         proposed = field(proposals).log_excursion(level)
-        log_odds = proposed - current + 0.5 * np.sum(points**2 - proposals**2, axis=1)
+        log_odds = proposed - current + log_prior
         accepted = rng.standard_exponential(len(points)) > -log_odds
         points = np.where(accepted[:, None], proposals, points)
         current = np.where(accepted, proposed, current)

@@ -29,6 +29,7 @@ ADDED_IN_2: dict[str, Fields] = {
     "Outcome": {"limits": None, "noise": {"dict": {}}, "power": None},
     "GpSpec": {"sites": None, "divide": None}
     | {"known_noise": 0.0, "scatter": 0.0, "is_noisy": False},
+    "Kernel": {"additive": None},
     "Warp": {"floor": -math.inf, "ceiling": math.inf},
     "Call": {"state": None, "outputs": None, "margins": None},
     "Attempt": {"proposal": None, "modes": None},

@@ -1,0 +1,58 @@
+"""A correction from the size of each call's error, where `correction` has only its sign.
+
+Let M be the surrogate's median, and F(t) the probability that M > t. If the output were M + e all
+over, the event would have the probability F(u − e). The mean of that over calls near the edge is
+the corrected probability, if the errors depend on M no more than linearly there. This is line
+sampling with one call a line, along the surrogate's own levels, so it needs no direction.
+"""
+
+import math
+
+import numpy as np
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.gates import fold, governing
+from bss_hpc.learning.integration import WIDENING, Integral
+
+DEEPEST = 0.05  # of the probability, the innermost part of the event: no call is drawn there
+SLOPES = (0.5, 2.0)  # of the output against M; beyond them, the surrogate's levels mean little
+UNMODELLED = 0.2  # of the correction and of its variance, for errors that do depend on M
+
+
+def density(integral: Integral) -> Array:
+    """1 from just outside the event to nearly its core, and else 0."""
+    medians = _medians(integral)
+    order = np.argsort(-medians)
+    passed = np.empty(len(order))
+    passed[order] = np.cumsum(integral.sample.weights[order]) / integral.sample.probability
+    return ((passed > DEEPEST) & (passed < WIDENING)) + 1e-12
+
+
+def spread(integral: Integral) -> float:
+    """The relative deviation of one call's term, if the surrogate is right about its own errors."""
+    sample = integral.sample
+    more, fewer = (sample.weights @ (sample.gaps > side * sample.stds) for side in (-1, 1))
+    half = math.log(max(more, 1e-300) / max(fewer, 1e-300)) / 2 if fewer else math.inf
+    return math.sqrt(math.expm1(min(half**2, 50)))
+
+
+def terms(integral: Integral, rows: Array, levels: Array) -> Array:
+    """F(u − e) / ∫ g φ − 1, for calls that gave these levels (n,) at the sample's `rows`.
+
+    Each limit has an F of its own, since their outputs need not rise equally fast.
+    """
+    sample, predictive = integral.sample, integral.predictive
+    gaps, limits = _medians(integral) - integral.level, governing(predictive.gate, predictive.mean)
+    found = levels - integral.level
+    slope = np.clip(np.polyfit(gaps[rows], found, 1)[0], *SLOPES) if len(rows) > 2 else 1.0
+    drawn = sample.weights * density(integral)
+    shares = np.bincount(limits, drawn) / drawn.sum()
+    changes = [
+        sample.weights @ ((limits == limit) * (1.0 * (gaps > -error) - (gaps > 0))) / shares[limit]
+        for error, limit in zip(found / slope - gaps[rows], limits[rows], strict=True)
+    ]
+    return (sample.weights @ (gaps > 0) + np.array(changes)) / sample.probability - 1
+
+
+def _medians(integral: Integral) -> Array:
+    return fold(integral.predictive.gate, integral.predictive.mean)
