@@ -159,6 +159,14 @@ class Event:
                 self._bases[key] = basis if 0 < basis.shape[1] < len(basis) else None
         return self._bases[key]
 
+    def input_axes(self, basis: Array | None) -> Array | None:
+        """Columns (d, k) that give the normal scores of the inputs which a `basis` spans."""
+        if self.space is None or (factor := self.space.factor) is None:
+            return basis
+        if basis is None:
+            return factor.T
+        return factor[np.linalg.norm(factor @ basis, axis=1) > 1 - 1e-9].T
+
 
 def as_calls(outputs: Array) -> list[Outputs]:
     """Those of a simulator with one output, from an array (n,) with NaN for a failed call."""

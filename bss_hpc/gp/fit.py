@@ -18,6 +18,7 @@ DIRECTION_PRICE = 1.5  # log likelihood that each coefficient of an active direc
 POINTS_PER_COEFFICIENT = 4  # an active direction is not tried on fewer
 IDLE = 1e-3  # of a list's widest spread; an element below it may be rounding, and gets no say
 SCREENED, LEAST_SCREENED = 6, 20  # inputs that are singled out, and the calls that this needs
+FAINT_TREND, STRONG_TREND = 1e-3, 3.0  # of the variance of what those inputs add
 TRIAL_NOISE = 1e-3  # of the process's variance
 MOST_DIRECTIONS = 4  # each costs d coefficients, which tens of calls cannot fit
 
@@ -42,7 +43,7 @@ def fit(
         GpSpec(points=points, outputs=outputs, kernel=plain_kernel(points.shape[1]), warp=warp)
         for warp in _first_warps(outputs, anchor)
     ]
-    fresh += _screened(fresh[0])
+    fresh += _screened(fresh[0], FAINT_TREND)
     starts = fresh
     if previous is not None:
         warp = previous.warp.anchored(anchor)
@@ -51,7 +52,7 @@ def fit(
             return _optimise(warm, iterations=12)[1]
         starts = [warm, *fresh]
     best = min(map(_optimise, starts), key=lambda fitted: fitted[0])
-    for rivals in (_noisier, _other_directions, _other_smoothnesses):
+    for rivals in (_noisier, _screened, _other_directions, _other_smoothnesses):
         best = min([best, *map(_optimise, rivals(best[1]))], key=lambda fitted: fitted[0])
     return best[1]
 
@@ -81,10 +82,10 @@ def _first_warps(outputs: Array, anchor: float) -> list[Warp]:
     return [linear, Warp(anchor=anchor, scale=scale, shift=(anchor - end) / scale)]
 
 
-def _screened(spec: GpSpec) -> Iterator[GpSpec]:
-    """A start in which only a few of many inputs bend the output.
+def _screened(spec: GpSpec, trend: float = STRONG_TREND) -> Iterator[GpSpec]:
+    """A start in which only a few of many inputs bend the output, beside a trend of this size.
 
-    They are those whose squares and products go best with what a plane leaves unexplained. From
+    They are those whose squares and products go best with what `spec` leaves unexplained. From
     equal length scales, the gradient only leads to inputs with a slope.
     """
     points, terms = spec.points, spec.kernel.additive
@@ -95,9 +96,12 @@ def _screened(spec: GpSpec) -> Iterator[GpSpec]:
     scores = np.abs((scaled.T * (errors - errors.mean())) @ scaled)
     scores /= np.sqrt(1 + np.eye(len(scores)))
     scales = np.full(len(scores), 10 * _usual_scale(len(scores)))
-    scales[np.argsort(-scores.max(axis=1))[:SCREENED]] = _usual_scale(SCREENED)
-    quiet = replace(terms, sizes=terms.sizes * [1e-2, 1e-3, 0.1, 1e-2, 0.1])
-    kernel = replace(spec.kernel, length_scales=scales, linear=1e-3, quadratic=1e-3, additive=quiet)
+    chosen = np.argsort(-scores.max(axis=1))[:SCREENED]
+    chosen = np.r_[chosen, np.argmin(spec.kernel.length_scales)]
+    scales[chosen] = _usual_scale(SCREENED if trend < 1 else 1)
+    terms = Additive(trend * np.array([0.1, 0.01, 1, 0.1, 0.1]), np.zeros(2))
+    kernel = replace(plain_kernel(len(scales)), length_scales=scales, additive=terms)
+    kernel = replace(kernel, linear=trend, quadratic=trend / 3)
     yield replace(spec, kernel=kernel)
 
 

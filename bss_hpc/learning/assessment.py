@@ -3,7 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.streams import stream
 from bss_hpc.learning import correction
 from bss_hpc.learning.checks import ROUGHLY_KNOWN, check
 from bss_hpc.learning.estimate import Ending, total_cov
@@ -19,7 +22,9 @@ DRIFT = 3.0  # stated errors: an estimate that moves more in one round has to be
 MIXTURE_LIFE = 4  # rounds; finding the event anew is most of a round's time
 STALE_COV = 0.1  # a sampling error which shows that the event has moved off the mixture
 RECENT = 4  # rounds, whose spread is the least error of a run that does not converge
-PATIENCE = 150  # calls, before which a run is never given up as lost
+PATIENCE, PATIENCE_OF_MANY = 150, 120  # calls, before which a run is never given up as lost
+LOST_FRACTION = 0.85  # misclassified: the surrogate then knows hardly a point of the event
+MIRRORED = 50  # points, whose errors are compared with those of their opposites
 
 # The surrogate does not vouch for itself above any of these, and true calls correct it.
 DOUBTFUL_FRACTION = 0.1  # misclassified: a small cov then rests on errors that cancel
@@ -49,7 +54,7 @@ def assess(state: LearnerState, round_: Round) -> Assessment:
     goal = state.goal
     integral = _rough_integral(state, round_)
     goal.recent = [*goal.recent, integral.probability][-RECENT:]
-    goal.lost_rounds = goal.lost_rounds + 1 if integral.model_cov > 1 else 0
+    goal.lost_rounds = goal.lost_rounds + 1 if _is_lost(round_, integral) else 0
     checks = check(state, round_, integral)
     round_ = replace(round_, power=checks.power, is_rough=goal.is_rough)
     checked, is_small = checks.passed, integral.model_cov <= MODEL_SHARE * round_.accuracy
@@ -104,6 +109,20 @@ def _is_reached(state: LearnerState, round_: Round, integral: Integral) -> bool:
     return state.design.reaches(round_.output(integral.level), round_.problem)
 
 
+def _is_lost(round_: Round, integral: Integral) -> bool:
+    """Whether not even the order of magnitude is known, and not just for want of d slopes.
+
+    Unknown slopes make the errors at x and −x opposite, and more calls are sure to remove them.
+    """
+    surrogate = round_.surrogate
+    if not surrogate.has_many_inputs:
+        return integral.model_cov > 1
+    if integral.misclassified_fraction < LOST_FRACTION:
+        return False
+    points = stream(0, "mirrored").standard_normal((MIRRORED, surrogate.dimension))
+    return bool(surrogate.correlation(np.r_[points, -points]).diagonal(MIRRORED).mean() > -0.3)
+
+
 def _obstacle(state: LearnerState, round_: Round, integral: Integral) -> Ending | None:
     if not round_.calls_left:
         return "budget"
@@ -115,7 +134,10 @@ def _obstacle(state: LearnerState, round_: Round, integral: Integral) -> Ending 
         fruitless and not _is_reached(state, round_, integral)
     ):
         return "unreached"
-    if state.goal.lost_rounds >= RECENT and spent >= max(round_.calls_left, PATIENCE):
+    # With many inputs, a structure that has not shown by then would take thousands of calls.
+    is_hasty = round_.surrogate.has_many_inputs and not state.goal.leads
+    patience = PATIENCE_OF_MANY if is_hasty else max(round_.calls_left, PATIENCE)
+    if state.goal.lost_rounds >= RECENT and spent >= patience:
         return "lost"
     return None
 

@@ -50,7 +50,9 @@ def probes(
     random = unit_rows(rng.standard_normal((2 * REGIONS + WIDE_CHOICES, dimension)))
     opposite = -modes @ seen
     opposite = unit_rows(opposite[np.linalg.norm(opposite, axis=1) > 1])
-    likely = np.vstack([np.eye(dimension), -np.eye(dimension), opposite])
+    axes = problem.event.input_axes(seen)
+    assert axes is not None
+    likely = np.vstack([axes.T @ seen, -axes.T @ seen, opposite])
 
     def is_open(points: Array) -> Array:
         if integral.probability > COMMON or not len(points):

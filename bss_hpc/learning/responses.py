@@ -7,7 +7,7 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.event import Event
 from bss_hpc.core.operations import EXTREMES
-from bss_hpc.core.problem import Problem
+from bss_hpc.core.problem import MANY_INPUTS, Problem
 from bss_hpc.gp.posterior import Posterior
 from bss_hpc.learning.design import Design
 from bss_hpc.learning.elements import MOST_ELEMENTS, governing_elements, reduce_elements
@@ -147,6 +147,8 @@ class _Chooser:
         key = self.event.graph.keys[node]
         response = self.old.get((key, owner)) or Response(key=key, owner=owner)
         response.basis, response.elements = self.event.basis([node]), elements
+        if self.problem.seen.shape[1] > MANY_INPUTS:  # a few of them can then be singled out
+            response.basis = self.event.input_axes(response.basis)
         response.may_jump = bool(self.problem.thresholds)
         points, values = _data(self.event, self.design, response)
         train(response, points, values, threshold, self.design.twin_pairs, self.problem.noise)
