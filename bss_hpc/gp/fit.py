@@ -52,7 +52,7 @@ def fit(
             return _optimise(warm, iterations=12)[1]
         starts = [warm, *fresh]
     best = min(map(_optimise, starts), key=lambda fitted: fitted[0])
-    for rivals in (_noisier, _screened, _other_directions, _other_smoothnesses):
+    for rivals in (_noisier, _screened, _bent_plane, _other_directions, _other_smoothnesses):
         best = min([best, *map(_optimise, rivals(best[1]))], key=lambda fitted: fitted[0])
     return best[1]
 
@@ -82,6 +82,33 @@ def _first_warps(outputs: Array, anchor: float) -> list[Warp]:
     return [linear, Warp(anchor=anchor, scale=scale, shift=(anchor - end) / scale)]
 
 
+def _bending(spec: GpSpec) -> Array:
+    """(d, d): how each product of two inputs goes with the left-out errors."""
+    errors = Posterior(spec).left_out_scores.reshape(len(spec.points), -1)[:, 0]
+    scaled = spec.points / np.sqrt(np.mean(spec.points**2, axis=1, keepdims=True) + 1e-9)
+    return (scaled.T * (errors - errors.mean())) @ scaled
+
+
+def _bent_plane(spec: GpSpec) -> Iterator[GpSpec]:
+    """A start that is a plane in many inputs, bent along the direction that its errors suggest."""
+    count, dimension = spec.points.shape
+    rank = spec.kernel.active_directions.shape[1]
+    # The plane takes d calls, and each direction twice as many and a bit: any fewer fit anything.
+    if spec.kernel.additive is None or rank >= min(MOST_DIRECTIONS, (count / dimension - 3.3) / 2):
+        return
+    plane = replace(
+        plain_kernel(dimension),
+        length_scales=np.full(dimension, 100 * _usual_scale(dimension)),
+        active_directions=spec.kernel.active_directions,
+        linear=float(dimension),
+        quadratic=0.1 * dimension,
+        additive=Additive(np.array([1e-3, 1e-3, 1e-3, 1e-3, 1e-2]), np.zeros(2)),
+    )
+    sizes, axes = np.linalg.eigh(_bending(replace(spec, kernel=plane)))
+    directions = np.c_[plane.active_directions, axes[:, np.argmax(np.abs(sizes))] / 8]
+    yield replace(spec, kernel=replace(plane, active_directions=directions))
+
+
 def _screened(spec: GpSpec, trend: float = STRONG_TREND) -> Iterator[GpSpec]:
     """A start in which only a few of many inputs bend the output, beside a trend of this size.
 
@@ -91,9 +118,7 @@ def _screened(spec: GpSpec, trend: float = STRONG_TREND) -> Iterator[GpSpec]:
     points, terms = spec.points, spec.kernel.additive
     if terms is None or len(points) < LEAST_SCREENED:
         return
-    errors = Posterior(spec).left_out_scores.reshape(len(points), -1)[:, 0]
-    scaled = points / np.sqrt(np.mean(points**2, axis=1, keepdims=True) + 1e-9)
-    scores = np.abs((scaled.T * (errors - errors.mean())) @ scaled)
+    scores = np.abs(_bending(spec))
     scores /= np.sqrt(1 + np.eye(len(scores)))
     scales = np.full(len(scores), 10 * _usual_scale(len(scores)))
     chosen = np.argsort(-scores.max(axis=1))[:SCREENED]
