@@ -16,6 +16,7 @@ from pathlib import Path
 from bss_hpc.cli import main as cli
 from bss_hpc.parallel.launcher import world
 
+EARLY = 0.05  # seconds
 VICTIMS = ("master", "worker", "job")
 # The innermost of these files on rank 0's stack tells what it is doing.
 MOMENTS = {"mpi.py": "call", "loop.py": "fit", "journal.py": "journal", "checkpoint.py": "save"}
@@ -33,8 +34,13 @@ def wait_for(moment: str) -> None:
         time.sleep(0.0003)
 
 
+def has_begun(log: Path, delay: float) -> bool:
+    """A start's first call checks the simulator. Only the shortest delays count from that one."""
+    return log.exists() and len(log.read_bytes().splitlines()) > (delay > EARLY)
+
+
 def kill(victims: list[int], moment: str, delay: float) -> None:
-    while not Path("calls.log").exists():
+    while not has_begun(Path("calls.log"), delay):
         time.sleep(0.002)
     time.sleep(delay)
     wait_for(moment)

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import publish, run_main, table
-from benchmarks.killer import MOMENTS, VICTIMS
+from benchmarks.killer import MOMENTS, VICTIMS, has_begun
 from bss_hpc.core.streams import stream
 from tests.runner.careless import careless_study, signal_every_process, wrong_calls
 from tests.runner.study import METHOD_JOBS, OPEN_MPI, Study, finish, is_alive, mpich, wait_for
@@ -75,7 +75,8 @@ def start(study: Study, blow: str | None, rng: np.random.Generator) -> tuple[boo
         text=True,
     )
     if blow not in (None, KILL):
-        wait_for(lambda: study.log or process.poll() is not None, 600)
+        log = study.home / "calls.log"
+        wait_for(lambda: has_begun(log, delay) or process.poll() is not None, 600)
         time.sleep(delay)
         strike(study, process, blow)
     errors = finish(process, 600).stderr

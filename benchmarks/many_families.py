@@ -44,7 +44,10 @@ def bowl(dimension: int, index: float, rng: Rng) -> tuple[Function, float]:
     reference = quad(
         lambda s: chi2.pdf(s, count) * ndtr(bend * (s - count) - index), 0, 8 * count, epsabs=0
     )[0]
-    return lambda x: x[:, count:] @ slopes + bend * np.sum(x[:, :count] ** 2 - 1, 1) - index, reference
+    return (
+        lambda x: x[:, count:] @ slopes + bend * np.sum(x[:, :count] ** 2 - 1, 1) - index,
+        reference,
+    )
 
 
 def skewed(dimension: int, index: float, rng: Rng) -> tuple[Function, float]:

@@ -1,6 +1,7 @@
 """OpenTURNS's samplers, each on a reference problem in standard normal space."""
 
 from collections.abc import Callable
+from functools import partial
 from time import process_time
 from typing import Any, NamedTuple
 
@@ -25,9 +26,9 @@ def cross_entropy(event: Any, size: int, share: float) -> Any:
     return _run(ot.StandardSpaceCrossEntropyImportanceSampling(event, share), size, size // 10)
 
 
-def form_importance(event: Any, size: int, share: float) -> Any:
+def form_importance(event: Any, size: int, share: float, kind: Any = ot.Cobyla) -> Any:
     """The search starts a little off the origin, where symmetric problems have no gradient."""
-    solver = ot.Cobyla()
+    solver = kind()
     solver.setMaximumCallsNumber(5000)
     solver.setCheckStatus(False)
     solver.setMaximumConstraintError(1e-3)
@@ -43,6 +44,9 @@ SAMPLERS: dict[str, Callable[[Any, int, float], Any]] = {
     "cross-entropy": cross_entropy,
     "FORM and importance sampling": form_importance,
 }
+# With many inputs, a search by gradients takes far fewer calls.
+BY_GRADIENTS = "FORM by gradients and importance sampling"
+ALL_SAMPLERS = SAMPLERS | {BY_GRADIENTS: partial(form_importance, kind=ot.AbdoRackwitz)}
 
 
 class Setting(NamedTuple):
@@ -78,7 +82,7 @@ def peer_trial(problem: Standard, setting: Setting, seed: int) -> Trial:
     start = process_time()
     try:
         event = ot.ThresholdEvent(output, ot.Greater(), problem.threshold)
-        result = SAMPLERS[setting.sampler](event, setting.size, setting.share)
+        result = ALL_SAMPLERS[setting.sampler](event, setting.size, setting.share)
         estimate, margin = result.getProbabilityEstimate(), Z95 * result.getStandardDeviation()
         status = "converged"
     except (OverBudget, RuntimeError, TypeError):  # the last two are how OpenTURNS fails

@@ -1,7 +1,7 @@
 """`bss` on outputs that are flat, jump, are noisy or hide a mode."""
 
 from benchmarks import families, problems, trust
-from benchmarks.common import in_parallel, publish, run_main, table
+from benchmarks.common import publish, run_main, table
 
 ACCURACIES = {"rough/noisy-5": 0.1}  # its noise alone would take some 450 calls at the default
 RANDOM_INPUTS = {"hidden": "4–20"}
@@ -20,7 +20,7 @@ def main(quick: bool) -> None:
         trials = []
         for name in names:
             accuracy = (ACCURACIES[name],) if name in ACCURACIES else ()
-            own = in_parallel(trust.run, [("bss", name, seed, *accuracy) for seed in range(seeds)])
+            own = trust.runs_of("bss", name, seeds, *accuracy)
             is_random = name in families.ROUGH
             inputs = (
                 RANDOM_INPUTS.get(name, "2–10") if is_random else problems.standard(name).dimension

@@ -4,15 +4,15 @@
 """
 
 import argparse
+import sys
 from collections.abc import Sequence
 
-from benchmarks import families, problems
+from benchmarks import families, many_families, problems
 from benchmarks.common import Trial, in_parallel, mean, percent, publish, rmse, table, trial
 from bss_hpc.core.event import Event
-from bss_hpc.core.problem import DEFAULT_ACCURACY
+from bss_hpc.core.problem import DEFAULT_ACCURACY, MANY_INPUTS
 from bss_hpc.methods import METHODS
 
-FEW_INPUTS = 10
 FAR_OFF = 0.25
 HEADER = ("Problem", "Inputs", "Converged", "Cover", "Off by over 25%", "RMSE", "Others cover")
 
@@ -20,6 +20,8 @@ HEADER = ("Problem", "Inputs", "Converged", "Cover", "Off by over 25%", "RMSE", 
 def run(method: str, name: str, seed: int, accuracy: float = DEFAULT_ACCURACY) -> Trial:
     if name in families.SHAPES | families.ROUGH:
         problem, space = families.draw(name, seed), None
+    elif name in many_families.SHAPES:
+        problem, space = many_families.draw(name, seed), None
     else:
         problem = problems.standard(name)
         space = problem.space
@@ -33,6 +35,14 @@ def run(method: str, name: str, seed: int, accuracy: float = DEFAULT_ACCURACY) -
         accuracy=accuracy,
         seed=seed,
     )
+
+
+def runs_of(method: str, name: str, seeds: int, *accuracy: float) -> list[Trial]:
+    """Reports each problem as it ends, since a whole table takes many minutes."""
+    trials = in_parallel(run, [(method, name, seed, *accuracy) for seed in range(seeds)])
+    errors = [f"{each.error:+.2f}{'' if each.covers else '!'}/{each.calls}" for each in trials]
+    print(*row(name, "", trials), *errors, file=sys.stderr, flush=True)
+    return trials
 
 
 def row(name: str, inputs: object, trials: Sequence[Trial]) -> list[object]:
@@ -51,13 +61,12 @@ def row(name: str, inputs: object, trials: Sequence[Trial]) -> list[object]:
 
 
 def measure(method: str, names: Sequence[str], seeds: int) -> str:
-    runs = {
-        name: in_parallel(run, [(method, name, seed) for seed in range(seeds)]) for name in names
+    runs = {name: runs_of(method, name, seeds) for name in names}
+    sizes = {
+        name: problems.standard(name).dimension for name in names if name not in families.SHAPES
     }
-    sizes = {name: problems.standard(name).dimension for name in names if name in problems.NAMES}
     groups = {
-        f"**All with up to {FEW_INPUTS} inputs**": [n for n in sizes if sizes[n] <= FEW_INPUTS],
-        "**All with more inputs**": [name for name in sizes if sizes[name] > FEW_INPUTS],
+        "**All named problems**": list(sizes),
         "**All random problems**": [name for name in names if name not in sizes],
     }
     rows = []
@@ -74,13 +83,19 @@ def measure(method: str, names: Sequence[str], seeds: int) -> str:
     )
 
 
+def few_inputs() -> list[str]:
+    """`many` has the other problems."""
+    named = [name for name in problems.NAMES if problems.standard(name).dimension <= MANY_INPUTS]
+    return [*named, *families.SHAPES]
+
+
 def main(quick: bool) -> None:
-    names = ("rp22", "plane") if quick else (*problems.NAMES, *families.SHAPES)
+    names = ("rp22", "plane") if quick else few_inputs()
     publish("trust", measure("bss", names, 1 if quick else 20), quick)
 
 
 if __name__ == "__main__":
-    everything = (*problems.NAMES, *families.SHAPES)
+    everything = (*problems.NAMES, *problems.ROUGH, *problems.MANY, *families.SHAPES)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(everything)}")
     parser.add_argument("--method", choices=METHODS)
@@ -90,6 +105,6 @@ if __name__ == "__main__":
     if unknown := set(given.names) - set(everything):
         parser.error(f"no problem is called {', '.join(sorted(unknown))}")
     if given.names or given.method or given.seeds:
-        print(measure(given.method or "bss", given.names or everything, given.seeds or 20))
+        print(measure(given.method or "bss", given.names or few_inputs(), given.seeds or 20))
     else:
         main(given.quick)

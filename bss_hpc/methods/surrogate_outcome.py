@@ -108,7 +108,7 @@ def _judge(problem: Problem, state: LearnerState) -> tuple[Status, list[str]]:
         return "unreliable", objections
     cause = "the output has kinks, jumps or noise, or varies too fast, for a smooth surrogate"
     if (seen := problem.seen.shape[1]) > MANY_INPUTS:
-        cause = f"{seen} inputs are too many for a surrogate of this output"
+        cause = f"the output has no structure that a surrogate can find among {seen} inputs"
     doubt = f"the probability is uncertain by {min(answer.cov, 99):.0%} or more"
     if answer.ending != "budget":
         return "unreliable", [

@@ -10,10 +10,11 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.event import OUTPUT
 from bss_hpc.core.gates import fold, members
 from bss_hpc.core.operations import TINY
+from bss_hpc.core.problem import MANY_INPUTS
 from bss_hpc.job import Job
 from bss_hpc.methods import METHODS
 from bss_hpc.report import ranges
-from bss_hpc.report.forecast import USUAL_PROBABILITIES, forecast
+from bss_hpc.report.forecast import USUAL_PROBABILITIES, forecast, seen_inputs
 from bss_hpc.results import numerals, words
 from bss_hpc.results.numerals import duration, number
 from bss_hpc.results.summary import section, wrapped
@@ -102,7 +103,12 @@ def _forecast(job: Job, seconds: float) -> str:
         calls = dict.fromkeys(f"{cost.calls:,}" for cost in (easy, hard))
         times = dict.fromkeys(duration(cost.seconds) for cost in (easy, hard))
         rows.append([f"{workers:,}", " to ".join(calls), " to ".join(times)])
-    if METHODS[job.method.name].surrogate:
+    if _has_many_inputs(job):
+        basis = (
+            "For an output that is nearly a sum of the inputs' effects, or bends with few of them. "
+            'Otherwise the run stops early, and names "importance".'
+        )
+    elif METHODS[job.method.name].surrogate:
         basis = f"For a smooth output. A rough one may take all {job.method.max_calls:,} calls."
     elif job.estimate.quantity == "probability":
         basis = "For a probability from {} down to {}. An output with steps takes more.".format(
@@ -153,3 +159,12 @@ def _doubts(setup: RunSetup, found: Rehearsal) -> Iterator[str]:
         yield "The trial took over half of slurm.time, so a start may finish no call."
     if forecast(job, seconds, 1)[0].over_budget:
         yield f"method.max_calls = {job.method.max_calls:,} is likely too few for this accuracy."
+    elif _has_many_inputs(job) and forecast(job, seconds, 1)[1].over_budget:
+        yield (
+            f"method.max_calls = {job.method.max_calls:,} may be too few: each of the "
+            f"{seen_inputs(job):,} inputs that matters takes a call or two."
+        )
+
+
+def _has_many_inputs(job: Job) -> bool:
+    return METHODS[job.method.name].surrogate and seen_inputs(job) > MANY_INPUTS

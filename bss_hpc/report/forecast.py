@@ -7,7 +7,7 @@ surrogate methods have no such law, so theirs is the range that smooth outputs t
 import math
 from dataclasses import dataclass
 
-from bss_hpc.core.problem import DEFAULT_ACCURACY
+from bss_hpc.core.problem import DEFAULT_ACCURACY, MANY_INPUTS
 from bss_hpc.job import Job
 from bss_hpc.methods import METHODS, WALK_COSTS, walk_calls
 
@@ -47,10 +47,17 @@ def forecast(job: Job, call_seconds: float, workers: int) -> tuple[Cost, Cost]:
     return costs[0], costs[1]
 
 
+def seen_inputs(job: Job) -> int:
+    """The standard normal inputs that the solver sees."""
+    basis = job.event.basis(job.event.outputs.values())
+    return job.space.dimension if basis is None else int(basis.shape[1])
+
+
 def _surrogate_calls(job: Job, batch: int, hard: bool) -> float:
-    basis, method = job.event.basis(job.event.outputs.values()), job.method
-    dimension = job.space.dimension if basis is None else basis.shape[1]  # that the solver sees
+    dimension, method = seen_inputs(job), job.method
     calls = 40.0 + 20 * dimension if hard else 8.0 + 4 * dimension
+    if dimension > MANY_INPUTS:  # the checks, and the slopes: all of them once, or few that matter
+        calls = 250.0 + 1.5 * dimension if hard else 70.0 + 0.5 * dimension
     calls *= (DEFAULT_ACCURACY / (method.accuracy or DEFAULT_ACCURACY)) ** 0.25
     calls *= 1 + 0.3 * max(len(job.estimate.thresholds) - 1, 0)
     return calls + method.options.get("initial_design", 0) + (batch - 1) * (8 if hard else 2)
