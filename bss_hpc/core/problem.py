@@ -15,7 +15,7 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.event import Event, Outputs
 
 DEFAULT_ACCURACY = 0.05
-# Above this, a design is too sparse to calibrate a process, and a few calls for each input too dear.
+# Above this, a design is too sparse to calibrate a process, and a few calls an input are too dear.
 MANY_INPUTS = 10
 
 # Points (n, d) -> outputs (n,), NaN where a call failed under `on_error = "event"` or `"skip"`.

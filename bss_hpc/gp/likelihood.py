@@ -94,7 +94,8 @@ def restricted_loss(
     spread = points.T @ (pull.sum(axis=1)[:, None] * points - pull @ points)
     noise_term = kernel.noise * np.trace(sensitivity)
     np.fill_diagonal(sensitivity, sensitivity.diagonal() * (1 + kernels.JITTER))
-    by_terms = additive.gradient(kernel.additive, points, sensitivity) if kernel.additive else []
+    terms = kernel.additive
+    by_terms = additive.gradient(terms, points, sensitivity) if terms else np.empty(0)
     sensitivity *= product
     by_argument = (count - 1) * (weights / misfit + argument / root / count) / root / width
     scalars = [

@@ -31,7 +31,7 @@ def density(integral: Integral) -> Array:
 def spread(integral: Integral) -> float:
     """The relative deviation of one call's term, if the surrogate is right about its own errors."""
     sample = integral.sample
-    more, fewer = (sample.weights @ (sample.gaps > side * sample.stds) for side in (-1, 1))
+    more, fewer = (float(sample.weights @ (sample.gaps > s * sample.stds)) for s in (-1, 1))
     half = math.log(max(more, 1e-300) / max(fewer, 1e-300)) / 2 if fewer else math.inf
     return math.sqrt(math.expm1(min(half**2, 50)))
 
