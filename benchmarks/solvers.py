@@ -8,7 +8,7 @@ from time import process_time
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import bss_hpc
 from benchmarks.common import Trial, mean, percent, publish, rmse, run_main, table
@@ -16,12 +16,15 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.simulators.template import Template
 
 JOBS = Path(__file__).parent.parent / "jobs"
-BEAM, CELL, AMP = (
-    bss_hpc.load_job(JOBS / name / "job.toml") for name in ("calculix", "ngspice", "op-amp")
+BEAM, GIRDER, CELL, AMP = (
+    bss_hpc.load_job(JOBS / name / "job.toml")
+    for name in ("calculix", "calculix-field", "ngspice", "op-amp")
 )
 SPAN, POISSON, SHEAR_FACTOR, MOST_SAG = 2000.0, 0.3, 5 / 6, 16.0
 MOST_OFFSET, LEAST_UNITY = 0.018, 42.5e6
-AMP_SAMPLES = 3000
+AMP_SAMPLES, GIRDER_SAMPLES = 3000, 400_000
+GIRDER_EDGES, GIRDER_WIDTH, GIRDER_DEPTH = np.linspace(0, 6000, 61), 250.0, 400.0
+CONCRETE_POISSON = 0.2
 
 
 class Reference(NamedTuple):
@@ -82,6 +85,36 @@ def beam_reference(order: int) -> Reference:
         for tail in (np.maximum(*tails), *tails)
     )
     return Reference(event, tuple(each / event for each in limits))
+
+
+def girder_by_theory(moduli: Array) -> Array:
+    """Moduli (n, 60) -> Timoshenko's deflection (n,) under a unit load, by virtual work."""
+    arms = np.minimum(GIRDER_EDGES, GIRDER_EDGES[::-1])
+    bending = np.abs(np.diff(arms**3)) / (GIRDER_WIDTH * GIRDER_DEPTH**3)
+    rigidity = SHEAR_FACTOR * GIRDER_WIDTH * GIRDER_DEPTH / (2 * (1 + CONCRETE_POISSON))
+    return (1 / moduli) @ (bending + np.diff(GIRDER_EDGES) / (4 * rigidity))
+
+
+def girder_reference(count: int) -> Reference:
+    """Beam theory on the whole field, with no term left out: Cholesky's factor of its correlation.
+
+    The load's tail is in closed form, and the field is sampled about its most likely failure.
+    """
+    load, modulus = GIRDER.inputs.values()
+    middles = (GIRDER_EDGES[1:] + GIRDER_EDGES[:-1]) / 2
+    gaps = np.sqrt(3) * np.abs(middles - middles[:, None]) / modulus["field"]["length"]
+    factor = np.linalg.cholesky((1 + gaps) * np.exp(-gaps))
+    load_spread, spread = np.sqrt(np.log1p([load["cov"] ** 2, modulus["cov"] ** 2]))
+    law = stats.lognorm(load_spread, scale=load["mean"] * np.exp(-(load_spread**2) / 2))
+
+    def log_tail(points: Array) -> Array:
+        moduli = modulus["mean"] * np.exp(spread * points @ factor.T - spread**2 / 2)
+        return law.logsf(GIRDER.estimate.threshold / girder_by_theory(moduli))
+
+    centre = optimize.minimize(lambda u: u @ u / 2 - log_tail(u), np.zeros(len(middles))).x
+    points = centre + np.random.default_rng(1).standard_normal((count, len(centre)))
+    masses = np.exp(log_tail(points) - points @ centre + centre @ centre / 2)
+    return Reference(masses.mean(), cov=stats.sem(masses) / masses.mean())
 
 
 def amp_margins(point: Array) -> Array:
@@ -179,7 +212,9 @@ def main(quick: bool) -> None:
     amp = AMP_REFERENCE if quick else sample_amp(AMP_SAMPLES)
     sampled = sample_cell(0.2 if quick else 0.01)
     rows = [row("CalculiX beam", BEAM, beam, seeds)]
+    girder = girder_reference(GIRDER_SAMPLES // 20 if quick else GIRDER_SAMPLES)
     if not quick:
+        rows.append(row("CalculiX girder, with a field", GIRDER, girder, seeds))
         rows.append(row("ngspice op-amp", AMP, amp, seeds))
         rows.append(row("ngspice SRAM cell", CELL, Reference(sampled.estimate), seeds))
     header = ["Example", "Reference", "Mean estimate", "Relative RMSE", "Mean calls", "Converged"]
@@ -193,6 +228,9 @@ def main(quick: bool) -> None:
 
 The beam's reference is a quadrature of CalculiX's own deflections and stresses, which are linear in
 the load. Its shares are {named_shares(BEAM, beam)}.
+
+The girder's reference is Timoshenko's beam theory on the whole field, with no term left out, by
+importance sampling: {girder.probability:.3e}, with a standard error of {girder.cov:.1%}.
 
 The op-amp's reference is importance sampling on ngspice itself, about three design points that
 finite differences found: {AMP_SAMPLES:,} draws, with a standard error of {amp.cov:.1%}. Its shares

@@ -6,8 +6,10 @@ from typing import Any, Literal
 import numpy as np
 
 from bss_hpc.core.event import OUTPUT, Outputs
+from bss_hpc.core.spelling import listed
 
 ERRORS_KEPT = 20  # in the checkpoint, for the report; more would tell a reader nothing new
+INPUTS_SHOWN = 30  # of a failed call; the journal has them all
 LONG_LIST = 64  # numbers; a longer list would swamp its line of the journal
 
 
@@ -69,7 +71,9 @@ class Call:
 
     def describe(self) -> str:
         """A failed call, for a message."""
-        inputs = ", ".join(f"{name} = {value!r}" for name, value in self.inputs.items())
+        inputs = listed(
+            [f"{name} = {value!r}" for name, value in self.inputs.items()], INPUTS_SHOWN
+        )
         lines = [f"A call failed at {inputs}:" if inputs else "A call failed:", self.message or ""]
         if self.folder:
             lines.append(f"Its files are kept in {self.folder}")

@@ -13,6 +13,7 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.gates import Gate
 from bss_hpc.core.graph import Graph
+from bss_hpc.core.layout import Layout
 from bss_hpc.core.operations import EXTREMES, REDUCTIONS
 from bss_hpc.core.sides import sides_of
 
@@ -24,12 +25,14 @@ Outputs = dict[str, Any]  # of one call: a number or an array (k,) each; empty i
 class Inputs(Protocol):
     """What an event needs to know of the inputs' space."""
 
-    names: tuple[str, ...]
+    layout: Layout
     factor: Array | None  # turns a point into the inputs' correlated normal scores
 
     def to_physical(self, points: Array) -> Array: ...
 
     def basis(self, names: Collection[str]) -> Array: ...
+
+    def farthest(self, points: Array) -> Array: ...
 
     def snap(self, points: Array) -> Array: ...
 
@@ -62,7 +65,7 @@ class Event:
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        return self.space.names if self.space else ()
+        return self.space.layout.inputs if self.space else ()
 
     @cached_property
     def outputs(self) -> dict[str, int]:
@@ -97,12 +100,29 @@ class Event:
     def _sides(self) -> list[list[int]]:
         return [sides_of(self.graph, target) for target in self.targets if self.limits]
 
-    def given_inputs(self, points: Array) -> dict[int, Array]:
-        """The used inputs' values (n,), by node, at standard points (n, d)."""
+    @cached_property
+    def input_reductions(self) -> list[int]:
+        """Those of lists among the inputs that need no output."""
+        lists = self.space.layout.lengths if self.space else {}
+        under = {node: self.graph.names([node]).keys() for node in self.reductions if lists}
+        return [n for n, names in under.items() if names & lists and not names & self.outputs]
+
+    def given_inputs(self, points: Array) -> dict[int, Any]:
+        """The used inputs and `input_reductions`, by node, at standard points (n, d)."""
         if not self.used_inputs or self.space is None:
             return {}
-        values = self.space.to_physical(points)
-        return {node: values[:, self.inputs.index(name)] for name, node in self.used_inputs.items()}
+        values, nodes = self.space.to_physical(points), self.input_reductions
+        reduced, step = np.empty((len(nodes), len(points))), self.space.layout.rows_at_once
+        for start in range(0, len(points) if nodes else 0, step):
+            given = self.given_values(values[start : start + step])
+            reduced[:, start : start + step] = self.graph.evaluate(nodes, given)
+        return self.given_values(values) | dict(zip(nodes, reduced, strict=True))
+
+    def given_values(self, values: Array) -> dict[int, Any]:
+        """The used inputs, by node, at values (n, columns)."""
+        if self.space is None:
+            return {}
+        return {node: self.space.layout.given(values, n) for n, node in self.used_inputs.items()}
 
     def snap(self, points: Array) -> Array:
         """Points (n, d) that give the same discrete inputs are made the same in those."""

@@ -47,10 +47,14 @@ HINTS = {
 }
 
 
-def parse_formula(text: str, names: Sequence[str], needs_result: bool = True) -> list[Instruction]:
+def parse_formula(
+    text: str, names: Sequence[str], needs_result: bool = True, has_lists: bool = False
+) -> list[Instruction]:
     """Lines of `name = expression`, and a last expression. Raises ValueError with the line."""
+    parser = _Parser(text, names, "line {} of the formula: ")
+    parser.has_lists = has_lists
     with np.errstate(all="ignore"):
-        return _Parser(text, names, "line {} of the formula: ").formula(needs_result)
+        return parser.formula(needs_result)
 
 
 def parse_expression(text: str, names: Sequence[str], any_name: bool = False) -> list[Instruction]:
@@ -105,7 +109,7 @@ class _Parser:
         self.tokens, self.position, self.depth = _tokenize(composed(text), depth), 0, 0
         self.inputs, self.known = set(names), dict.fromkeys(names)
         self.takes_any_name, self.place = False, place
-        self.has_lists = bool(depth)  # a formula has only those that it writes out
+        self.has_lists = bool(depth)  # a formula knows whether it has any
         self.program: list[Instruction] = []
 
     def formula(self, needs_result: bool) -> list[Instruction]:

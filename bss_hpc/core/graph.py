@@ -8,6 +8,7 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.expression import Instruction
+from bss_hpc.core.layout import ListAt
 from bss_hpc.core.operations import OPERATIONS, REDUCTIONS
 
 LONGEST_TEXT = 60  # characters of a node's text
@@ -94,17 +95,28 @@ class Graph:
     ) -> list[Any]:
         """The targets' values, from those of the names or of any other nodes.
 
-        With `elements`, lists that are written out are cut down to those, as the given ones were.
+        With `elements`, inputs' lists and those that are written out are cut down to them, as the
+        other given ones were.
         Raises ValueError for lists that do not fit together.
         """
         values = dict(given)
+
+        def made(node: int) -> Any:
+            if isinstance(values[node], ListAt):
+                values[node] = values[node].take(elements)
+            return values[node]
+
         with np.errstate(all="ignore"):
             for node, spent in self._plan(tuple(targets), frozenset(given)):
                 action, argument = self.nodes[node]
                 if action == "number":
                     values[node] = argument
                     continue
-                operands = [values[operand] for operand in argument]
+                whole = values[argument[0]] if action == "element" else None
+                if isinstance(whole, ListAt) and values[argument[1]] <= len(whole):
+                    values[node] = whole.take(np.array([int(values[argument[1]]) - 1]))[0]
+                    continue
+                operands = [made(operand) for operand in argument]
                 lengths = {len(each) for each in operands if getattr(each, "ndim", 0) == 2}
                 if len(lengths) > 1 and action != "list":
                     sizes = " and ".join(f"{length:,}" for length in sorted(lengths))
@@ -115,7 +127,7 @@ class Graph:
                 )
                 for operand in spent:  # a long formula would otherwise hold all its columns
                     del values[operand]
-        return [values[target] for target in targets]
+        return [made(target) for target in targets]
 
     def text(self, node: int, depth: int = 4) -> str:
         """For a person to read. It is cut short, so two nodes may share one."""

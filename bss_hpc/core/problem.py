@@ -54,9 +54,9 @@ class Problem:
     def within_reach(self, points: Array) -> Array:
         """Points (n, k) along `seen`, drawn in until no input is farther out than `reach`."""
         points, space = np.clip(points, -self.reach, self.reach), self.event.space
-        if space is None or space.factor is None or self.reach == math.inf:
+        if space is None or self.reach == math.inf:
             return points
-        farthest = np.abs(points @ (space.factor @ self.seen).T).max(axis=1, keepdims=True)
+        farthest = space.farthest(points @ self.seen.T)[:, None]
         return points / np.maximum(farthest / self.reach, 1)
 
     @property

@@ -1,6 +1,6 @@
 """Help for a word that is not one of those allowed."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 LISTED = 30
@@ -66,3 +66,8 @@ def _one_keystroke(word: str, term: str) -> bool:
         return True
     edited = ours[1:] in (theirs, theirs[1:]) or ours == theirs[1:]
     return edited and same > 0 and len(term) > 3 and _digits(word) == _digits(term)
+
+
+def listed(items: Sequence[str], most: int = 20) -> str:
+    """The first of them, and how many more there are."""
+    return ", ".join([*items[:most], *[f"and {len(items) - most:,} more"] * (len(items) > most)])

@@ -6,6 +6,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -23,6 +24,10 @@ TITLE_ROWS, HEAD = 200, 1_000_000  # rows and characters, in which the header is
 SHOWN = 10  # mistakes
 SEPARATORS = ",;\t|"
 COLUMN = re.compile(r"[^\W\d]\w*(\[[0-9]+\])?")  # s, or s[3]
+# The headings of a column that numbers its rows; a data frame's index has none.
+SERIAL = re.compile(
+    r"(?i)#|n[or]?\.?|index|name|label|(node|elem(ent)?|cell|point)?[ _]?(id|no|number)?"
+)
 NUMBERS = {
     mark: re.compile(
         rf"[+-]?(?=\{mark}?[0-9])(?P<whole>[1-9][0-9]{{0,2}}(?:[{other} '’][0-9]{{3}})+|[0-9]*)"
@@ -153,6 +158,63 @@ def read_sheet(
         rows.append(Row(line.number, {name: cells[found[0]] for name, found in places.items()}))
     _refuse(path, mistakes)
     return Sheet(path, separator, tuple(places), rows, outputs)
+
+
+def read_columns(path: Path) -> tuple[tuple[str, ...], Array]:
+    """A table of numbers (rows, columns) and its headings, if any. A serial column is left out."""
+    text = read_text(path, MAX_FILE)
+    separator, header, first = _find_numbers(path, text)
+    text = _spaced(text) if separator == " " else text
+    lines = [line for line in _lines(path, text, separator) if line.number >= first.number]
+    names = header or [str(place + 1) for place in range(len(first.cells))]
+    kept = {n: place for place, n in enumerate(names) if not (header and SERIAL.fullmatch(n))}
+    if len(kept) < sum(not SERIAL.fullmatch(name) for name in names):
+        raise JobError(f"{path}: two of its columns have the same heading; rename one")
+    lines = [line for line in lines if line.cells != header]
+    misfit = "it has {} cells, and not {}; with decimal commas, separate the columns by semicolons"
+    widths = ((line.number, len(line.cells)) for line in lines)
+    _refuse(
+        path, [f"row {row}: {misfit.format(w, len(names))}" for row, w in widths if w != len(names)]
+    )
+    headings = tuple(kept) if header else ()
+    if separator != ";":
+        with suppress(ValueError):  # the usual form, ten times as fast
+            table = np.array([[float(line.cells[i]) for i in kept.values()] for line in lines])
+            if np.isfinite(table).all():
+                return headings, table
+    rows = [Row(line.number, {name: line.cells[i] for name, i in kept.items()}) for line in lines]
+    return headings, Sheet(path, separator, tuple(kept), rows, {}).numbers(rows, list(kept))
+
+
+def _find_numbers(path: Path, text: str) -> "tuple[str, list[str], _Line]":
+    """The separator, the header if there is one, and the first row of numbers."""
+    found = []
+    for separator in SEPARATORS + " ":
+        start = _uncommented(text[:HEAD])
+        start = _spaced(start) if separator == " " else start
+        lines = list(islice(_lines(path, start, separator, strict=False), TITLE_ROWS))
+        for place, line in enumerate(lines):
+            # A row with one bad cell is no heading: to pass over it would shift all the others.
+            if 2 * sum(bool(_readings(cell)) for cell in line.cells) >= len(line.cells):
+                above = [each.cells for each in lines[:place] if not _is_units(each.cells)]
+                header = above[-1] if above and len(above[-1]) == len(line.cells) else []
+                cells = [cell for each in lines[place:] for cell in each.cells]
+                share = sum(bool(_readings(cell)) for cell in cells) / len(cells)
+                even = sum(len(each.cells) == len(line.cells) for each in lines[place:])
+                fit = round(share * even / len(lines), 1), bool(header), len(line.cells)
+                found.append((fit, (separator, header, line)))
+                break
+    if not found:
+        raise JobError(f"{path}: it has no row of numbers")
+    return max(found, key=lambda each: each[0])[1]
+
+
+def _is_units(cells: list[str]) -> bool:
+    return all(re.fullmatch(r"|[(\[].*[)\]]", cell) for cell in cells)
+
+
+def _spaced(text: str) -> str:
+    return re.sub(r"(?m)^[ \t]+", "", text).replace("\t", " ")
 
 
 def _outputs(

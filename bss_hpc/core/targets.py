@@ -38,7 +38,7 @@ def targets_of(
             if found:
                 faults[row] = found[0]
         return targets, faults
-    given = {node: values[:, event.inputs.index(name)] for name, node in event.used_inputs.items()}
+    given = event.given_values(values)
     given |= {node: outputs[name].T for name, node in event.outputs.items()}
     try:
         targets = event.scores(given, count).T

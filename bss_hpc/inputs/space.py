@@ -5,22 +5,40 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.layout import Layout
+from bss_hpc.inputs.field import Field
 from bss_hpc.inputs.marginals import Constant, Discrete, Marginal
 
 
 class InputSpace:
     """Marginals joined by a Gaussian copula: x_i = F_i⁻¹(Φ(z_i)), with z = L u and L Lᵀ = R.
 
-    `correlation` is R, over the random inputs in their order, or None if they are independent.
+    `correlation` is R, over the random columns in their order, or None if they are independent.
+    `marginals` and `names` are those of the layout's columns. A field's terms are standard normal.
     """
 
-    def __init__(self, marginals: Mapping[str, Marginal], correlation: Array | None = None) -> None:
+    def __init__(
+        self,
+        marginals: Mapping[str, Marginal],
+        correlation: Array | None = None,
+        layout: Layout | None = None,
+    ) -> None:
+        self.layout = layout or Layout(marginals)
+        self.fields = {n: each for n, each in self.layout.fields.items() if isinstance(each, Field)}
         self.marginals = dict(marginals)
         self.names = tuple(marginals)
         self.random_names = tuple(n for n in self.names if not isinstance(marginals[n], Constant))
         self.dimension = len(self.random_names)
         self.factor = None if correlation is None else np.linalg.cholesky(correlation)
-        self._random = [(self.names.index(n), marginals[n]) for n in self.random_names]
+        columns = enumerate(marginals.values())
+        self._random = [(i, each) for i, each in columns if not isinstance(each, Constant)]
+        starts = np.searchsorted([i for i, _ in self._random], np.arange(len(self.names) + 1))
+        # The coordinates of each input that is not constant.
+        self.coordinates = {
+            name: slice(int(starts[own.start]), int(starts[own.stop]))
+            for name, own in self.layout.places.items()
+            if starts[own.start] < starts[own.stop]
+        }
         self._constants = [
             (column, marginal.value)
             for column, marginal in enumerate(marginals.values())
@@ -37,6 +55,12 @@ class InputSpace:
             or (isinstance(marginal, Discrete) and not np.any(marginal.values % 1))
         )
 
+    def marginal_of(self, name: str) -> Marginal:
+        """That of an input, or of each element of one that is a list."""
+        if name in self.fields:
+            return self.fields[name].marginal
+        return self.marginals[self.names[self.layout.places[name].start]]
+
     def to_physical(self, points: Array) -> Array:
         """Points (n, dimension) -> values (n, len(names)), with contiguous columns.
 
@@ -47,8 +71,9 @@ class InputSpace:
             _correlate(self.factor, normals)
         values = np.empty((len(self.names), len(points)))
         with np.errstate(all="ignore"):
-            for (column, marginal), normal in zip(self._random, normals, strict=True):
-                values[column] = marginal.from_normal(normal)
+            for name, own in self.coordinates.items():
+                found = self._random[own.start][1].from_normal(normals[own].ravel())
+                values[self.layout.places[name]] = found.reshape(normals[own].shape)
         for column, value in self._constants:
             values[column] = value
         return values.T
@@ -76,6 +101,21 @@ class InputSpace:
                 own[edge] = np.nextafter(own + share * (median - own), median)[edge]
         return values
 
+    def scores(self, points: Array, name: str) -> Array:
+        """An uncertain input's normal scores (n, its elements), at points (n, dimension)."""
+        own = self.coordinates[name]
+        if name in self.fields:
+            return self.fields[name].scores(points[:, own])
+        return points[:, own] if self.factor is None else points @ self.factor[own].T
+
+    def farthest(self, points: Array) -> Array:
+        """(n,): the largest size of any input's normal score."""
+        found, step = np.zeros(len(points)), self.layout.rows_at_once
+        for rows in (slice(start, start + step) for start in range(0, len(points), step)):
+            scores = np.hstack([self.scores(points[rows], name) for name in self.coordinates])
+            found[rows] = np.abs(scores).max(axis=1)
+        return found
+
     def states(self) -> dict[int, tuple[Array, Array]]:
         """For each discrete input, by coordinate: a point in each state, and the states' masses."""
         marginals = enumerate(marginal for _, marginal in self._random)
@@ -90,7 +130,8 @@ class InputSpace:
 
     def basis(self, names: Collection[str]) -> Array:
         """Orthonormal columns (d, k) that span the directions in which these inputs change."""
-        rows = [row for row, name in enumerate(self.random_names) if name in names]
+        wanted = (own for name, own in self.coordinates.items() if name in names)
+        rows = [row for own in wanted for row in range(own.start, own.stop)]
         if self.factor is None or not rows:
             return np.eye(self.dimension)[:, rows]
         axes, triangle = np.linalg.qr(self.factor[rows].T)

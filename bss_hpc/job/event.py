@@ -5,6 +5,8 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
+
 from bss_hpc.core.event import OUTPUT, Event, add_margin
 from bss_hpc.core.expression import Instruction, loads, parse_expression, parse_gate
 from bss_hpc.core.gates import Gate, at_least
@@ -13,8 +15,10 @@ from bss_hpc.core.spelling import suggest
 from bss_hpc.job import values
 from bss_hpc.job.mistakes import Mistakes
 from bss_hpc.job.tables import Estimate
+from bss_hpc.simulators import Simulator
 
 GATE_WORDS = ("and", "or", "atleast")
+LONGEST_REDUCED = 5000  # elements of an input that a surrogate's event may itself reduce
 
 
 def read_expressions(table: Any, where: str, mistakes: Mistakes) -> dict[str, str]:
@@ -54,6 +58,36 @@ class Derived:
                 program += [*own, ("store", name)]
                 known.add(name)
         return program
+
+
+def check_lists(
+    event: Event, simulator: Simulator, has_surrogate: bool, mistakes: Mistakes
+) -> None:
+    """What can be told before any call of the inputs' lists that the event uses."""
+    assert event.space is not None
+    graph, layout = event.graph, event.space.layout
+    places = [f"limits.{name}" for name in event.limits] or ["estimate.output"]
+    given = event.given_values(np.ones((1, len(layout.columns))))
+    for where, target in zip(places, event.targets, strict=False):
+        own = [node for node in graph.below([target]) if node in event.input_reductions]
+        with mistakes.at(where):
+            graph.evaluate(own, given)
+            for node in own if has_surrogate else ():
+                operand = graph.operands(node)[0]
+                cheap = graph.action(node) == "element" and graph.action(operand) == "name"
+                long = [
+                    n for n in graph.names([node]) if layout.lengths.get(n, 0) > LONGEST_REDUCED
+                ]
+                if long and not cheap and graph.is_list(operand, long):
+                    raise ValueError(
+                        f"a surrogate method would work out {graph.text(node)} millions of times, "
+                        f"which is too slow for a list of over {LONGEST_REDUCED:,}; have the "
+                        "simulator give it as an output"
+                    )
+    lists = {*simulator.lists, *layout.lengths}
+    if not event.limits and event.targets and graph.is_list(event.targets[0], lists):
+        example = f'output = "max({next(iter(event.outputs | event.used_inputs), "s")})"'
+        mistakes.add("estimate.output", f"the output is a list; reduce it, as in {example}")
 
 
 def _in_order(programs: dict[str, list[Instruction]], mistakes: Mistakes) -> list[str]:

@@ -4,17 +4,20 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+from bss_hpc.core.layout import Expansion, Layout
 from bss_hpc.core.spelling import closest, offer, quote, slip, suggest
 from bss_hpc.core.text import composed
 from bss_hpc.inputs import InputSpace
 from bss_hpc.inputs.correlation import CorrelationError, copula_matrix
 from bss_hpc.inputs.families import FAMILIES, LISTS, SCIPY, Family, build_marginal, family_of
-from bss_hpc.inputs.marginals import Constant, Marginal
+from bss_hpc.inputs.marginals import Constant, Marginal, Normal
 from bss_hpc.job import values
 from bss_hpc.job.hints import DISTRIBUTIONS, convention, parameter_hint
 from bss_hpc.job.keys import known_keys, read_table
+from bss_hpc.job.lists import LIST_KEYS, build_field, read_field
 from bss_hpc.job.mistakes import Mistakes, fold
 from bss_hpc.job.tables import Correlation
 
@@ -28,10 +31,12 @@ SPELLINGS = {re.sub("-", "", name): name for name in FAMILIES} | {
     "studentt": "student",
 }
 
-Statement = dict[str, Any]  # "distribution", its parameters, and perhaps "unit"
+Statement = dict[str, Any]  # "distribution", its parameters, and perhaps "unit", "count" or "field"
 
 
-def read_inputs(table: Any, mistakes: Mistakes) -> tuple[dict[str, Statement], dict[str, Marginal]]:
+def read_inputs(
+    table: Any, folder: Path, mistakes: Mistakes
+) -> tuple[dict[str, Statement], dict[str, Marginal]]:
     """Every input's statement, empty if it is bad, and the marginals of the good ones."""
     if not isinstance(table, Mapping) or not table:
         example = 'load = { distribution = "normal", mean = 10, std = 2 }'
@@ -49,7 +54,7 @@ def read_inputs(table: Any, mistakes: Mistakes) -> tuple[dict[str, Statement], d
                 raise ValueError("this name is kept for a column of the export; choose another")
         statements[name] = {}
         with mistakes.at(where):
-            if statement := _read_statement(entry, where, mistakes):
+            if statement := _read_statement(entry, where, folder, mistakes):
                 marginals[name] = marginal_of(statement)
                 statements[name] = statement
     if len(marginals) == len(table) and all(isinstance(m, Constant) for m in marginals.values()):
@@ -58,11 +63,11 @@ def read_inputs(table: Any, mistakes: Mistakes) -> tuple[dict[str, Statement], d
 
 
 def marginal_of(statement: Mapping[str, Any]) -> Marginal:
-    parameters = {key: value for key, value in statement.items() if key != "unit"}
+    parameters = {key: value for key, value in statement.items() if key not in ("unit", *LIST_KEYS)}
     return build_marginal(parameters.pop("distribution"), parameters)
 
 
-def _read_statement(entry: Any, where: str, mistakes: Mistakes) -> Statement | None:
+def _read_statement(entry: Any, where: str, folder: Path, mistakes: Mistakes) -> Statement | None:
     if values.is_list(entry):
         raise ValueError(
             'for one of several values, write { distribution = "discrete", values = [...] }'
@@ -87,7 +92,7 @@ def _read_statement(entry: Any, where: str, mistakes: Mistakes) -> Statement | N
     before = len(mistakes)
     entries, complete = known_keys(
         entry,
-        ["distribution", *spelling, "unit"],
+        ["distribution", *spelling, "unit", *LIST_KEYS],
         where,
         mistakes,
         lambda word, _: parameter_hint(word, distribution, spelling),
@@ -97,6 +102,7 @@ def _read_statement(entry: Any, where: str, mistakes: Mistakes) -> Statement | N
     if "unit" in entries:
         with mistakes.at(f"{where}.unit"):
             parameters["unit"] = values.line(entries.pop("unit"))
+    lists = _read_list_keys(entries, distribution, where, folder, mistakes)
     for key, value in entries.items():
         if spelling[key] in parameters:
             mistakes.add(f"{where}.{key}", f"it repeats {spelling[key]}; keep one")
@@ -109,7 +115,26 @@ def _read_statement(entry: Any, where: str, mistakes: Mistakes) -> Statement | N
                 mistakes.add(f"{where}.{key}", str(error))
     if complete:
         _check_form(distribution, family, {spelling[key] for key in entries})
-    return {"distribution": distribution, **parameters} if len(mistakes) == before else None
+    return (
+        {"distribution": distribution, **parameters, **lists} if len(mistakes) == before else None
+    )
+
+
+def _read_list_keys(
+    entries: dict[str, Any], distribution: str, where: str, folder: Path, mistakes: Mistakes
+) -> Statement:
+    """It takes them out of `entries`."""
+    stated = {key: entries.pop(key) for key in LIST_KEYS if key in entries}
+    if len(stated) > 1:
+        mistakes.add(where, "give count or field, not both: a field has a value at each point")
+    elif stated and distribution == "constant":
+        mistakes.add(where, "a constant is no list; write one under [derived], as [1, 2, 3]")
+    elif "field" in stated:
+        return {"field": read_field(stated["field"], f"{where}.field", folder, mistakes)}
+    elif stated:
+        with mistakes.at(f"{where}.count"):
+            return {"count": values.whole(1, MAX_INPUTS)(stated["count"])}
+    return {}
 
 
 def _distribution(value: Any) -> str:
@@ -169,7 +194,7 @@ def read_correlation(
             _check_pair(first, second, value, statements)
             if good.get(frozenset((first, second)), (0, 0, value))[2] != value:
                 raise ValueError("the pair is given twice, with two values; keep one")
-            if statements[first] and statements[second]:
+            if all(statements[name.partition("[")[0]] for name in (first, second)):
                 good.setdefault(frozenset((first, second)), (first, second, value))
         except ValueError as error:
             mistakes.add("correlation.pairs", f"{first[:64]} and {second[:64]}: {error}")
@@ -179,9 +204,21 @@ def read_correlation(
 
 
 def _check_pair(first: str, second: str, value: float, statements: Mapping[str, Statement]) -> None:
-    for name in first, second:
+    for written in first, second:
+        name, bracket, element = written.partition("[")
         if name not in statements:
             raise ValueError(f"{quote(name)} is not an input; {suggest(name, statements)}")
+        count = statements[name].get("count", 0)
+        if "field" in statements[name]:
+            raise ValueError(
+                f"{name} is a field, which only its kernel correlates; remove the pair"
+            )
+        if count and not (
+            re.fullmatch(r"[1-9][0-9]{0,3}\]", element) and int(element[:-1]) <= count
+        ):
+            raise ValueError(f"{name} is a list; name an element, {name}[1] to {name}[{count}]")
+        if bracket and not count and statements[name]:
+            raise ValueError(f"{name} is no list; name it without an element")
         if statements[name].get("distribution") == "constant":
             raise ValueError(f"{name} is a constant, which has no correlation; remove the pair")
     if first == second:
@@ -191,14 +228,37 @@ def _check_pair(first: str, second: str, value: float, statements: Mapping[str, 
 
 
 def build_space(
-    marginals: Mapping[str, Marginal], correlation: Correlation | None, mistakes: Mistakes
+    statements: Mapping[str, Statement],
+    marginals: Mapping[str, Marginal],
+    correlation: Correlation | None,
+    mistakes: Mistakes,
 ) -> InputSpace:
-    if correlation is None or not correlation.pairs:
-        return InputSpace(marginals)
-    random = {name: each for name, each in marginals.items() if not isinstance(each, Constant)}
-    try:
-        return InputSpace(marginals, copula_matrix(random, correlation.kind, correlation.pairs))
-    except CorrelationError as error:
-        for message in error.args:
-            mistakes.add("correlation.pairs", message)
-        return InputSpace(marginals)
+    """A bad input, which has no marginal, is a constant, so that its name is known."""
+    lists: dict[str, int | Expansion] = {}
+    for name, statement in statements.items():
+        if "count" in statement:
+            lists[name] = statement["count"]
+        elif "field" in statement:
+            with mistakes.at(f"inputs.{name}.field"):
+                lists[name] = build_field(name, statement, marginals[name])
+    layout, term = Layout(statements, lists), Normal(0.0, 1.0)
+    columns = {
+        column: term if name in layout.fields else marginals.get(name, Constant(1.0))
+        for name, own in layout.places.items()
+        for column in layout.columns[own]
+    }
+    if len(columns) > MAX_INPUTS:
+        mistakes.add(
+            "inputs",
+            f"with each list's elements and each field's terms there are {len(columns):,}, and the "
+            f"limit is {MAX_INPUTS:,}; lower a count, or a field's variance",
+        )
+    elif correlation is not None and correlation.pairs:
+        random = {name: each for name, each in columns.items() if not isinstance(each, Constant)}
+        try:
+            matrix = copula_matrix(random, correlation.kind, correlation.pairs)
+            return InputSpace(columns, matrix, layout)
+        except CorrelationError as error:
+            for message in error.args:
+                mistakes.add("correlation.pairs", message)
+    return InputSpace(columns, None, layout)

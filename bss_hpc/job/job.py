@@ -1,7 +1,7 @@
 """A whole job: its tables, checked alone and against one another."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, is_dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,15 +11,18 @@ from typing import Any
 from bss_hpc.core.event import Event
 from bss_hpc.core.text import read_text
 from bss_hpc.inputs import InputSpace
+from bss_hpc.inputs.field import Points
 from bss_hpc.job import values
 from bss_hpc.job.estimation import check_noise, read_estimate, read_method
-from bss_hpc.job.event import Derived, build_event, read_expressions
+from bss_hpc.job.event import Derived, build_event, check_lists, read_expressions
 from bss_hpc.job.inputs import build_space, marginal_of, read_correlation, read_inputs
 from bss_hpc.job.keys import known_keys, read_table
+from bss_hpc.job.lists import list_names
 from bss_hpc.job.mistakes import ALIASES, Mistakes, fold
 from bss_hpc.job.simulator import KEYS, build_simulator, output_names, read_simulator
 from bss_hpc.job.syntax import parse_tables
 from bss_hpc.job.tables import Correlation, Estimate, MethodTable, SimulatorTable, Slurm
+from bss_hpc.methods import METHODS
 from bss_hpc.simulators import Simulator
 
 MAX_FILE = 1_000_000  # bytes
@@ -70,11 +73,13 @@ class Job:
     @classmethod
     def from_data(cls, data: Data, folder: str | os.PathLike[str] = ".") -> "Job":
         """The job that gave this `to_data`. It reads no file, and builds `space` only if asked."""
-        return _rebuild(data, Path(folder), None)
+        inputs = _with_points(data["inputs"], Points.from_data)
+        return _rebuild({**data, "inputs": inputs}, Path(folder), None)
 
     def to_data(self) -> dict[str, Any]:
         """Plain JSON data with the defaults filled in. A function is given by its name."""
         data = self._tables()
+        data["inputs"] = _with_points(data["inputs"], Points.to_data)
         if callable(model := self.simulator.python):
             name = getattr(model, "__name__", type(model).__name__)
             data["simulator"]["python"] = f"script:{name if name.isidentifier() else 'function'}"
@@ -99,7 +104,8 @@ class Job:
     @cached_property
     def space(self) -> InputSpace:
         marginals = {name: marginal_of(statement) for name, statement in self.inputs.items()}
-        return build_space(marginals, self.correlation, Mistakes())
+        inputs = {name: dict(statement) for name, statement in self.inputs.items()}
+        return build_space(inputs, marginals, self.correlation, Mistakes())
 
     @cached_property
     def event(self) -> Event:
@@ -123,7 +129,10 @@ class Job:
         mistakes = Mistakes(self.source)
         whole = self.space.whole_names if self.simulator.kind == "command" else ()
         derived, needs = Derived(self.derived, self.inputs, mistakes), tuple(self.event.outputs)
-        simulator = build_simulator(self.simulator, derived, needs, self.folder, mistakes, whole)
+        layout = self.space.layout
+        simulator = build_simulator(
+            self.simulator, derived, layout, needs, self.folder, mistakes, whole
+        )
         mistakes.check()
         assert simulator is not None
         return simulator
@@ -156,7 +165,9 @@ class Job:
         """With `trusted`, the slow checks are left out: those of the inputs and the files."""
         folder = folder.absolute()
         inputs, marginals = (
-            (tables["inputs"], {}) if trusted else read_inputs(tables.get("inputs"), mistakes)
+            (tables["inputs"], {})
+            if trusted
+            else read_inputs(tables.get("inputs"), folder, mistakes)
         )
         correlation = None
         if tables.get("correlation") and inputs:
@@ -172,7 +183,9 @@ class Job:
             tables.get("estimate"), bool(tables.get("limits")), mistakes
         )
         before, bare = len(mistakes), not (tables.get("limits") or estimate.output)
-        outputs = output_names(simulator, derived, bare, mistakes) if simulator and inputs else None
+        lists, outputs = list_names(tables.get("inputs")), None
+        if simulator and inputs:
+            outputs = output_names(simulator, derived, bare, bool(lists), mistakes)
         event = build_event(derived, limits, estimate, outputs, mistakes)
         sound = len(mistakes) == before or (simulator and simulator.kind != "formula")
         method = read_method(tables.get("method") or {}, estimate if clear else None, mistakes)
@@ -183,13 +196,14 @@ class Job:
         if simulator and simulator.on_error == "event" and estimate.quantity == "mean":
             mistakes.add("simulator.on_error", 'a mean has no event; use "stop" or "skip"')
         if not trusted:
-            vars(self)["space"] = build_space(marginals, correlation, mistakes)
+            space = vars(self)["space"] = build_space(inputs, marginals, correlation, mistakes)
             needs = [name for name in event.outputs if name not in inputs]
-            if simulator and inputs and sound:
-                built = build_simulator(simulator, derived, needs, folder, mistakes)
-                event = replace(event, reads=built.reads, seen=built.seen) if built else event
-                if built and not limits and event.targets:
-                    _check_one_number(event, built, mistakes)
+            if simulator and inputs and sound and len(space.layout.lengths) == len(lists):
+                built = build_simulator(simulator, derived, space.layout, needs, folder, mistakes)
+                if built:
+                    event = replace(event, reads=built.reads, seen=built.seen)
+                    has_surrogate = METHODS[method.name].surrogate
+                    check_lists(replace(event, space=space), built, has_surrogate, mistakes)
         mistakes.check()
         stated = {fold(key) for key, v in (tables.get("method") or {}).items() if v is not None}
         vars(self).update(
@@ -223,10 +237,12 @@ def load_job(path: str | os.PathLike[str]) -> Job:
     return job
 
 
-def _check_one_number(event: Event, simulator: Simulator, mistakes: Mistakes) -> None:
-    if event.graph.is_list(event.targets[0], simulator.lists):
-        example = f'output = "max({next(iter(event.outputs), "s")})"'
-        mistakes.add("estimate.output", f"the output is a list; reduce it, as in {example}")
+def _with_points(inputs: Data, convert: Callable[[Any], Any]) -> dict[str, Any]:
+    converted = {name: dict(statement) for name, statement in inputs.items()}
+    for statement in converted.values():
+        if stated := statement.get("field"):
+            statement["field"] = {**stated, "points": convert(stated["points"])}
+    return converted
 
 
 def _rebuild(data: Data, folder: Path, source: Path | None) -> Job:

@@ -11,7 +11,7 @@ from typing import Any
 from bss_hpc.core.event import OUTPUT
 from bss_hpc.core.expression import parse_formula
 from bss_hpc.core.graph import Graph
-from bss_hpc.core.spelling import closest
+from bss_hpc.core.layout import Layout
 from bss_hpc.job import values
 from bss_hpc.job.event import Derived
 from bss_hpc.job.keys import known_keys, read_table, readers, validate
@@ -30,7 +30,10 @@ from bss_hpc.simulators.template import Template
 MAX_TEMPLATE = 200_000_000  # bytes; every worker holds the templates in memory
 KEYS = {
     "formula": ("formula", "on_error", "noise"),
-    "python": ("python", "vectorized", "version", "timeout", "retries", "on_error", "noise"),
+    "python": (
+        *("python", "vectorized", "arguments", "version"),
+        *("timeout", "retries", "on_error", "noise"),
+    ),
     "command": (
         *("command", "templates", "files", "output", "outputs", "keep_folders", "version"),
         *("timeout", "retries", "on_error", "noise"),
@@ -100,14 +103,14 @@ def _read_output(table: Any, where: str, mistakes: Mistakes) -> Output:
 
 
 def output_names(
-    table: SimulatorTable, derived: Derived, needs_bare: bool, mistakes: Mistakes
+    table: SimulatorTable, derived: Derived, needs_bare: bool, has_lists: bool, mistakes: Mistakes
 ) -> list[str] | None:
     """None where only a call can tell. `needs_bare` if the job names none of them."""
     if table.formula is not None:
         with mistakes.at("simulator.formula"):
             graph = Graph()
             given = graph.define(derived.program(of_inputs=True))
-            program = parse_formula(table.formula, [*derived.inputs, *given], needs_bare)
+            program = parse_formula(table.formula, [*derived.inputs, *given], needs_bare, has_lists)
             names = list(graph.define(program, given, result=OUTPUT))
             if "status" in names and not needs_bare:
                 raise ValueError("status is kept for a column of the export; choose another name")
@@ -128,6 +131,7 @@ def output_names(
 def build_simulator(
     table: SimulatorTable,
     derived: Derived,
+    layout: Layout,
     needs: Collection[str],
     folder: Path,
     mistakes: Mistakes,
@@ -138,17 +142,19 @@ def build_simulator(
     simulator: Simulator | None = None
     try:
         if table.formula is not None:
-            simulator = Formula(table.formula, names, needs, derived.program(of_inputs=True))
+            simulator = Formula(table.formula, layout, needs, derived.program(of_inputs=True))
         elif table.python is not None:
             simulator = PythonModel(
                 _source(table.python, folder) if isinstance(table.python, str) else table.python,
                 Returns(needs, (*names, *derived.programs, "status")),
+                layout=layout,
+                arguments=table.arguments,
                 vectorized=table.vectorized,
                 timeout=table.timeout,
                 retries=table.retries,
             )
         else:
-            simulator = _command(table, derived, folder, mistakes, whole)
+            simulator = _command(table, derived, layout, folder, mistakes, whole)
     except SyntaxError as error:
         mistakes.add(where, f"{error.filename}, line {error.lineno}: {error.msg}")
     except (ValueError, ImportError) as error:
@@ -164,17 +170,8 @@ def _source(reference: str, folder: Path) -> Source:
     module, _, function = reference.rpartition(":")
     beside = folder / (module.replace(".", "/") + ".py")
     if module.endswith(".py") or "/" in module:
-        return Source(_existing(module, folder), function)
+        return Source(values.existing(module, folder), function)
     return Source(beside if beside.is_file() else module, function)
-
-
-def _existing(name: str, folder: Path) -> Path:
-    path = folder / Path(name).expanduser()
-    if not path.exists():
-        guess = closest(path.name, (each.name for each in path.parent.glob("*")))
-        fix = f"did you mean {guess!r}?" if guess else "paths are relative to the job file"
-        raise ValueError(f"there is no {path}; {fix}")
-    return path
 
 
 def _stays_inside(name: str) -> bool:
@@ -185,6 +182,7 @@ def _stays_inside(name: str) -> bool:
 def _command(
     table: SimulatorTable,
     derived: Derived,
+    layout: Layout,
     folder: Path,
     mistakes: Mistakes,
     whole: Collection[str],
@@ -193,7 +191,7 @@ def _command(
     before, names = len(mistakes), list(derived.inputs)
     # A job of released keys alone may have decks with double braces that look like arithmetic.
     strict = bool(table.outputs or derived.programs)
-    parse = partial(Template, names=names, derived=derived.program(of_inputs=True), strict=strict)
+    parse = partial(Template, inputs=layout, derived=derived.program(of_inputs=True), strict=strict)
     with mistakes.at("simulator.command"):
         line = parse(table.command.encode(), label="the command")
     templates: dict[str, tuple[Path, Template]] = {}
@@ -201,7 +199,7 @@ def _command(
     listed = [("templates", n) for n in table.templates] + [("files", n) for n in table.files]
     for key, name in listed:
         with mistakes.at(f"simulator.{key}"):
-            path = _existing(name, folder)
+            path = values.existing(name, folder)
             target = os.path.normpath(name) if _stays_inside(name) else path.resolve().name
             if folder.resolve().is_relative_to(path.resolve()):
                 raise ValueError(f"{name} holds the job itself; name the files that are needed")
@@ -217,7 +215,7 @@ def _command(
         return None
     command = Command(
         line,
-        names,
+        layout,
         home=folder,
         templates=templates,
         files=files,
@@ -228,7 +226,7 @@ def _command(
         whole=whole,
     )
     if table.templates and not command.seen:
-        placeholder = "{{" + names[0] + "}}"
+        placeholder = "{{" + names[0] + "[1]" * (names[0] in layout.lengths) + "}}"
         mistakes.add("simulator.templates", f"no input appears in them; mark one as {placeholder}")
         for doubt in command.doubts:
             mistakes.add("simulator.templates", doubt)

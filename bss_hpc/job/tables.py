@@ -99,6 +99,7 @@ class SimulatorTable:
     python: Annotated[str | Callable[..., Any] | None, _python] = None
     command: Annotated[str | None, values.text] = None
     vectorized: Truth = False
+    arguments: Annotated[str | None, choice("names", "array")] = None
     templates: Paths = ()
     files: Paths = ()
     output: Annotated[Output | None, _as_read] = None

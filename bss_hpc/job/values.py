@@ -6,11 +6,12 @@ import numbers
 import os
 import re
 from collections.abc import Callable, Collection, Iterable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from bss_hpc.core.spelling import correct, quote
+from bss_hpc.core.spelling import closest, correct, quote
 from bss_hpc.core.text import composed
 from bss_hpc.job.mistakes import CONTROL, fold
 from bss_hpc.job.syntax import BACKSLASH
@@ -109,6 +110,15 @@ def path(value: Any) -> str:
     if re.match(r"[A-Za-z]:\\", value):
         raise ValueError(f"{value[:200]} is a Windows path; give one relative to the job file")
     return value.replace("\\", "/")
+
+
+def existing(name: str, folder: Path) -> Path:
+    found = folder / Path(name).expanduser()
+    if not found.exists():
+        guess = closest(found.name, (each.name for each in found.parent.glob("*")))
+        fix = f"did you mean {guess!r}?" if guess else "paths are relative to the job file"
+        raise ValueError(f"there is no {found}; {fix}")
+    return found
 
 
 def choice(*words: str) -> Callable[[Any], str]:

@@ -27,7 +27,7 @@ from bss_hpc.simulators import CallError, CallInterrupted, Evaluation
 # In seconds a call. Journalling costs about a millisecond, so quicker calls go in bunches.
 QUICK, SLOW, STRAGGLER = 0.001, 0.01, 0.1
 BUNCH_SECONDS = 0.5  # of calls, which is all that a kill can cost a worker
-CHUNK_NUMBERS = 2**22  # in the lists that a vectorized model returns at once: 32 MB
+CHUNK_NUMBERS = 2**22  # in the lists that a vectorized model takes and returns at once: 32 MB
 SIGNAL_DELAY = 2.0  # seconds that a scheduler may take to signal all of a job's processes
 
 
@@ -42,6 +42,7 @@ class Host:
         self._bunch: list[Call] = []
         self._bunch_seconds = 0.0
         self._bare = is_bare(model.event)
+        self.field_labels = model.field_labels
 
     def execute(self, order: Order, keep: Keep) -> Reply:
         self._order, self._keep, self._tally, self._waited = order, keep, CallCount(), 0.0
@@ -131,7 +132,9 @@ class Host:
         """As many calls as can be lost to a kill without regret, and as memory holds."""
         if self._numbers is None:
             return 1
-        most = max(CHUNK_NUMBERS // self._numbers, 1) if self._numbers else count
+        layout = self._model.space.layout if self._model.space else None
+        numbers = self._numbers + (layout.size if layout and layout.fields else 0)
+        most = max(CHUNK_NUMBERS // numbers, 1) if numbers else count
         if self._model.simulator.vectorized:
             return most
         if self._model.journal == "all" or len(self._paces) < 2 or self._pace >= QUICK:

@@ -30,10 +30,15 @@ SHORTEST_NAP, LONGEST_NAP = 5e-5, 0.01  # seconds; a shorter sleep is not kept t
 NAP_SHARE = 1 / 16  # of the wait so far, which bounds the time lost by sleeping
 CANCEL_POLL = 0.2  # seconds; each look takes the interpreter from a Python model
 CANCEL_GRACE = 5.0  # a worker that takes longer to abandon its call is stuck in compiled code
+OTHER_FIELD = (
+    "Rank {} has another random field than rank 0. Give every rank the same points, or give run "
+    "the path of a job file, which only rank 0 reads."
+)
 
 
 class Tag(IntEnum):
     MODEL = auto()
+    FIELDS = auto()
     ORDER = auto()
     CALLS = auto()
     KEPT = auto()
@@ -86,6 +91,8 @@ class Master:
     def open(self, model: HostedSimulator) -> None:
         if self._send_model:
             self._send(Tag.MODEL, dict.fromkeys(self._workers, model))
+        elif model.field_labels:
+            self._send(Tag.FIELDS, dict.fromkeys(self._workers, model.field_labels))
 
     def run(self, orders: Sequence[Order], keep: Keep) -> list[Reply]:
         with self._stop.interruptible(False):
@@ -201,6 +208,9 @@ class Worker:
                     return content
                 if tag == Tag.MODEL:
                     self._open(content)
+                elif tag == Tag.FIELDS and isinstance(self._host, Host):
+                    if self._host.field_labels != content:
+                        self._open(BssHpcError(OTHER_FIELD.format(self._comm.rank)))
                 elif tag == Tag.ORDER:
                     self._reply(content)
 

@@ -29,6 +29,11 @@ class HostedSimulator:
     folder: Path | None  # of the calls' own folders
     threshold: float | None = None  # in the user's units; calls near it are kept as witnesses
 
+    @property
+    def field_labels(self) -> list[str]:
+        """Two ranks with the same labels give the same values at a point."""
+        return [each.label for each in self.space.fields.values()] if self.space else []
+
 
 @dataclass(frozen=True)
 class Order:

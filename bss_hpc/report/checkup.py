@@ -10,6 +10,7 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.event import OUTPUT
 from bss_hpc.core.gates import fold, members
 from bss_hpc.core.operations import TINY
+from bss_hpc.core.spelling import listed
 from bss_hpc.job import Job
 from bss_hpc.methods import METHODS
 from bss_hpc.report import ranges
@@ -24,7 +25,7 @@ from bss_hpc.simulators.command import whole_number_hint
 from bss_hpc.store.record import Record
 
 USUAL_WORKERS = (1, 4, 16)
-SHOWN_OUTPUTS = 100
+SHOWN_OUTPUTS, SHOWN_INPUTS = 100, 40
 
 
 def of_job(job: Job, record: Record) -> Iterator[str]:
@@ -32,10 +33,13 @@ def of_job(job: Job, record: Record) -> Iterator[str]:
     yield f"{job.source} is a valid job.\n{words.heading(record.job)}"
     yield section(
         "Inputs (low and high are each passed once in a million)",
-        [ranges.HEADER, *ranges.input_rows(job)],
+        [ranges.HEADER, *ranges.input_rows(job, SHOWN_INPUTS)],
     )
+    yield from map(wrapped, ranges.field_sentences(job))
     if job.correlation and job.correlation.pairs:
         pairs = [[first, second, number(value)] for first, second, value in job.correlation.pairs]
+        if len(pairs) > SHOWN_INPUTS:
+            pairs[SHOWN_INPUTS:] = [[f"{len(pairs) - SHOWN_INPUTS:,} more"]]
         yield section(f"Correlation ({job.correlation.kind})", pairs)
     if record.reused is not None:
         reused = numerals.counted(len(record.reused.outputs), "evaluation")
@@ -124,11 +128,11 @@ def _workers(job: Job) -> list[int]:
 def _doubts(setup: RunSetup, found: Rehearsal) -> Iterator[str]:
     job, estimate, targets, seconds = setup.job, setup.job.estimate, found.targets, found.seconds
     if unused := job.unused(setup.simulator):
-        yield f"The simulator does not read {', '.join(unused)}."
+        yield f"The simulator does not read {listed(unused)}."
     medians = job.space.to_physical(np.zeros((1, job.space.dimension)))[0]
-    for name, median in zip(job.space.names, medians.tolist(), strict=True):
-        if name in setup.simulator.pointed and name in job.space.random_names:
-            yield f"The input {whole_number_hint(name, median)}."
+    counts = [name for name in setup.simulator.pointed if name in job.space.random_names]
+    for name in list({name.partition("[")[0]: name for name in counts}.values())[:5]:
+        yield f"The input {whole_number_hint(name, float(medians[job.space.names.index(name)]))}."
     yield from (f"Left as it is: {doubt}" for doubt in setup.simulator.doubts)
     if job.limits and fold(job.event.gate, targets[:, None])[0] > 0:
         yield (
@@ -144,7 +148,7 @@ def _doubts(setup: RunSetup, found: Rehearsal) -> Iterator[str]:
         )
     if negative := ranges.crossing_zero(job):
         yield (
-            f"A run may try negative values of {', '.join(negative)}. If the simulator cannot "
+            f"A run may try negative values of {listed(negative)}. If the simulator cannot "
             'take them, add lower = 0 or use "lognormal".'
         )
     if seconds > (job.simulator.timeout or math.inf) / 2:

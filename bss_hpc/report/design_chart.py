@@ -1,5 +1,6 @@
 """The plot of the inputs' space: the calls, the failure region and its limit surface."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,6 +64,12 @@ class Scene:
     def column(self, values: Array, name: str) -> Array:
         return values[:, self.space.names.index(name)]
 
+    def label(self, name: str) -> str:
+        """Of a column, or of an output."""
+        if term := re.fullmatch(r"(\w+)\.\w+\[(\d+)\]", name):
+            return f"{term[1]}, term {term[2]} (sd)"
+        return words.with_unit(self.job, name)
+
     def is_discrete(self, name: str) -> bool:
         return isinstance(self.space.marginals[name], Discrete)
 
@@ -90,7 +97,7 @@ def design(
     telling = len(scene.cloud) and (scene.modes or result["importance"])
     if not len(scene.values) and not telling:
         return None
-    ranked = [row["input"] for row in result["importance"]] or list(job.space.random_names)
+    ranked = _ranked(job.space, result)
     names = sorted(ranked[:2], key=job.space.names.index)
     (axes,) = new_axes(height=4.4 if len(names) == 2 else 3.2)
     if len(names) == 1:
@@ -102,7 +109,8 @@ def design(
         caption = "Each value of a discrete input stands for the band round it."
     if len(ranked) > 2:
         which = "most important" if result["importance"] else "first"
-        caption += f" These are the two {which} of {len(ranked)} inputs."
+        kinds = "inputs and terms" if job.space.fields else "inputs"
+        caption += f" These are the two {which} of {len(ranked)} {kinds}."
         if len(scene.cloud):
             caption += " What lies near their medians is driven by the others."
         if scene.surrogate is not None:
@@ -113,6 +121,25 @@ def design(
                 "wrong side of it."
             )
     return chart(axes, caption)
+
+
+def _ranked(space: InputSpace, result: Data) -> list[str]:
+    """The uncertain columns, the most important first."""
+    shares = np.zeros(space.dimension)
+    for row in result["importance"]:
+        elements = sorted(row.get("elements", [row]), key=lambda each: each.get("element", 0))
+        shares[space.coordinates[row["input"]]] = row.get("terms", [e["share"] for e in elements])
+    return [space.random_names[i] for i in np.argsort(-shares, kind="stable")]
+
+
+def _by_column(mode: Data, space: InputSpace) -> dict[str, Any]:
+    """With a `point` and `sigmas` for each uncertain column."""
+    found = dict(mode)
+    for key in "point", "sigmas":
+        given = mode[key] | mode.get("terms", {})
+        numbers = np.hstack([given[name] for name in space.coordinates])
+        found[key] = dict(zip(space.random_names, numbers.tolist(), strict=True))
+    return found
 
 
 def _scene(
@@ -139,7 +166,7 @@ def _scene(
         outputs=table[:, -1],
         cloud=space.to_physical(points),
         cloud_outputs=sign * outputs,
-        modes=[mode for mode in numbered if mode["point"]],
+        modes=[_by_column(mode, space) for mode in numbered if mode["point"]],
         sign=sign,
         threshold=threshold,
         surrogate=None if threshold is None else surrogate,
@@ -176,7 +203,7 @@ def _plane(axes: Axes, scene: Scene, names: list[str]) -> None:
     _stars(axes, scene.modes, names)
     for which, values in ("x", x), ("y", y):
         scale(axes, which, values)
-    labels = [short(words.with_unit(scene.job, name), 60) for name in names]
+    labels = [short(scene.label(name), 60) for name in names]
     axes.set(xlabel=labels[0], ylabel=labels[1])
     axes.grid(False)
 
@@ -262,7 +289,7 @@ def _line(axes: Axes, scene: Scene, name: str) -> None:
     scale(axes, "x", x)
     scale(axes, "y", outputs)
     height = "chance of failure" if has_limits else words.subject(scene.job)
-    labels = [short(words.with_unit(scene.job, each), 40) for each in (name, height)]
+    labels = [short(scene.label(each), 40) for each in (name, height)]
     axes.set(xlabel=labels[0], ylabel=labels[1])
 
 

@@ -11,10 +11,13 @@ from bss_hpc.core.event import OUTPUT, Outputs
 from bss_hpc.core.targets import is_bare
 from bss_hpc.job import Job
 from bss_hpc.results.numerals import counted
+from bss_hpc.results.recorded import job_of
 from bss_hpc.results.result import sign_of
 from bss_hpc.store.journal import damage
 from bss_hpc.store.reading import Snapshot
 from bss_hpc.store.record import Record
+
+MOST_POINTS = 1000  # of a field whose values stand beside its terms; more would swamp the table
 
 Row = tuple[list[float], Outputs, str]  # the inputs, the outputs and the status
 
@@ -24,7 +27,7 @@ def write_csv(run: Snapshot, file: TextIO) -> str | None:
 
     No cell can start a spreadsheet's formula: each is a number, a name or a status.
     """
-    record, journal, job = run.record, run.journal(), Job.from_data(run.record.job)
+    record, journal, job = run.record, run.journal(), job_of(run.record)
     rows = list(_reused(record))
     rows += [([call.inputs[n] for n in record.names], call.named, call.status) for call in journal]
     note = damage(run.folder)
@@ -47,10 +50,12 @@ def write_csv(run: Snapshot, file: TextIO) -> str | None:
             lengths[name] = max(lengths.get(name, 0), len(output) if np.ndim(output) else 0)
     lengths = lengths or dict.fromkeys(job.event.outputs, 0)
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow([*record.names, *_header(lengths), "status"])
-    writer.writerows(
-        [*values, *_cells(outputs, lengths), status] for values, outputs, status in rows
-    )
+    layout = job.space.layout
+    fields = {n: each.size for n, each in layout.fields.items() if each.size <= MOST_POINTS}
+    writer.writerow([*record.names, *_header(fields), *_header(lengths), "status"])
+    for values, outputs, status in rows:
+        own = {name: layout.read(np.array([values]), name) for name in fields}
+        writer.writerow([*values, *_cells(own, fields), *_cells(outputs, lengths), status])
     return note
 
 

@@ -1,6 +1,7 @@
 """The report's tables of plain facts. A row is a name and its text."""
 
 import statistics
+from copy import deepcopy
 from datetime import UTC, datetime
 
 import tomli_w
@@ -99,4 +100,7 @@ def job_text(record: Record) -> str:
     if record.job_text is not None:
         return record.job_text.strip()
     tables = {k: v for k, v in record.job.items() if v and (record.names or k != "inputs")}
+    tables = deepcopy(tables)
+    for field in (each["field"] for each in tables.get("inputs", {}).values() if "field" in each):
+        field["points"] = field["points"].get("file", "an array, which the run folder holds")
     return tomli_w.dumps(tables).strip()

@@ -1,6 +1,7 @@
 """`report.html`: one file, with no script and nothing to fetch."""
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +10,20 @@ from markupsafe import Markup, escape
 
 from bss_hpc.core.blas import one_thread
 from bss_hpc.core.calls import ERRORS_KEPT, Call
-from bss_hpc.job import Job
 from bss_hpc.report import facts, progress_charts, ranges, standing
 from bss_hpc.report.charts import styled
 from bss_hpc.report.design_chart import design
+from bss_hpc.report.list_charts import list_charts
 from bss_hpc.report.validation_chart import leave_out, predicted_well, validation
 from bss_hpc.results import numerals, words
 from bss_hpc.results.explanation import surrogate_of
+from bss_hpc.results.recorded import job_of
 from bss_hpc.results.result import result_of
 from bss_hpc.store.files import replace_file
 from bss_hpc.store.folder import REPORT
 from bss_hpc.store.reading import Snapshot
+
+SHOWN_INPUTS = 60
 
 
 def write_report(run: Snapshot) -> Path:
@@ -51,8 +55,8 @@ def _typeset(figures: str) -> Markup:
 def _context(run: Snapshot) -> dict[str, Any]:
     record, journal, outcome = run.record, run.journal(), run.record.outcome
     result = result_of(record, run.calls, run.failed_calls, run.folder).to_dict()
-    job = Job.from_data(record.job)
-    inputs = ranges.input_rows(job) if record.names else []
+    job = job_of(record)
+    inputs = ranges.input_rows(job, SHOWN_INPUTS) if record.names else []
     charts = {
         "convergence": progress_charts.convergence(record, result),
         "tail": None if job.limits else progress_charts.tail(record, result),
@@ -78,7 +82,9 @@ def _context(run: Snapshot) -> dict[str, Any]:
         "grounds": facts.grounds(record, result, validated),
         "timing": facts.timing(record, journal),
         "inputs": inputs,
-        "medians": {name: row[2] for name, row in zip(job.inputs, inputs, strict=False)},
+        "fields": ranges.field_sentences(job),
+        "lists": list_charts(job, record.job, result),
+        "median_of": partial(ranges.median_text, job),
         "failures": _failures(run, journal),
     }
 

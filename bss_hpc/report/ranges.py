@@ -1,41 +1,77 @@
 """The values that a job's inputs take."""
 
+from itertools import groupby
 from statistics import NormalDist
 
 import numpy as np
 
 from bss_hpc.inputs.marginals import Discrete
 from bss_hpc.job import Job
-from bss_hpc.results.numerals import digits_for, number
+from bss_hpc.results.numerals import counted, digits_for, number
 from bss_hpc.results.words import statement
 
 HEADER = ["input", "low", "median", "high", "distribution"]
 REACH = -NormalDist().inv_cdf(1e-6)
 
 
-def input_rows(job: Job) -> list[list[str]]:
-    """Under `HEADER`: the median, and the values that are passed once in a million."""
-    rows = []
-    for name, marginal in job.space.marginals.items():
-        marginal = marginal.in_order() if isinstance(marginal, Discrete) else marginal
-        with np.errstate(all="ignore"):
-            low, median, high = marginal.from_normal(np.array([-REACH, 0, REACH])).tolist()
-        label = f"{name} ({job.units[name]})" if name in job.units else name
-        if name not in job.space.random_names:
-            rows.append([label, "", number(median, 10), "", "constant"])
-            continue
-        digits = digits_for(median, (high - low) / 10, least=4)
-        values = (number(value, digits) for value in (low, median, high))
-        rows.append([label, *values, statement(job.inputs[name])])
+def input_rows(job: Job, most: int) -> list[list[str]]:
+    """Under `HEADER`: the median, and the values that are passed once in a million.
+
+    If there are over `most`, neighbours that are alike share a row, and the last are left out.
+    """
+    runs = [list(run) for _, run in groupby(job.inputs, lambda name: dict(job.inputs[name]))]
+    runs = runs if len(job.inputs) > most else [[name] for name in job.inputs]
+    rows = [_row(job, run) for run in runs[:most]]
+    if left := sum(map(len, runs[most:])):
+        rows.append([f"{left:,} more", "", "", "", ""])
     return rows
+
+
+def median_text(job: Job, name: str) -> str:
+    return _row(job, [name])[2]
+
+
+def _row(job: Job, names: list[str]) -> list[str]:
+    name, space = names[0], job.space
+    marginal = space.marginal_of(name)
+    marginal = marginal.in_order() if isinstance(marginal, Discrete) else marginal
+    with np.errstate(all="ignore"):
+        low, median, high = marginal.from_normal(np.array([-REACH, 0, REACH])).tolist()
+    label = f"{name} to {names[-1]}" if names[1:] else name
+    label += f" ({job.units[name]})" if name in job.units else ""
+    if name not in space.coordinates:
+        return [label, "", number(median, 10), "", "constant"]
+    digits, law = digits_for(median, (high - low) / 10, least=4), statement(job.inputs[name])
+    if name in space.layout.lengths:
+        law += (
+            f"; a {'field' if name in space.fields else 'list'} of {space.layout.lengths[name]:,}"
+        )
+    law += f"; {len(names):,} inputs" if names[1:] else ""
+    return [label, *(number(value, digits) for value in (low, median, high)), law]
+
+
+def field_sentences(job: Job) -> list[str]:
+    """What each field has become."""
+    sentences = []
+    for name, field in job.space.fields.items():
+        stated, terms, points = job.inputs[name]["field"], field.terms, field.points
+        bounds = zip(points.axes, points.coordinates.min(0), points.coordinates.max(0), strict=True)
+        extent = ", ".join(f"{axis} from {number(a)} to {number(b)}" for axis, a, b in bounds)
+        lengths = " by ".join(number(each, 10) for each in np.ravel(stated["length"]))
+        sentences.append(
+            f"The field {name} has {field.size:,} points ({extent}), and the kernel "
+            f"{stated['kernel']} with length {lengths}. It has {counted(terms.count, 'term')}, "
+            f"with {terms.kept:.1%} of the variance, and {terms.least_kept:.1%} at the worst point."
+        )
+    return sentences
 
 
 def crossing_zero(job: Job) -> list[str]:
     """The inputs that look positive, but are negative at least once in a billion."""
     names = []
-    for name in job.space.random_names:
+    for name in job.space.coordinates:
         with np.errstate(all="ignore"):
-            far, near = job.space.marginals[name].from_normal(np.array([-6.0, -2.0]))
+            far, near = job.space.marginal_of(name).from_normal(np.array([-6.0, -2.0]))
         if far < 0 < near and "values" not in job.inputs[name]:
             names.append(name)
     return names

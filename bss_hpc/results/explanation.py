@@ -16,6 +16,7 @@ from bss_hpc.inputs import InputSpace
 from bss_hpc.job import Job
 from bss_hpc.learning.surrogate import Surrogate
 from bss_hpc.methods.contract import Outcome
+from bss_hpc.results.input_rows import importance_rows, point_rows
 from bss_hpc.results.states import Section, hold_states, is_mostly_moved
 
 Rows = list[dict[str, Any]]
@@ -98,12 +99,7 @@ def _describe(
         return row | dict.fromkeys(["distance", "point", "sigmas"])
     point = point.round(4) + 0.0  # so that an idle input is at its median, not 1e-12 off it
     point = section.embed(point[None], reported=True)[0]
-    scores = point if space.factor is None else space.factor @ point
-    return row | {
-        "distance": float(np.linalg.norm(point)),
-        "point": dict(zip(space.names, space.to_physical(point[None])[0].tolist(), strict=True)),
-        "sigmas": dict(zip(space.random_names, scores.tolist(), strict=True)),
-    }
+    return row | {"distance": float(np.linalg.norm(point))} | point_rows(space, point)
 
 
 def _leading_limits(job: Job, shares: Array) -> list[str]:
@@ -147,7 +143,4 @@ def _importance(event: Sample, space: InputSpace) -> Rows:
     directions = [
         "middle" if is_mostly_moved(event, space, i) else each for i, each in enumerate(directions)
     ]
-    return [
-        {"input": space.random_names[i], "share": float(shares[i]), "direction": directions[i]}
-        for i in np.argsort(-shares, kind="stable")
-    ]
+    return importance_rows(space, shares, np.array(directions))

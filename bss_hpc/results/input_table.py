@@ -1,5 +1,6 @@
 """The inputs that `predict` is given: a dict, any table with named columns, or an array."""
 
+from collections import Counter
 from collections.abc import Collection, Mapping
 from numbers import Integral
 from typing import Any
@@ -8,16 +9,19 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.errors import JobError
-from bss_hpc.core.spelling import closest, suggest
+from bss_hpc.core.layout import element_names
+from bss_hpc.core.spelling import closest, listed, suggest
 from bss_hpc.inputs import InputSpace
 from bss_hpc.inputs.marginals import Constant
 from bss_hpc.job import Job
 
+MISFIT = 10  # times the variance that a field's terms leave out; a true draw of it has about 1
+
 
 def read_inputs(inputs: Any, job: Job, unseen: Collection[str]) -> tuple[Array, set[str]]:
-    """The values (..., inputs); and those of the `unseen` that were left out, for their medians."""
+    """The values (..., columns); and those of the `unseen` that were left out, for their medians."""
     if isinstance(inputs, Mapping):
-        for name in inputs.keys() - set(job.inputs):
+        for name in inputs.keys() - {*job.inputs, *job.space.names}:
             raise JobError(f"predict: there is no input {name!r}; {suggest(str(name), job.inputs)}")
         return _by_name(inputs, list(inputs), job.space, unseen)
     if labels := _labels(inputs):
@@ -44,32 +48,73 @@ def _labels(table: Any) -> list[Any]:
 def _by_name(
     table: Any, labels: list[Any], space: InputSpace, unseen: Collection[str]
 ) -> tuple[Array, set[str]]:
-    absent = {name for name in space.random_names if name in unseen and name not in labels}
-    medians = space.to_physical(np.zeros((1, space.dimension)))[0]
-    columns: dict[str, Any] = _constants(space) | {n: medians[space.names.index(n)] for n in absent}
-    for name in space.names:
-        if labels.count(name) > 1:
+    layout, given = space.layout, Counter(labels)
+    medians, absent, parts = space.to_physical(np.zeros((1, space.dimension)))[0], set(), []
+
+    def numbers(name: str) -> Array:
+        if given[name] > 1:
             raise JobError(f"predict: there are two columns {name!r}; keep one")
-        if name in labels:
-            try:
-                columns[name] = np.asarray(table[name], float)
-            except (TypeError, ValueError):
-                raise JobError(f"predict: the values of {name!r} are not all numbers") from None
-        elif name not in columns:
+        try:
+            return np.asarray(table[name], float)
+        except (TypeError, ValueError):
+            raise JobError(f"predict: the values of {name!r} are not all numbers") from None
+
+    for name, own in layout.places.items():
+        elements = element_names(name, layout.lengths.get(name, 0))
+        if all(column in given for column in layout.columns[own]):
+            parts += [numbers(column)[..., None] for column in layout.columns[own]]
+        elif name in given:
+            parts.append(_of_list(numbers(name), name, space))
+        elif elements and all(element in given for element in elements):
+            spelt = np.stack(np.broadcast_arrays(*map(numbers, elements)), -1)
+            parts.append(_of_list(spelt, name, space))
+        elif name in unseen or name not in space.coordinates:
+            parts.append(medians[own])
+            absent |= {name} & space.coordinates.keys()
+        else:
             guess = closest(name, (str(each) for each in labels if each not in space.names))
             fix = f"; if {guess!r} is it, rename it" if guess else ""
             raise JobError(f"predict: give a value for the input {name!r} too{fix}")
-    return np.stack(np.broadcast_arrays(*(columns[name] for name in space.names)), -1), absent
+    shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return np.concatenate([np.broadcast_to(p, shape + p.shape[-1:]) for p in parts], -1), absent
+
+
+def _of_list(values: Array, name: str, space: InputSpace) -> Array:
+    """(..., elements) -> (..., its columns)."""
+    if values.shape[-1:] != (length := space.layout.lengths[name],):
+        raise JobError(
+            f"predict: {name} is a list of {length:,}, which must be the last axis of its values; "
+            f"these have the shape {values.shape}"
+        )
+    if (field := space.fields.get(name)) is None:
+        return values
+    with np.errstate(all="ignore"):
+        scores = field.marginal.to_normal(values.ravel()).reshape(-1, length)
+    if not np.isfinite(scores).all():
+        raise JobError(f"predict: a value of {name} is not inside the range of its distribution")
+    terms = field.nearest_terms(scores)
+    misfit, size = (np.mean(each**2, axis=1) for each in (scores - field.scores(terms), scores))
+    if np.any(misfit > MISFIT * (1 - field.terms.kept + 1e-6) * np.maximum(size, 1)):
+        raise JobError(
+            f"predict: these values of {name} vary more from point to point than its "
+            f"{field.terms.count:,} terms can, so the run knows nothing of them"
+        )
+    return terms.reshape(*values.shape[:-1], field.terms.count)
 
 
 def _in_order(inputs: Any, job: Job) -> Array:
-    values = np.asarray(inputs, dtype=float)
-    if values.shape[-1:] != (len(job.inputs),):
+    values, layout = np.asarray(inputs, dtype=float), job.space.layout
+    if values.shape[-1:] != (layout.size,):
+        each = " (one for each element of a list)" * bool(layout.lengths)
         raise JobError(
-            f"predict: give a column for each of {', '.join(job.inputs)}, or a dict by name; this "
-            f"array has the shape {values.shape}"
+            f"predict: give a column for each of {listed(layout.inputs)}{each}, or a dict by name; "
+            f"this array has the shape {values.shape}"
         )
-    return values
+    ends = np.cumsum([layout.lengths.get(name, 1) for name in layout.inputs])
+    parts = zip(layout.inputs, np.split(values, ends[:-1], axis=-1), strict=True)
+    return np.concatenate(
+        [_of_list(v, n, job.space) if n in layout.lengths else v for n, v in parts], -1
+    )
 
 
 def _constants(space: InputSpace) -> dict[str, float]:

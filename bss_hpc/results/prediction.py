@@ -15,11 +15,11 @@ from bss_hpc.core.intervals import Z95
 from bss_hpc.core.spelling import quote, suggest
 from bss_hpc.gp.sheets import posterior_of
 from bss_hpc.gp.spec import GpSpec
-from bss_hpc.job import Job
 from bss_hpc.learning.response import Response
 from bss_hpc.learning.surrogate import Surrogate
 from bss_hpc.learning.training import train
 from bss_hpc.results.input_table import read_inputs, standardise
+from bss_hpc.results.recorded import job_of
 from bss_hpc.store.record import Record
 
 LIVELY = 16  # elements of a list that its kernel is fitted to; more would only take longer
@@ -84,7 +84,7 @@ class _Predictor(Mapping[str, Prediction]):
 
     def __init__(self, record: Record, inputs: Any) -> None:
         assert record.outcome is not None
-        self.record, self.outcome, self.job = record, record.outcome, Job.from_data(record.job)
+        self.record, self.outcome, self.job = record, record.outcome, job_of(record)
         self.calls = record.evaluated.calls if record.evaluated else []
         self.names = list(dict.fromkeys(name for call in self.calls for name in call)) or [OUTPUT]
         seen = {each for name in self.names for each in self._reads(name)}

@@ -126,12 +126,12 @@ def _finished(record: Record, outcome: Outcome) -> dict[str, Any]:
 
 
 def _in_engineering_terms(record: Record, outcome: Outcome) -> dict[str, Any]:
-    from bss_hpc.job import Job
     from bss_hpc.results.explanation import explain
+    from bss_hpc.results.recorded import job_of
 
     asked = record.job["estimate"]
     tail = outcome.estimate if asked["quantity"] == "probability" else asked.get("probability")
-    explained = explain(Job.from_data(record.job), outcome) if record.names else {}
+    explained = explain(job_of(record), outcome) if record.names else {}
     return {"reliability_index": reliability_index(tail), **explained}
 
 

@@ -11,7 +11,7 @@ from bss_hpc.results.words import Data, printable
 from bss_hpc.store.record import Record
 
 WIDTH = 96
-MOST_INPUTS, MOST_MODES, MOST_LIMITS = 10, 4, 12
+MOST_INPUTS, MOST_MODES, MOST_LIMITS, MOST_ELEMENTS = 10, 4, 12, 3
 
 
 def summary(result: Data, record: Record) -> str:
@@ -95,7 +95,15 @@ def _limits(result: Data, record: Record) -> str:
 
 def _importance(result: Data) -> str:
     shown, rest = words.leading(result, MOST_INPUTS)
-    rows = [[row["input"], f"{percent(row['share']):>4}", words.direction(row)] for row in shown]
+    rows = [
+        [
+            "  " * (each is not row) + each["input"],
+            f"{percent(each['share']):>4}",
+            words.direction(each),
+        ]
+        for row in shown
+        for each in (row, *words.leading_elements(row, MOST_ELEMENTS))
+    ]
     if rest:
         rows.append([f"{len(rest)} more", f"{percent(sum(row['share'] for row in rest)):>4}"])
     driven = "mean" if result["quantity"] == "mean" else "failure"
@@ -109,7 +117,9 @@ def _modes(result: Data, record: Record) -> str:
         if not mode["point"]:
             return ""
         value = f"{words.value_at(mode, name, record)} {words.unit(record.job, name)}".strip()
-        return f"{value} ({mode['sigmas'][name]:+z.1f} sd)"
+        return (
+            f"{value} ({words.sigma_at(mode, name):+z.1f} sd) {words.label_at(mode, name)}".strip()
+        )
 
     names = words.leading_inputs(result, MOST_INPUTS)
     rows = [[name, *(cell(mode, name) for mode in modes)] for name in names]

@@ -19,6 +19,7 @@ Data = Mapping[str, Any]
 UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 DIRECTIONS = {"high": "high", "low": "low", "either": "high or low", "middle": "in a narrow range"}
 SHOWN_ELEMENTS, SHOWN_VALUES = 4, 8
+LEAST_SHARE = 0.005  # of importance; less is noise
 VERDICTS = {
     "converged": "the accuracy was reached and the checks passed",
     "budget": "the calls ran out before the accuracy was reached and checked",
@@ -76,7 +77,7 @@ def unit(job: Data, name: str) -> str:
     tables = {"output": simulator.get("output", {}), **simulator.get("outputs", {})}
     while inner := re.fullmatch(r"(?:max|min|mean|sum|abs)\((.*)\)", name):
         name = inner[1]
-    return (tables | job["inputs"]).get(name, {}).get("unit", "")
+    return (tables | job["inputs"]).get(re.sub(r"\[\d+\]$", "", name), {}).get("unit", "")
 
 
 def with_unit(job: Data, name: str) -> str:
@@ -176,8 +177,17 @@ def assurances(result: Data, job: Data) -> list[tuple[str, str]]:
 def leading(result: Data, most: int) -> tuple[list[Data], list[Data]]:
     """The rows of `importance` to show one by one, and the rest."""
     rows = result["importance"]
-    count = len(rows) if len(rows) <= most else sum(row["share"] >= 0.005 for row in rows[:most])
+    count = (
+        len(rows) if len(rows) <= most else sum(row["share"] >= LEAST_SHARE for row in rows[:most])
+    )
     return rows[: count or most], rows[count or most :]
+
+
+def leading_elements(row: Data, most: int) -> list[Data]:
+    """Those to show beneath a row of `importance`, each as such a row. A field's are drawn."""
+    elements = [] if "terms" in row else row.get("elements", [])[:most]
+    named = (each | {"input": f"{row['input']}[{each['element']}]"} for each in elements)
+    return [each for each in named if each["share"] >= LEAST_SHARE]
 
 
 def leading_inputs(result: Data, most: int) -> list[str]:
@@ -199,14 +209,30 @@ def mode_notes(result: Data, record: Record, shown: int) -> list[str]:
     if vague := [str(k) for k, mode in enumerate(modes[:shown], 1) if not mode["point"]]:
         which = f" for mode {', '.join(vague)}" if modes[1:] else ""
         notes.append(f"No point is given{which}: the run does not show where the failure begins.")
+    if any(isinstance(v, list) for mode in modes[:shown] for v in (mode["point"] or {}).values()):
+        notes.append("Of a list, this is the element that is farthest from its median.")
     if result["failed_probability"] and record.job["simulator"]["on_error"] == "event":
         notes.append("A failed call counts as a failure, so a mode may be where calls fail.")
     return notes
 
 
+def sigma_at(mode: Data, name: str) -> float:
+    """An input's normal score at a mode's point; of a list, the farthest."""
+    sigma = mode["sigmas"][name]
+    return max(sigma, key=abs) if isinstance(sigma, list) else sigma
+
+
+def label_at(mode: Data, name: str) -> str:
+    """Of a list, the element that `sigma_at` and `value_at` are of."""
+    sigma = mode["sigmas"][name]
+    return f"at [{sigma.index(max(sigma, key=abs)) + 1}]" if isinstance(sigma, list) else ""
+
+
 def value_at(mode: Data, name: str, record: Record) -> str:
     """An input's value at a mode's point, to about a hundredth of any stated deviation."""
     value, stated = mode["point"][name], record.job["inputs"][name]
+    if isinstance(value, list):
+        value = value[mode["sigmas"][name].index(sigma_at(mode, name))]
     spread = stated.get("std") or stated.get("cov", 0) * abs(stated.get("mean", 0))
     if not spread:
         return number(value)
@@ -218,12 +244,16 @@ def value_at(mode: Data, name: str, record: Record) -> str:
 
 def direction(row: Data) -> str:
     """Of a row of `importance`. That of an input with next to no share is noise."""
-    return DIRECTIONS[row["direction"]] if row["share"] >= 0.005 else ""
+    return DIRECTIONS[row["direction"]] if row["share"] >= LEAST_SHARE else ""
 
 
 def statement(table: Data) -> str:
     """An input's line of the job, as "normal: mean 3, std 1"."""
-    stated = [f"{key} {_value(table[key])}" for key in table if key not in ("distribution", "unit")]
+    stated = [
+        f"{key} {_value(table[key])}"
+        for key in table
+        if key not in ("distribution", "unit", "count", "field")
+    ]
     return ": ".join([table["distribution"], ", ".join(stated)][: 1 + bool(stated)])
 
 

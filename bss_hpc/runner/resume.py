@@ -12,7 +12,8 @@ from typing import Any
 import bss_hpc
 from bss_hpc.core.calls import Call, CallCount
 from bss_hpc.core.errors import JobError, option
-from bss_hpc.core.spelling import quote
+from bss_hpc.core.spelling import listed, quote
+from bss_hpc.inputs.field import Points
 from bss_hpc.job import Job
 from bss_hpc.methods import METHODS
 from bss_hpc.runner import reuse
@@ -95,7 +96,9 @@ def _reads(setup: RunSetup) -> dict[str, list[str]]:
     """As `Record.reads`."""
     simulator = setup.simulator
     reads = {**simulator.reads, **({} if simulator.seen is None else {"": simulator.seen})}
-    return {output: [name for name in setup.names if name in own] for output, own in reads.items()}
+    return {
+        output: [name for name in setup.job.inputs if name in own] for output, own in reads.items()
+    }
 
 
 def _any_success(tally: CallCount, pending: list[Call]) -> bool:
@@ -125,8 +128,10 @@ def _changes(record: Record, setup: RunSetup) -> dict[str, str]:
     old = UNSTATED | _flatten(Job.from_data(record.job).to_data()) | settled
     new = UNSTATED | settled | _flatten(setup.job.to_data())
     changes = {}
-    if record.names != setup.names:
-        changes["inputs"] = f"the run has {', '.join(record.names)}, in this order"
+    if list(record.job["inputs"]) != list(setup.job.inputs) or bool(record.names) != bool(
+        setup.names
+    ):
+        changes["inputs"] = f"the run has {listed(list(record.job['inputs']))}, in this order"
     limits = list(record.job.get("limits", ()))
     if limits != list(setup.job.limits) and set(limits) == set(setup.job.limits):
         changes["limits"] = f"the run has {', '.join(limits)}, in this order"
@@ -134,6 +139,10 @@ def _changes(record: Record, setup: RunSetup) -> dict[str, str]:
     for key in new | old:
         if old.get(key) != new.get(key) and not (same_simulator and key.startswith(FINGERPRINTED)):
             changes[key] = f"it was {quote(old[key])}" if key in old else "it was not given"
+            if key.endswith(".field.points") and key in old:
+                changes[key] = "its points are not what they were"
+    if record.names != setup.names and not any(key.startswith("inputs") for key in changes):
+        changes["inputs"] = "a field's terms come out differently with this version or machine"
     if not same_simulator and not any(key.startswith(FINGERPRINTED) for key in changes):
         keys = [key for key in ("python", "templates", "files") if f"simulator.{key}" in new]
         changes[f"simulator.{' or '.join(keys)}"] = "its content is not what it was"
@@ -143,7 +152,9 @@ def _changes(record: Record, setup: RunSetup) -> dict[str, str]:
 def _flatten(tables: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in tables.items():
-        if isinstance(value, dict):
+        if key == "points" and prefix.endswith(".field."):
+            flat[prefix + key] = Points.from_data(value).digest
+        elif isinstance(value, dict):
             flat |= _flatten(value, f"{prefix}{key}.")
         elif not LABELS.fullmatch(prefix + key):
             flat[prefix + key] = value

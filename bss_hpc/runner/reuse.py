@@ -16,8 +16,9 @@ from bss_hpc.core.calls import abridged
 from bss_hpc.core.errors import BssHpcError, JobError
 from bss_hpc.core.event import OUTPUT, Outputs
 from bss_hpc.core.spelling import closest, quote, suggest
-from bss_hpc.core.spreadsheet import read_sheet
+from bss_hpc.core.spreadsheet import MAX_FILE, read_sheet
 from bss_hpc.core.targets import is_bare, is_bare_call, quantity_of, targets_of
+from bss_hpc.core.text import read_text
 from bss_hpc.core.witnesses import stack
 from bss_hpc.inputs.marginals import Constant
 from bss_hpc.job import Job
@@ -32,6 +33,10 @@ FARTHEST = 20.0  # standard deviations; a point beyond would only distort the su
 SAME_POINT = 1e-6  # standard deviations
 SAME_OUTPUT = 1e-4  # of the outputs' spread: a copy that was rounded still agrees
 GOOD = ("", "ok", "reused")  # in a CSV's column `status`
+OTHER_FIELD = (
+    "does not have this job's field {}: a call is kept as the field's terms, which hold only for "
+    "the same name, points, kernel, length, variance and distribution; remove it from evaluations"
+)
 
 
 def gather(job: Job, fingerprint: str) -> Evaluations | None:
@@ -125,6 +130,9 @@ def _read(path: Path, job: Job, fingerprint: str) -> tuple[Array, list[Outputs]]
 def _read_run(folder: Path, job: Job, fingerprint: str) -> tuple[Array, list[Outputs]]:
     run = read_run(folder)
     record, names = run.record, job.space.names
+    for name, field in job.space.fields.items():
+        if field.columns[0] not in record.names:
+            raise JobError(f"the run in {folder} {OTHER_FIELD.format(name)}")
     if differing := sorted(set(record.names) ^ set(names)):
         raise JobError(
             f"the run in {folder} has other inputs: {quote(differing[0])} is in only one of the "
@@ -156,7 +164,11 @@ def _read_run(folder: Path, job: Job, fingerprint: str) -> tuple[Array, list[Out
 
 def _read_csv(path: Path, job: Job) -> tuple[Array, list[Outputs]]:
     constants, names, needs = _constants(job), job.space.names, list(job.event.outputs)
+    for name, field in job.space.fields.items():
+        if field.label.casefold() not in read_text(path, MAX_FILE).casefold():
+            raise JobError(f"{path}, with no column {field.columns[0]}, {OTHER_FIELD.format(name)}")
     sheet = read_sheet(path, job.space.random_names, [*constants, "status"], needs)
+    sheet = replace(sheet, outputs={n: c for n, c in sheet.outputs.items() if n not in job.inputs})
     if is_bare(job.event):  # any other column is the user's own, such as a serial number
         sheet = replace(sheet, outputs={OUTPUT: sheet.outputs[OUTPUT]})
     good = [row for row in sheet.rows if row.cells.get("status", "").lower() in GOOD]

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from bss_hpc.core.errors import JobError, SimulatorError
+from bss_hpc.core.spelling import listed
 from bss_hpc.core.witnesses import Witnesses
 from bss_hpc.methods import METHODS
 from bss_hpc.methods.contract import Method
@@ -97,4 +98,4 @@ def _announcement(ledger: Ledger) -> Iterator[str]:
             "is seldom enough. Raise it, or start anew with a smaller batch under [method]."
         )
     if unused := ledger.setup.job.unused(ledger.setup.simulator):
-        yield f"The simulator does not read {', '.join(unused)}."
+        yield f"The simulator does not read {listed(unused)}."

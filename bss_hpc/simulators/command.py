@@ -6,12 +6,16 @@ import re
 import shutil
 import signal
 import tempfile
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.errors import BssHpcError
 from bss_hpc.core.event import OUTPUT, Outputs
+from bss_hpc.core.layout import Layout, element_names
 from bss_hpc.simulators import scripts
 from bss_hpc.simulators.base import CallError, Evaluation, Simulator, Trial, digest, one_by_one
 from bss_hpc.simulators.guard import STDERR, STDOUT
@@ -34,7 +38,7 @@ class Command(Simulator):
     def __init__(
         self,
         command: Template,
-        names: Sequence[str],
+        layout: Layout,
         *,
         home: Path,
         templates: Mapping[str, tuple[Path, Template]],
@@ -45,7 +49,7 @@ class Command(Simulator):
         keep_folders: bool = False,
         whole: Collection[str] = (),
     ) -> None:
-        self.command, self.names, self.home = command, tuple(names), home
+        self.command, self.layout, self.home = command, layout, home
         self.files, self.rules = dict(files), dict(rules)
         self.timeout, self.retries, self.keep_folders = timeout, retries, keep_folders
         self.templates = {name: templates[name][1] for name in sorted(templates)}
@@ -57,7 +61,11 @@ class Command(Simulator):
         self.seen = {name for each in filled for name in each.names}
         self.doubts = [doubt for each in filled for doubt in each.doubts]
         plain = {name for each in filled for name in each.unformatted}
-        self.pointed = tuple(name for name in names if name in whole and name in plain)
+        self.pointed = tuple(
+            column
+            for column in layout.columns
+            if column in whole and {column, column.partition("[")[0]} & plain
+        )
         text = command.content.decode()
         self.scripts = _scripts({**files, **sources}, scripts.run_by(text))
         self.fingerprint = digest(
@@ -79,7 +87,8 @@ class Command(Simulator):
         return self._call(values, folder, survey=True)
 
     def _call(self, values: Array, folder: Path | None, survey: bool) -> Trial:
-        named = dict(zip(self.names, map(float, values), strict=True))
+        row = np.asarray(values, dtype=float)[None]
+        named = {name: self.layout.read(row, name)[0].tolist() for name in self.layout.inputs}
         try:
             for _ in range(self.retries):
                 trial = self._attempt(named, folder, survey, last=False)
@@ -94,7 +103,7 @@ class Command(Simulator):
         self.shell.close()
 
     def _attempt(
-        self, values: dict[str, float], parent: Path | None, survey: bool, last: bool
+        self, values: dict[str, Any], parent: Path | None, survey: bool, last: bool
     ) -> Trial:
         try:
             command = self.command.fill(values).decode()
@@ -116,7 +125,9 @@ class Command(Simulator):
                 trial = Trial({}, failure)
             keep = self.keep_folders or (last and trial.failure is not None)
             if keep and folder.is_dir():
-                (folder / INPUTS).write_text("".join(f"{k} = {v!r}\n" for k, v in values.items()))
+                (folder / INPUTS).write_text(
+                    "".join(f"{k} = {v!r}\n" for k, v in _by_element(values).items())
+                )
                 if not self.keep_folders:
                     _shorten_logs(folder)
             return trial
@@ -153,7 +164,7 @@ class Command(Simulator):
             raise ValueError(f"the command exited with code {code}")
         return read_outputs(self.rules, folder, survey)
 
-    def _explain(self, cause: str, command: str, folder: Path, values: dict[str, float]) -> str:
+    def _explain(self, cause: str, command: str, folder: Path, values: dict[str, Any]) -> str:
         lines = [cause]
         for word in command.split():
             word = word.strip("'\";")
@@ -174,13 +185,23 @@ class Command(Simulator):
                 )
         if "\u00a0" in command:
             lines.append("The command has a no-break space, which parts no words: type a plain one")
-        lines += [whole_number_hint(name, values[name]) for name in self.pointed[:5]]
+        lines += [whole_number_hint(name, _by_element(values)[name]) for name in self.pointed[:5]]
         lines += [f"Left as it is: {doubt}" for doubt in self.doubts[:3]]
         logs = {"stdout": STDOUT, "stderr": STDERR} | {name: name for name in self.output_files[:3]}
         for label, name in logs.items():
             if text := end_of(folder / name):
                 lines += [f"End of {label}:", *(f"  {line}" for line in text.split("\n"))]
         return "\n".join(lines)
+
+
+def _by_element(values: Mapping[str, Any]) -> dict[str, float]:
+    flat: dict[str, float] = {}
+    for name, value in values.items():
+        is_list = isinstance(value, list)
+        flat |= (
+            zip(element_names(name, len(value)), value, strict=True) if is_list else {name: value}
+        )
+    return flat
 
 
 def whole_number_hint(name: str, value: float) -> str:

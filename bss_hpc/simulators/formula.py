@@ -9,6 +9,7 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.event import OUTPUT
 from bss_hpc.core.expression import Instruction, parse_formula
 from bss_hpc.core.graph import Graph
+from bss_hpc.core.layout import Layout
 from bss_hpc.simulators.base import Evaluation, Simulator, check_size, digest, screen
 
 BLOCK = 8192  # rows at a time, so that the intermediate columns stay in cache
@@ -25,43 +26,42 @@ class Formula(Simulator):
     def __init__(
         self,
         text: str,
-        names: Sequence[str],
+        inputs: Layout | Sequence[str],
         needs: Collection[str] = (OUTPUT,),
         derived: Sequence[Instruction] = (),
     ) -> None:
         """Raises ValueError, with the line and the cause, if the text is no formula."""
         self.graph, self.needs = Graph(), needs
+        self.layout = layout = inputs if isinstance(inputs, Layout) else Layout(inputs)
         given = self.graph.define(derived)
-        program = parse_formula(text, [*names, *given], needs_result=False)
+        program = parse_formula(text, [*layout.inputs, *given], False, bool(layout.lengths))
         self.nodes = self.graph.define(program, given, result=OUTPUT)
         if OUTPUT in needs and OUTPUT not in self.nodes:
             raise ValueError("the last line must be the expression of the output")
         if tuple(needs) == (OUTPUT,) and program[-1][0] != "store":
             self.nodes = {OUTPUT: self.nodes[OUTPUT]}
         self.reads = {name: set(self.graph.names([node])) for name, node in self.nodes.items()}
-        loaded = self.graph.names(self.nodes.values())
-        self.seen = set(loaded)
-        self.columns = {node: list(names).index(name) for name, node in loaded.items()}
+        self.loaded = self.graph.names(self.nodes.values())
+        self.seen = set(self.loaded)
         # Of the program, so that spacing and comments do not count.
         used = [self.graph.keys[node] for name, node in given.items() if ("load", name) in program]
         self.fingerprint = digest("formula", repr(program), *sorted(used))
-        self.shapes = [np.shape(value)[:-1] for value in self._block(np.ones((1, len(names))))]
+        self.shapes = [
+            np.shape(value)[:-1] for value in self._block(np.ones((1, len(layout.columns))))
+        ]
         self.lists = [name for name, shape in zip(self.nodes, self.shapes, strict=True) if shape]
         check_size(sum(shape[0] for shape in self.shapes if shape))
 
     def evaluate(self, values: Array, folder: Path | None = None, stop: bool = False) -> Evaluation:
         columns = [np.empty((len(values), *shape)) for shape in self.shapes]
-        for start in range(0, len(values), BLOCK):
-            rows = slice(start, start + BLOCK)
+        step = min(BLOCK, self.layout.rows_at_once) if self.layout.lengths else BLOCK
+        for start in range(0, len(values), step):
+            rows = slice(start, start + step)
             for column, value in zip(columns, self._block(values[rows]), strict=True):
                 column[rows] = np.transpose(value)
         outputs = dict(zip(self.nodes, columns, strict=True))
         return screen(outputs, len(values), self.needs, "the formula")
 
     def _block(self, values: Array) -> list[Array]:
-        # On strided columns NumPy may use other routines, whose last bits differ.
-        given = {
-            node: np.ascontiguousarray(values[:, column], dtype=float)
-            for node, column in self.columns.items()
-        }
+        given = {node: self.layout.given(values, name) for name, node in self.loaded.items()}
         return self.graph.evaluate(list(self.nodes.values()), given)

@@ -18,6 +18,8 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.errors import JobError
 from bss_hpc.core.event import Outputs
+from bss_hpc.core.layout import Layout
+from bss_hpc.simulators.arguments import caller
 from bss_hpc.simulators.base import CallError, Evaluation, Simulator, one_by_one
 from bss_hpc.simulators.child import ChildProcess
 from bss_hpc.simulators.environment import for_a_solver
@@ -29,7 +31,7 @@ from bss_hpc.simulators.returned import Returns
 class PythonModel(Simulator):
     """f(x) -> a number, or a dict of numbers and lists; if vectorized, each has a row for each x.
 
-    With a timeout it runs in a child process.
+    It may take its inputs by name instead. With a timeout it runs in a child process.
     """
 
     def __init__(
@@ -37,12 +39,15 @@ class PythonModel(Simulator):
         model: Source | Callable[..., Any],
         returns: Returns,
         *,
+        layout: Layout,
+        arguments: str | None = None,
         vectorized: bool = False,
         timeout: float | None = None,
         retries: int = 0,
     ) -> None:
         self.model, self.returns, self.vectorized = model, returns, vectorized
         self.timeout, self.retries = timeout, retries
+        self.layout, self.arguments = layout, arguments
         self.fingerprint = (
             model.fingerprint() if isinstance(model, Source) else fingerprint_callable(model)
         )
@@ -99,19 +104,19 @@ class PythonModel(Simulator):
         return self._host.call(values, self.timeout)
 
     def _call_here(self, values: Array) -> Evaluation | Outputs | CallError:
-        function = self._function = self._function or self._load()
+        if self._function is None:
+            self._function = caller(self._load(), self.layout, self.arguments, self.vectorized)
         if len(values) == 0:
             return {}
         try:
-            # A copy, which the model may change.
-            returned = function(np.array(values if self.vectorized else values[0], order="C"))
+            returned = self._function(values)
         except (Exception, SystemExit) as error:
             return CallError(f"the model raised an exception\n{_traceback(error)}")
         finally:
             if self.timeout is not None:
                 _flush()  # the child is ended with no chance to do so
         if self.vectorized:
-            return self.returns.of_many(returned, values.shape)
+            return self.returns.of_many(returned, (len(values), self.layout.size))
         return self.returns.of_one(returned)
 
     def _load(self) -> Callable[..., Any]:
@@ -140,6 +145,7 @@ def _row(answer: Evaluation | Outputs | CallError, row: int) -> Outputs | CallEr
 def _traceback(error: BaseException) -> str:
     """From the model's own frame on."""
     inner = error.__traceback__ and error.__traceback__.tb_next
+    inner = inner and inner.tb_next  # past the one that gives it its arguments
     return "".join(traceback.format_exception(type(error), error, inner, -20)).rstrip()[-4000:]
 
 

@@ -1,21 +1,28 @@
-"""Templates: bytes with `{{name}}` or `{{-0.25 * name:12.5e}}` in them. Other bytes are kept."""
+"""Templates: bytes with `{{name}}` or `{{-0.25 * name:12.5e}}` in them. Other bytes are kept.
+
+What stands between `{{for i in name}}` and `{{end}}` is written once for each element of a list.
+"""
 
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from bss_hpc.core.errors import JobError
 from bss_hpc.core.expression import Instruction, loads, parse_expression
 from bss_hpc.core.graph import Graph
+from bss_hpc.core.layout import Layout
 from bss_hpc.core.spelling import closest, quote, suggest
 from bss_hpc.core.text import composed
 
 PLACEHOLDER = re.compile(rb'\{\{(?:[ \t]*"\{\{"[ \t]*|(?P<inside>[^{}\r\n]{1,2000}+))\}\}')
 BARE_NAME = re.compile(rb"[ \t]*[A-Za-z_\x80-\xff][\w\x80-\xff]*[ \t]*(?::.{0,40}[ \t]*)?")
 FORMAT = re.compile(r"[<>]?[-+ ]?#?0?(?P<width>[1-9]\d{0,2})?(?:d|(?:\.\d\d?)?[eEfFgG]?)")
+FOR = re.compile(r"\s*for\s+([^\W\d]\w*)\s+in\s+([^\W\d]\w*)\s*")
+REST_OF_LINE = re.compile(rb"[ \t]*(?:\r?\n|\r|\Z)")
 ESCAPE = 'for two braces that are no placeholder, write {{"{{"}}'
 MAX_MISTAKES = 20
 # CalculiX reads this much of a number, and so takes 1.234567890123456e-05 for 1.23.
@@ -36,6 +43,17 @@ class Field:
     node: int
     format: str
     width: int | None
+    counts: bool = False  # it is of a block's counter alone
+
+
+@dataclass(frozen=True)
+class Block:
+    """Text that is repeated. `counter` stands for the list 1, 2, … `length`."""
+
+    counter: str = ""
+    length: int = 1
+    start: int = 0  # of its first line, in the template
+    parts: "tuple[bytes | Field, ...]" = ()
 
 
 class Template:
@@ -48,51 +66,107 @@ class Template:
     def __init__(
         self,
         content: bytes,
-        names: Collection[str],
+        inputs: Layout | Collection[str],
         label: str,
         derived: Sequence[Instruction] = (),
         strict: bool = False,
     ) -> None:
         if content.startswith((b"\xff\xfe", b"\xfe\xff")):
             raise TemplateError(f"{label} is saved as UTF-16; save it as UTF-8 or plain text")
-        self.content, self.label, self.inputs, self.graph = content, label, list(names), Graph()
+        layout = inputs if isinstance(inputs, Layout) else Layout(inputs)
+        self.content, self.label, self.inputs, self.graph = content, label, layout.inputs, Graph()
         self.scope = self.graph.define(derived)
-        self.parts: list[bytes | Field] = []
+        self.has_lists = bool(layout.lengths)
+        self._ones = {name: np.ones((length, 1)) for name, length in layout.lengths.items()}
+        self.blocks: list[Block] = []  # the text between the repeated ones is a block of length 1
         self.doubts: list[str] = []
-        fields: dict[bytes, Field | None] = {}
-        mistakes: list[str] = []
-        position = 0
-        for match in PLACEHOLDER.finditer(content):
-            try:
-                if (inside := match["inside"]) and inside not in fields:
-                    fields[inside] = None
-                    fields[inside] = self._read_field(inside)
-            except ValueError as error:
-                found = self.doubts if isinstance(error, _Doubt) else mistakes
-                if len(found) < MAX_MISTAKES:
-                    line = content.count(b"\n", 0, match.end()) + 1
-                    found.append(f"{label}, line {line}: {error}")
-            if part := fields[inside] if inside else b"{{":
-                self.parts += [content[position : match.start()], part]
-                position = match.end()
-        self.parts.append(content[position:])
-        self.fields = [each for each in fields.values() if each]
-        self.computed = [each.node for each in self.fields if each.text not in names]
-        mistakes += [f"{each}; {ESCAPE}" for each in self.doubts if strict or self.computed]
-        if mistakes:
-            raise TemplateError(*mistakes)
-        self.names = self.graph.names(each.node for each in self.fields)
+        self._mistakes: list[str] = []
+        self._read_blocks()
+        parts = (part for block in self.blocks for part in block.parts)
+        self.fields = list({part: None for part in parts if isinstance(part, Field)})
+        self.computed = [each.node for each in self.fields if each.text not in self.inputs]
+        doubts = [f"{each}; {ESCAPE}" for each in self.doubts if strict or self.computed]
+        if self._mistakes or doubts:
+            raise TemplateError(*self._mistakes, *doubts)
+        names = self.graph.names(each.node for each in self.fields)
+        self.names = {name: node for name, node in names.items() if name[0] != "#"}
+        self._counters = {node: int(name[1:]) for name, node in names.items() if name[0] == "#"}
         self.unformatted = {each.text for each in self.fields if not each.format}
 
-    def fill(self, values: Mapping[str, float]) -> bytes:
-        """Raises ValueError where its arithmetic gives no finite number."""
-        given = {node: np.array([values[name]]) for name, node in self.names.items()}
+    def fill(self, values: Mapping[str, Any]) -> bytes:
+        """Each value is a number or a list. Raises ValueError where arithmetic is not finite."""
+        given = {
+            node: np.array(values[name], float)[..., None] for name, node in self.names.items()
+        }
+        given |= {node: np.arange(1.0, n + 1)[:, None] for node, n in self._counters.items()}
         results = self.graph.evaluate([each.node for each in self.fields], given)
         texts = {
-            each: self._write(each, np.asarray(result).item()).encode()
+            each: [self._write(each, value).encode() for value in np.ravel(result).tolist()]
             for each, result in zip(self.fields, results, strict=True)
         }
-        return b"".join(part if isinstance(part, bytes) else texts[part] for part in self.parts)
+        filled: list[bytes] = []
+        for block in self.blocks:
+            columns = [[part] if isinstance(part, bytes) else texts[part] for part in block.parts]
+            columns = [each * block.length if len(each) == 1 else each for each in columns]
+            filled += map(b"".join, zip(*columns, strict=True))
+        return b"".join(filled)
+
+    def _read_blocks(self) -> None:
+        content, block, position = self.content, Block(), 0
+        parts: list[bytes | Field] = []
+        fields: dict[tuple[bytes, str, int], Field | None] = {}
+        for match in PLACEHOLDER.finditer(content):
+            key = (inside := match["inside"]), block.counter, block.length
+            try:
+                if inside and (following := self._next_block(inside, block, match.start())):
+                    start, end = _with_its_line(content, *match.span())
+                    self.blocks.append(replace(block, parts=(*parts, content[position:start])))
+                    block, parts, position = following, [], end
+                    continue
+                if inside and key not in fields:
+                    fields[key] = None
+                    fields[key] = self._read_field(inside, block)
+            except ValueError as error:
+                self._note(error, match.end())
+            if part := fields.get(key) if inside else b"{{":
+                parts += [content[position : match.start()], part]
+                position = match.end()
+        self.blocks.append(replace(block, parts=(*parts, content[position:])))
+        if block.counter:
+            self._note(ValueError("this block has no {{end}}"), block.start)
+
+    def _note(self, error: ValueError, position: int) -> None:
+        found = self.doubts if isinstance(error, _Doubt) else self._mistakes
+        if len(found) < MAX_MISTAKES:
+            line = self.content.count(b"\n", 0, position) + 1
+            found.append(f"{self.label}, line {line}: {error}")
+
+    def _next_block(self, inside: bytes, block: Block, start: int) -> Block | None:
+        """The one that begins here, if this is a `for` or an `end`."""
+        if block.counter and inside.strip() == b"end":
+            return Block()
+        if not (found := FOR.fullmatch(_decoded(inside))):
+            return None
+        (counter, name), known = found.groups(), [*self.inputs, *self.scope]
+        shape = (
+            self._shape(self.scope.get(name, self.graph.add("name", name))) if name in known else ()
+        )
+        if not shape and not self.has_lists:
+            return None  # the deck's own
+        if block.counter:
+            raise ValueError("blocks cannot be nested; close the one before with {{end}}")
+        if not shape:
+            self._note(ValueError(f"{quote(name)} is not a list; {suggest(name, known)}"), start)
+        if counter in known:
+            self._note(
+                ValueError(f"{counter} is an input, or derived; count by another name"), start
+            )
+        return Block(counter, shape[0] if shape else 0, start)
+
+    def _shape(self, node: int) -> tuple[int, ...]:
+        """(k,) for a list, and else (). Raises ValueError where lists do not fit together."""
+        ones = {each: self._ones.get(n, np.ones(1)) for n, each in self.graph.names([node]).items()}
+        return np.shape(self.graph.evaluate([node], ones)[0])[:-1]
 
     def _write(self, field: Field, value: float) -> str:
         kind = "input" if field.text in self.inputs else "value"
@@ -100,7 +174,7 @@ class Template:
         if kind == "value" and not math.isfinite(value):
             raise ValueError(f"{where} is not a finite number")
         if not field.format:
-            return _plain(value)
+            return str(int(value)) if field.counts and value.is_integer() else _plain(value)
         placeholder = "{{" + f"{field.text}:{field.format}" + "}}"
         whole = field.format.endswith("d")
         if whole and not value.is_integer():
@@ -113,21 +187,24 @@ class Template:
             )
         return text
 
-    def _read_field(self, inside: bytes) -> Field | None:
+    def _read_field(self, inside: bytes, block: Block) -> Field | None:
         """None for text that is the deck's own."""
-        try:
-            written = composed(inside.decode())
-        except UnicodeDecodeError:
-            written = inside.decode("cp1252", "replace")
-        text, _, form = (part.strip() for part in written.partition(":"))
-        known, bare = [*self.inputs, *self.scope], BARE_NAME.fullmatch(inside)
+        text, _, form = (part.strip() for part in _decoded(inside).partition(":"))
+        scope = dict(self.scope)
+        if block.counter:  # arithmetic works on each element, so a list stands for its present one
+            text = re.sub(rf"\[\s*{block.counter}\s*\]", "", text)
+            scope[block.counter] = self.graph.add("name", f"#{block.length}")
+            self._ones.setdefault(f"#{block.length}", np.ones((block.length, 1)))
+        known, bare = [*self.inputs, *scope], BARE_NAME.fullmatch(inside)
         program: list[Instruction] = [("load", text)]
         if not bare or not text.isidentifier():
             try:
                 program = parse_expression(text.replace("#", "?"), known, any_name=True)
             except ValueError as error:
                 if bare or set(re.findall(r"(?<![\w.])\w+", text)).intersection(known):
-                    raise (ValueError if bare else _Doubt)(f"in {quote(text)}, {error}") from None
+                    raise (ValueError if bare or self.has_lists else _Doubt)(
+                        f"in {quote(text)}, {error}"
+                    ) from None
                 return None
         if not (used := loads(program)):
             return None
@@ -141,12 +218,34 @@ class Template:
             raise ValueError(
                 f"{quote(form)} is no number format; write it as 12.5e, .6f, .10g or 8d"
             )
-        node = self.graph.include(program, dict(self.scope))
+        node = self.graph.include(program, scope)
         assert node is not None
-        ones = dict.fromkeys(self.graph.names([node]).values(), np.ones(1))
-        if np.ndim(self.graph.evaluate([node], ones)[0]) > 1:
-            raise ValueError(f"{quote(text)} is a list; take one element, or its max or sum")
-        return Field(text, node, form, int(parts["width"]) if parts["width"] else None)
+        if (shape := self._shape(node)) and not block.counter:
+            raise ValueError(
+                f"{quote(text)} is a list; take one element, or its max or sum, or repeat the line "
+                "between {{for i in its_name}} and {{end}}"
+            )
+        if shape and block.length and shape[0] != block.length:
+            raise ValueError(
+                f"{quote(text)} has {shape[0]:,} elements, and the block {block.length:,}"
+            )
+        width = int(parts["width"]) if parts["width"] else None
+        return Field(text, node, form, width, used == [block.counter])
+
+
+def _decoded(inside: bytes) -> str:
+    try:
+        return composed(inside.decode())
+    except UnicodeDecodeError:
+        return inside.decode("cp1252", "replace")
+
+
+def _with_its_line(content: bytes, start: int, end: int) -> tuple[int, int]:
+    """The span of a `for` or an `end`. One that stands alone takes its line with it."""
+    first = len(content[:start].rstrip(b" \t"))
+    rest = REST_OF_LINE.match(content, end)
+    alone = content[max(first - 1, 0) : first] in b"\r\n"
+    return (first, rest.end()) if rest and alone else (start, end)
 
 
 def _plain(value: float) -> str:

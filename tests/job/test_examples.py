@@ -7,7 +7,7 @@ import pytest
 
 import bss_hpc
 from benchmarks import problems, solvers
-from benchmarks.solvers import AMP, BEAM, CELL, JOBS
+from benchmarks.solvers import AMP, BEAM, CELL, GIRDER, JOBS
 from tests.tools import require
 
 
@@ -39,6 +39,32 @@ def test_calculix_agrees_with_beam_theory():
     np.testing.assert_allclose(found["deflection"], load / modulus * deflection, rtol=1e-3)
     # The outermost of five Gauss points lies at 0.906 of the way to the surface.
     np.testing.assert_allclose(np.max(found["sxx"], axis=1), 0.906 * load * stress, rtol=0.01)
+
+
+def test_calculix_agrees_with_beam_theory_on_a_field():
+    require("ccx")
+    values = GIRDER.space.to_physical(spread_points(GIRDER, 3))
+    load, moduli = (GIRDER.space.layout.read(values, name) for name in GIRDER.inputs)
+    found = GIRDER.build_simulator().evaluate(values).outputs["output"]
+    np.testing.assert_allclose(found, load * solvers.girder_by_theory(moduli), rtol=3e-3)
+
+
+def test_the_girders_terms_give_the_probability_of_its_whole_field():
+    def sag(load, modulus):
+        return load * solvers.girder_by_theory(modulus)
+
+    job = bss_hpc.Job(
+        inputs=GIRDER.inputs,
+        simulator={"python": sag, "vectorized": True},
+        estimate=GIRDER.to_data()["estimate"],
+        method={"name": "importance", "accuracy": 0.01, "seed": 1},
+    )
+    result, (probability, _, cov) = (
+        bss_hpc.run(job, progress=False),
+        solvers.girder_reference(10**5),
+    )
+    # Three standard errors. With all its terms scaled alike, the field would give 6% more.
+    assert result.estimate == pytest.approx(probability, rel=3 * np.hypot(0.01, cov))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,109 @@
+"""A random field: one marginal at each of its points, joined by a Gaussian copula of few terms."""
+
+import base64
+import hashlib
+import zlib
+from collections import deque
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.layout import element_names
+from bss_hpc.inputs.karhunen_loeve import Terms, expand
+from bss_hpc.inputs.marginals import Marginal
+
+# A run reads its job several times over, and the terms may take half a minute to find.
+_in_use: WeakValueDictionary[Any, Terms] = WeakValueDictionary()
+_latest: deque[Terms] = deque(maxlen=1)
+
+
+@dataclass(frozen=True)
+class Points:
+    """Where a field has its values. Two are equal if their coordinates are."""
+
+    content: bytes = field(repr=False)
+    axes: tuple[str, ...] = field(compare=False)  # their names
+    file: str | None = field(default=None, compare=False)
+
+    @classmethod
+    def of(
+        cls, coordinates: Array, axes: tuple[str, ...] = (), file: str | None = None
+    ) -> "Points":
+        content = (np.asarray(coordinates, "<f8") + 0.0).tobytes()
+        return cls(content, axes or tuple("xyz"[: coordinates.shape[1]]), file)
+
+    @classmethod
+    def from_data(cls, data: Any) -> "Points":
+        content = zlib.decompress(base64.b64decode(data["packed"]))
+        return cls(content, tuple(data["axes"]), data.get("file"))
+
+    def to_data(self) -> dict[str, Any]:
+        """Plain JSON data, by which a run folder needs no other file."""
+        named = {"file": self.file} if self.file else {}
+        return named | {"axes": list(self.axes), "packed": self._packed}
+
+    @cached_property
+    def _packed(self) -> str:
+        return base64.b64encode(zlib.compress(self.content, 1)).decode()
+
+    @property
+    def coordinates(self) -> Array:
+        """(n, axes)."""
+        return np.frombuffer(self.content, "<f8").reshape(-1, len(self.axes))
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self.content + bytes([len(self.axes)])).hexdigest()
+
+
+class Field:
+    """Follows `layout.Expansion`. `law` is the marginal's statement, as text.
+
+    Its columns are named after all that decides its values. So a journal, a CSV or a rank that has
+    another field has other names, and cannot be mistaken for this one.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        marginal: Marginal,
+        law: str,
+        *,
+        points: Points,
+        kernel: str,
+        length: list[float] | float,
+        variance: float,
+    ) -> None:
+        lengths = np.broadcast_to(length, len(points.axes)).tolist()
+        key = points.digest, kernel, *lengths, variance
+        if (terms := _in_use.get(key)) is None:
+            _latest.clear()
+            terms = _in_use[key] = expand(points.coordinates / lengths, kernel, variance)
+        _latest.append(terms)
+        self.marginal, self.points, self.terms = marginal, points, terms
+        self.size = len(terms.points)
+        tag = hashlib.sha256(repr((key, law, terms.count, terms.mark)).encode()).hexdigest()[:8]
+        self.label = f"{name}.{tag}"
+        self.columns = element_names(self.label, terms.count)
+
+    def scores(self, terms: Array, elements: Array | None = None) -> Array:
+        """Terms (n, columns) -> the points' normal scores (n, size), or those of some.
+
+        Row by row, so that a point's bits do not depend on the points beside it.
+        """
+        shapes = self.terms.shapes if elements is None else self.terms.shapes[:, elements]
+        return (np.ascontiguousarray(terms)[:, None, :] @ shapes)[:, 0, :]
+
+    def values(self, terms: Array, elements: Array | None = None) -> Array:
+        scores = self.scores(terms, elements)
+        with np.errstate(all="ignore"):
+            return self.marginal.from_normal(scores.ravel()).reshape(scores.shape)
+
+    def nearest_terms(self, scores: Array) -> Array:
+        """Scores (n, size) -> the terms (n, columns) that fit them best, by least squares."""
+        shapes = self.terms.shapes
+        return np.linalg.solve(shapes @ shapes.T, shapes @ scores.T).T

@@ -1,0 +1,128 @@
+"""The keys `count` and `field`, which make an input a list."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bss_hpc.core.errors import JobError
+from bss_hpc.core.spelling import quote
+from bss_hpc.core.spreadsheet import read_columns
+from bss_hpc.inputs.field import Field, Points
+from bss_hpc.inputs.karhunen_loeve import KERNELS, TooManyTerms
+from bss_hpc.inputs.marginals import Discrete, Marginal
+from bss_hpc.job import values
+from bss_hpc.job.keys import known_keys, validate
+from bss_hpc.job.mistakes import Mistakes, fold
+
+LIST_KEYS = ("count", "field")
+MAX_POINTS = 1_000_000
+DEFAULT_VARIANCE = 0.99
+EXAMPLE = 'field = { points = "cells.csv", kernel = "exponential", length = 2.5 }'
+
+
+def list_names(table: Any) -> list[str]:
+    """The inputs that are meant as lists, whether they are good or not."""
+    entries = table.items() if isinstance(table, Mapping) else ()
+    return [
+        name
+        for name, entry in entries
+        if isinstance(entry, Mapping)
+        and any(fold(str(key)) in LIST_KEYS and entry[key] is not None for key in entry)
+    ]
+
+
+def read_field(table: Any, where: str, folder: Path, mistakes: Mistakes) -> dict[str, Any]:
+    """The arguments of `Field`, unless it adds to `mistakes`."""
+    if not isinstance(table, Mapping):
+        mistakes.add(where, f"must be a table, as in {EXAMPLE}")
+        return {}
+    readers: dict[str, Any] = {
+        "points": lambda value: _points(value, folder),
+        "kernel": values.choice(*KERNELS),
+        "length": _length,
+        "variance": values.fraction,
+    }
+    entries, complete = known_keys(table, readers, where, mistakes)
+    entries = {"variance": DEFAULT_VARIANCE} | entries
+    if complete and (lacking := [key for key in readers if key not in entries]):
+        mistakes.add(where, f"it needs {' and '.join(lacking)}, as in {EXAMPLE}")
+    good = validate(readers, entries, where, mistakes)
+    if "points" in good and "length" in good:
+        axes, length = good["points"].axes, good["length"]
+        if isinstance(length, list) and len(length) != len(axes):
+            mistakes.add(
+                f"{where}.length",
+                f"give one number, or one for each of the points' axes ({', '.join(axes)})",
+            )
+        elif not np.all(np.abs(good["points"].coordinates).max(0) / 1e100 < length):
+            mistakes.add(f"{where}.length", "it is too small beside the points' coordinates")
+    return {key: good[key] for key in readers if key in good}
+
+
+def build_field(name: str, statement: Mapping[str, Any], marginal: Marginal) -> Field:
+    """Raises ValueError, with what to change."""
+    if isinstance(marginal, Discrete):
+        raise ValueError("a field needs a continuous distribution; or use count")
+    law = sorted(item for item in statement.items() if item[0] not in ("unit", "field"))
+    stated = statement["field"]
+    try:
+        return Field(name, marginal, repr(law), **stated)
+    except TooManyTerms as error:
+        raise ValueError(_too_many(error.kept, stated)) from None
+
+
+def _too_many(kept: Any, stated: Mapping[str, Any]) -> str:
+    points = stated["points"].coordinates
+    spans = np.ptp(points, axis=0) / stated["length"]
+    fixes = ["a longer length, in the points' own units"]
+    fixes += ["a smoother kernel, such as matern52"] * (stated["kernel"] == "exponential")
+    # With a little to spare, since `kept` may be of a sample of the points.
+    if (possible := np.floor(100 * (1 - 1.1 * (1 - kept[-1]))) / 100) >= 0.5:
+        fixes.insert(0, f"variance = {possible:g} or less")
+    return (
+        f"to keep {stated['variance']:g} of the variance takes over {len(kept):,} terms, the limit "
+        f"for these {len(points):,} points, which span {' by '.join(f'{s:.3g}' for s in spans)} "
+        f"lengths. Give {'; or '.join(fixes)}; or leave out points that lie far from the rest"
+    )
+
+
+def _length(value: Any) -> float | list[float]:
+    length = values.number_list(value) if values.is_list(value) else values.number(value)
+    if not np.all(np.greater(length, 0)):
+        raise ValueError(f"must be above 0, not {quote(value)}")
+    return length
+
+
+def _points(value: Any, folder: Path) -> Points:
+    if isinstance(value, Points):
+        return value
+    if isinstance(value, Mapping) and {"packed", "axes"} <= value.keys():
+        return Points.from_data(value)
+    axes: tuple[str, ...] = ()
+    file = values.path(value) if isinstance(value, str) or hasattr(value, "__fspath__") else None
+    try:
+        if file:
+            axes, table = read_columns(values.existing(file, folder))
+        else:
+            table = np.asarray(value, dtype=float)
+    except JobError as error:
+        raise ValueError(*str(error).split("\n  ")) from None
+    except (TypeError, ValueError):
+        if file:
+            raise
+        table = np.empty(())
+    table = table[:, None] if table.ndim == 1 else table
+    if table.ndim != 2 or not np.isfinite(table).all():
+        raise ValueError(
+            "must name a CSV, or be an array of finite numbers with a row for each point"
+        )
+    if not 1 <= table.shape[1] <= 3:
+        raise ValueError(
+            f"a point has 1 to 3 coordinates, but there are {table.shape[1]:,} columns; give a row "
+            "for each point, and in a CSV head a column of their numbers with id"
+        )
+    if not 2 <= len(table) <= MAX_POINTS:
+        raise ValueError(f"a field has 2 to {MAX_POINTS:,} points, not {len(table):,}")
+    return Points.of(table, axes, file)
