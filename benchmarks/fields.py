@@ -66,8 +66,8 @@ def main(quick: bool) -> None:
     text = f"""\
 # Random fields
 
-`python -m benchmarks.fields` reads a job whose field has random points in a unit line, square or cube,
-from a CSV. Times are of one core's CPU, and memory is the whole process's peak.
+`python -m benchmarks.fields` reads a job whose field has random points in a unit line, square or
+cube, from a CSV. Times are of one core's CPU, and memory is the whole process's peak.
 
 {table([*header, "Set-up, s", "Memory, MB", "Values for a call, ms"], rows)}"""
     publish("fields", text, quick)

@@ -111,12 +111,8 @@ class Event:
         """The used inputs and `input_reductions`, by node, at standard points (n, d)."""
         if not self.used_inputs or self.space is None:
             return {}
-        values, nodes = self.space.to_physical(points), self.input_reductions
-        reduced, step = np.empty((len(nodes), len(points))), self.space.layout.rows_at_once
-        for start in range(0, len(points) if nodes else 0, step):
-            given = self.given_values(values[start : start + step])
-            reduced[:, start : start + step] = self.graph.evaluate(nodes, given)
-        return self.given_values(values) | dict(zip(nodes, reduced, strict=True))
+        given, nodes = self.given_values(self.space.to_physical(points)), self.input_reductions
+        return given | dict(zip(nodes, self.graph.evaluate(nodes, given), strict=True))
 
     def given_values(self, values: Array) -> dict[int, Any]:
         """The used inputs, by node, at values (n, columns)."""

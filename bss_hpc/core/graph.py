@@ -99,6 +99,12 @@ class Graph:
         other given ones were.
         Raises ValueError for lists that do not fit together.
         """
+        plan = self._plan(tuple(targets), frozenset(given))
+        lists = {node: each for node, each in given.items() if isinstance(each, ListAt)}
+        if lists and elements is None and self._reads_whole(plan, lists):
+            first = next(iter(lists.values()))
+            if (count := len(first.values)) > (step := first.layout.rows_at_once):
+                return self._in_blocks(targets, given, count, step)
         values = dict(given)
 
         def made(node: int) -> Any:
@@ -107,7 +113,7 @@ class Graph:
             return values[node]
 
         with np.errstate(all="ignore"):
-            for node, spent in self._plan(tuple(targets), frozenset(given)):
+            for node, spent in plan:
                 action, argument = self.nodes[node]
                 if action == "number":
                     values[node] = argument
@@ -128,6 +134,28 @@ class Graph:
                 for operand in spent:  # a long formula would otherwise hold all its columns
                     del values[operand]
         return [made(target) for target in targets]
+
+    def _reads_whole(self, plan: list[tuple[int, list[int]]], lists: Collection[int]) -> bool:
+        users = (node for node, _ in plan if self.action(node) != "element")
+        return any(operand in lists for node in users for operand in self.operands(node))
+
+    def _in_blocks(
+        self, targets: Sequence[int], given: Mapping[int, Any], count: int, step: int
+    ) -> list[Any]:
+        """A few of the `count` points at a time, since a long list at them all fills the memory."""
+
+        def cut(value: Any, rows: slice) -> Any:
+            if isinstance(value, ListAt):
+                return value[rows]
+            return value[..., rows] if np.shape(value)[-1:] == (count,) else value
+
+        found: list[Array] = []
+        for rows in (slice(start, start + step) for start in range(0, count, step)):
+            parts = self.evaluate(targets, {node: cut(v, rows) for node, v in given.items()})
+            found = found or [np.empty((*np.shape(part)[:-1], count)) for part in parts]
+            for whole, part in zip(found, parts, strict=True):
+                whole[..., rows] = part
+        return found
 
     def text(self, node: int, depth: int = 4) -> str:
         """For a person to read. It is cut short, so two nodes may share one."""

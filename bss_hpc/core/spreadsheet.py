@@ -28,6 +28,7 @@ COLUMN = re.compile(r"[^\W\d]\w*(\[[0-9]+\])?")  # s, or s[3]
 SERIAL = re.compile(
     r"(?i)#|n[or]?\.?|index|name|label|(node|elem(ent)?|cell|point)?[ _]?(id|no|number)?"
 )
+MISTYPED = re.compile(r"[-+]?(\w?[.,][0-9]+|[0-9][0-9.,]*\S[0-9]*)")  # O.5, 1o
 NUMBERS = {
     mark: re.compile(
         rf"[+-]?(?=\{mark}?[0-9])(?P<whole>[1-9][0-9]{{0,2}}(?:[{other} '’][0-9]{{3}})+|[0-9]*)"
@@ -194,8 +195,9 @@ def _find_numbers(path: Path, text: str) -> "tuple[str, list[str], _Line]":
         start = _spaced(start) if separator == " " else start
         lines = list(islice(_lines(path, start, separator, strict=False), TITLE_ROWS))
         for place, line in enumerate(lines):
-            # A row with one bad cell is no heading: to pass over it would shift all the others.
-            if 2 * sum(bool(_readings(cell)) for cell in line.cells) >= len(line.cells):
+            # A row with a bad cell is no heading: to pass over it would shift all the others.
+            numbers = sum(bool(_readings(c) or MISTYPED.fullmatch(c)) for c in line.cells)
+            if numbers >= (1 if len(line.cells) == len(lines[-1].cells) else len(line.cells) / 2):
                 above = [each.cells for each in lines[:place] if not _is_units(each.cells)]
                 header = above[-1] if above and len(above[-1]) == len(line.cells) else []
                 cells = [cell for each in lines[place:] for cell in each.cells]

@@ -25,7 +25,7 @@ from bss_hpc.simulators.command import whole_number_hint
 from bss_hpc.store.record import Record
 
 USUAL_WORKERS = (1, 4, 16)
-SHOWN_OUTPUTS, SHOWN_INPUTS = 100, 40
+SHOWN_OUTPUTS, SHOWN_PAIRS = 100, 40
 
 
 def of_job(job: Job, record: Record) -> Iterator[str]:
@@ -33,13 +33,13 @@ def of_job(job: Job, record: Record) -> Iterator[str]:
     yield f"{job.source} is a valid job.\n{words.heading(record.job)}"
     yield section(
         "Inputs (low and high are each passed once in a million)",
-        [ranges.HEADER, *ranges.input_rows(job, SHOWN_INPUTS)],
+        [ranges.HEADER, *ranges.input_rows(job)],
     )
     yield from map(wrapped, ranges.field_sentences(job))
     if job.correlation and job.correlation.pairs:
         pairs = [[first, second, number(value)] for first, second, value in job.correlation.pairs]
-        if len(pairs) > SHOWN_INPUTS:
-            pairs[SHOWN_INPUTS:] = [[f"{len(pairs) - SHOWN_INPUTS:,} more"]]
+        if len(pairs) > SHOWN_PAIRS:
+            pairs[SHOWN_PAIRS:] = [[f"{len(pairs) - SHOWN_PAIRS:,} more"]]
         yield section(f"Correlation ({job.correlation.kind})", pairs)
     if record.reused is not None:
         reused = numerals.counted(len(record.reused.outputs), "evaluation")

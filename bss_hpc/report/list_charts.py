@@ -123,12 +123,15 @@ def _marks(
     low, spans = plane.min(axis=0), np.ptp(plane, axis=0)
     drawn = (plane - low) / spans * inches
     distinct = np.unique(drawn, axis=0)
-    gap = np.quantile(KDTree(distinct).query(distinct, 2)[0][:, 1], 0.5)
+    gap, wide_gap = np.quantile(KDTree(distinct).query(distinct, 2)[0][:, 1], [0.5, 0.97])
     counts = np.maximum(np.round(np.divide(inches, max(gap, np.sqrt(np.prod(inches) / most)))), 1)
     counts = np.minimum(counts, [len(np.unique(own)) - 1 for own in plane.T]).astype(int)
     cells = np.rint((plane - low) / spans * counts).astype(int)
     grid, order = np.full(counts + 1, np.nan), np.argsort(np.abs(scores), kind="stable")
     grid[*cells[order].T] = scores[order]
+    empty = np.argwhere(np.isnan(grid))  # those that only fall between points take the nearest
+    distances, nearest = KDTree(drawn).query(empty / counts * inches)
+    grid[*empty.T] = np.where(distances < wide_gap, scores[nearest], np.nan)
     x, y = (low[i] + spans[i] / counts[i] * (np.arange(counts[i] + 2) - 0.5) for i in (0, 1))
     shades = np.where(np.isnan(grid), -1, shading.norm(np.nan_to_num(grid)))
     for shade in np.unique(shades[shades >= 0]):

@@ -23,8 +23,6 @@ from bss_hpc.store.files import replace_file
 from bss_hpc.store.folder import REPORT
 from bss_hpc.store.reading import Snapshot
 
-SHOWN_INPUTS = 60
-
 
 def write_report(run: Snapshot) -> Path:
     path = run.folder / REPORT
@@ -56,7 +54,7 @@ def _context(run: Snapshot) -> dict[str, Any]:
     record, journal, outcome = run.record, run.journal(), run.record.outcome
     result = result_of(record, run.calls, run.failed_calls, run.folder).to_dict()
     job = job_of(record)
-    inputs = ranges.input_rows(job, SHOWN_INPUTS) if record.names else []
+    inputs = ranges.input_rows(job) if record.names else []
     charts = {
         "convergence": progress_charts.convergence(record, result),
         "tail": None if job.limits else progress_charts.tail(record, result),

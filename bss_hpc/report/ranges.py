@@ -11,10 +11,11 @@ from bss_hpc.results.numerals import counted, digits_for, number
 from bss_hpc.results.words import statement
 
 HEADER = ["input", "low", "median", "high", "distribution"]
+SHOWN_INPUTS = 40
 REACH = -NormalDist().inv_cdf(1e-6)
 
 
-def input_rows(job: Job, most: int) -> list[list[str]]:
+def input_rows(job: Job, most: int = SHOWN_INPUTS) -> list[list[str]]:
     """Under `HEADER`: the median, and the values that are passed once in a million.
 
     If there are over `most`, neighbours that are alike share a row, and the last are left out.

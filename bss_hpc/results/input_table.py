@@ -19,7 +19,7 @@ MISFIT = 10  # times the variance that a field's terms leave out; a true draw of
 
 
 def read_inputs(inputs: Any, job: Job, unseen: Collection[str]) -> tuple[Array, set[str]]:
-    """The values (..., columns); and those of the `unseen` that were left out, for their medians."""
+    """The values (..., columns); and the `unseen` that were left out, for their medians."""
     if isinstance(inputs, Mapping):
         for name in inputs.keys() - {*job.inputs, *job.space.names}:
             raise JobError(f"predict: there is no input {name!r}; {suggest(str(name), job.inputs)}")

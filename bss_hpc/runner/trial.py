@@ -75,9 +75,10 @@ def _call(setup: RunSetup, point: Array) -> Rehearsal | CallError:
     if trial.failure:
         return trial.failure
     if job.simulator.kind == "formula":
-        many, start = np.asfortranarray(values.repeat(TIMED_POINTS, axis=0)), time.perf_counter()
+        count = min(TIMED_POINTS, job.space.layout.rows_at_once)
+        many, start = np.asfortranarray(values.repeat(count, axis=0)), time.perf_counter()
         simulator.evaluate(many)
-        seconds = (time.perf_counter() - start) / TIMED_POINTS
+        seconds = (time.perf_counter() - start) / count
     outputs = {name: np.asarray(trial.outputs[name])[None] for name in job.event.outputs}
     scores, faults = targets_of(job.event, values, outputs)
     if faults:

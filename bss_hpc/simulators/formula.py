@@ -54,9 +54,8 @@ class Formula(Simulator):
 
     def evaluate(self, values: Array, folder: Path | None = None, stop: bool = False) -> Evaluation:
         columns = [np.empty((len(values), *shape)) for shape in self.shapes]
-        step = min(BLOCK, self.layout.rows_at_once) if self.layout.lengths else BLOCK
-        for start in range(0, len(values), step):
-            rows = slice(start, start + step)
+        for start in range(0, len(values), BLOCK):
+            rows = slice(start, start + BLOCK)
             for column, value in zip(columns, self._block(values[rows]), strict=True):
                 column[rows] = np.transpose(value)
         outputs = dict(zip(self.nodes, columns, strict=True))

@@ -116,7 +116,8 @@ class PythonModel(Simulator):
             if self.timeout is not None:
                 _flush()  # the child is ended with no chance to do so
         if self.vectorized:
-            return self.returns.of_many(returned, (len(values), self.layout.size))
+            spelt_out = len(values), self.layout.size
+            return self.returns.of_many(returned, spelt_out if self.layout.fields else values.shape)
         return self.returns.of_one(returned)
 
     def _load(self) -> Callable[..., Any]:

@@ -38,7 +38,7 @@ class _Doubt(ValueError):
 
 
 @dataclass(frozen=True)
-class Field:
+class Placeholder:
     text: str
     node: int
     format: str
@@ -53,7 +53,7 @@ class Block:
     counter: str = ""
     length: int = 1
     start: int = 0  # of its first line, in the template
-    parts: "tuple[bytes | Field, ...]" = ()
+    parts: "tuple[bytes | Placeholder, ...]" = ()
 
 
 class Template:
@@ -83,7 +83,7 @@ class Template:
         self._mistakes: list[str] = []
         self._read_blocks()
         parts = (part for block in self.blocks for part in block.parts)
-        self.fields = list({part: None for part in parts if isinstance(part, Field)})
+        self.fields = list({part: None for part in parts if isinstance(part, Placeholder)})
         self.computed = [each.node for each in self.fields if each.text not in self.inputs]
         doubts = [f"{each}; {ESCAPE}" for each in self.doubts if strict or self.computed]
         if self._mistakes or doubts:
@@ -113,8 +113,8 @@ class Template:
 
     def _read_blocks(self) -> None:
         content, block, position = self.content, Block(), 0
-        parts: list[bytes | Field] = []
-        fields: dict[tuple[bytes, str, int], Field | None] = {}
+        parts: list[bytes | Placeholder] = []
+        fields: dict[tuple[bytes, str, int], Placeholder | None] = {}
         for match in PLACEHOLDER.finditer(content):
             key = (inside := match["inside"]), block.counter, block.length
             try:
@@ -168,7 +168,7 @@ class Template:
         ones = {each: self._ones.get(n, np.ones(1)) for n, each in self.graph.names([node]).items()}
         return np.shape(self.graph.evaluate([node], ones)[0])[:-1]
 
-    def _write(self, field: Field, value: float) -> str:
+    def _write(self, field: Placeholder, value: float) -> str:
         kind = "input" if field.text in self.inputs else "value"
         where = f"{self.label}: the {kind} {field.text} = {value!r}"
         if kind == "value" and not math.isfinite(value):
@@ -187,7 +187,7 @@ class Template:
             )
         return text
 
-    def _read_field(self, inside: bytes, block: Block) -> Field | None:
+    def _read_field(self, inside: bytes, block: Block) -> Placeholder | None:
         """None for text that is the deck's own."""
         text, _, form = (part.strip() for part in _decoded(inside).partition(":"))
         scope = dict(self.scope)
@@ -230,7 +230,7 @@ class Template:
                 f"{quote(text)} has {shape[0]:,} elements, and the block {block.length:,}"
             )
         width = int(parts["width"]) if parts["width"] else None
-        return Field(text, node, form, width, used == [block.counter])
+        return Placeholder(text, node, form, width, used == [block.counter])
 
 
 def _decoded(inside: bytes) -> str:

@@ -1,6 +1,7 @@
 """A field's terms, against the dense eigenproblem and the kernels' own formulas."""
 
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -111,6 +112,21 @@ def test_reach_holds_at_each_point_of_a_field():
         9 * np.random.default_rng(1).standard_normal((20, problem.dimension))
     )
     assert np.abs(job.space.layout.read(points, "z")).max() == pytest.approx(3)
+
+
+def test_an_event_works_out_a_long_field_a_few_points_at_a_time():
+    limits = {"weak": "output + 1 > z", "one": "z[2] + sum([1, 2]) > mean(z)"}
+    inputs, method = {"z": field_of(grid(20).repeat(1000, 0))}, {"name": "subset"}
+    job = job_of(inputs=inputs, limits=limits, estimate=None, method=method)
+    rng, event = np.random.default_rng(1), job.event
+    points, outputs = rng.standard_normal((500, job.space.dimension)), rng.standard_normal(500)
+    tracemalloc.start()
+    found = event.evaluate(event.given_inputs(points) | {event.outputs["output"]: outputs}, 500)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    z = points @ job.space.fields["z"].terms.shapes[:, ::1000]
+    np.testing.assert_allclose(found, [outputs + 1 - z.min(axis=1), z[:, 0] + 3 - z.mean(axis=1)])
+    assert peak < 8 * 20_000 * 500 / 2
 
 
 def test_an_outputs_basis_has_the_lists_that_it_reads():

@@ -10,8 +10,9 @@ import pytest
 
 import bss_hpc
 from bss_hpc.core import expression, operations, spreadsheet
+from bss_hpc.inputs import karhunen_loeve
 from bss_hpc.inputs.families import FAMILIES
-from bss_hpc.job import inputs, job, simulator, values
+from bss_hpc.job import inputs, job, lists, simulator, values
 from bss_hpc.job.keys import MODELS, readers
 from bss_hpc.job.tables import Output
 from bss_hpc.methods import METHODS
@@ -85,6 +86,7 @@ def test_the_stated_limits_are_the_codes():
     for text in (
         f"A job file | {job.MAX_FILE / 1e6:g} MB",
         f"Inputs | {inputs.MAX_INPUTS:,}",
+        f"A field | {lists.MAX_POINTS:,} points, and {karhunen_loeve.MOST_NUMBERS:,} points",
         f"{values.MAX_ITEMS:,} items",
         f"{expression.MAX_LENGTH:,} characters, nested {expression.MAX_NESTING} deep",
         f"A template | {simulator.MAX_TEMPLATE / 1e6:g} MB",

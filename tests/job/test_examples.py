@@ -63,7 +63,7 @@ def test_the_girders_terms_give_the_probability_of_its_whole_field():
         bss_hpc.run(job, progress=False),
         solvers.girder_reference(10**5),
     )
-    # Three standard errors. With all its terms scaled alike, the field would give 6% more.
+    # Three standard errors.
     assert result.estimate == pytest.approx(probability, rel=3 * np.hypot(0.01, cov))
 
 
