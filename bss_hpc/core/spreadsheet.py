@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +28,7 @@ COLUMN = re.compile(r"[^\W\d]\w*(\[[0-9]+\])?")  # s, or s[3]
 SERIAL = re.compile(
     r"(?i)#|n[or]?\.?|index|name|label|(node|elem(ent)?|cell|point)?[ _]?(id|no|number)?"
 )
+TOTAL = re.compile(r"(?i)(grand |sub)?total|sum")
 MISTYPED = re.compile(r"[-+]?(\w?[.,][0-9]+|[0-9][0-9.,]*\S[0-9]*)")  # O.5, 1o
 NUMBERS = {
     mark: re.compile(
@@ -171,7 +172,7 @@ def read_columns(path: Path) -> tuple[tuple[str, ...], Array]:
     kept = {n: place for place, n in enumerate(names) if not (header and SERIAL.fullmatch(n))}
     if len(kept) < sum(not SERIAL.fullmatch(name) for name in names):
         raise JobError(f"{path}: two of its columns have the same heading; rename one")
-    lines = [line for line in lines if line.cells != header]
+    lines = [line for line in lines if line.cells != header and not TOTAL.match(line.cells[0])]
     misfit = "it has {} cells, and not {}; with decimal commas, separate the columns by semicolons"
     widths = ((line.number, len(line.cells)) for line in lines)
     _refuse(
@@ -198,8 +199,11 @@ def _find_numbers(path: Path, text: str) -> "tuple[str, list[str], _Line]":
             # A row with a bad cell is no heading: to pass over it would shift all the others.
             numbers = sum(bool(_readings(c) or MISTYPED.fullmatch(c)) for c in line.cells)
             if numbers >= (1 if len(line.cells) == len(lines[-1].cells) else len(line.cells) / 2):
-                above = [each.cells for each in lines[:place] if not _is_units(each.cells)]
-                header = above[-1] if above and len(above[-1]) == len(line.cells) else []
+                header = _heading(
+                    [each.cells for each in lines[:place]], len(line.cells), separator
+                )
+                if len(line.cells) == 1 and set(SEPARATORS) & set((header or line.cells)[0]):
+                    break  # only under a heading of its own is 0,5 one number
                 cells = [cell for each in lines[place:] for cell in each.cells]
                 share = sum(bool(_readings(cell)) for cell in cells) / len(cells)
                 even = sum(len(each.cells) == len(line.cells) for each in lines[place:])
@@ -211,8 +215,12 @@ def _find_numbers(path: Path, text: str) -> "tuple[str, list[str], _Line]":
     return max(found, key=lambda each: each[0])[1]
 
 
-def _is_units(cells: list[str]) -> bool:
-    return all(re.fullmatch(r"|[(\[].*[)\]]", cell) for cell in cells)
+def _heading(above: list[list[str]], width: int, separator: str) -> list[str]:
+    """Among the lines above the numbers: titles, then the header, then perhaps units."""
+    fitting = list(takewhile(lambda cells: len(cells) == width, reversed(above)))
+    if fitting:
+        return fitting[-1 if width > 1 else 0]
+    return above[-1] if above and len(above[-1]) > 1 and separator != " " else []
 
 
 def _spaced(text: str) -> str:

@@ -131,7 +131,7 @@ def _marks(
     grid[*cells[order].T] = scores[order]
     empty = np.argwhere(np.isnan(grid))  # those that only fall between points take the nearest
     distances, nearest = KDTree(drawn).query(empty / counts * inches)
-    grid[*empty.T] = np.where(distances < wide_gap, scores[nearest], np.nan)
+    grid[*empty.T] = np.where(distances < 1.3 * wide_gap, scores[nearest], np.nan)
     x, y = (low[i] + spans[i] / counts[i] * (np.arange(counts[i] + 2) - 0.5) for i in (0, 1))
     shades = np.where(np.isnan(grid), -1, shading.norm(np.nan_to_num(grid)))
     for shade in np.unique(shades[shades >= 0]):

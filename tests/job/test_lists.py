@@ -21,6 +21,7 @@ SAVED = {
     "german": "Netz 3\r\n\r\nNode;x;y\r\n;[m];[m]\r\n1;0;0,5\r\n2;1,25;-2\r\n3;1.500;3\r\n;;\r\n",
     "data frame": "\ufeff,x,y\n0,0,0.5\n1,1.25,-2\n2,1500,3\n",
     "tabs": "id\tx\ty\nA\t0\t0,5\nB\t1,25\t−2\nC\t1500\t3\n",
+    "units and total": "id,x,y\n,m,m\n1,0,0.5\n2,1.25,-2\n3,1500,3\nTotal,1501.25,1.5\n",
     "quoted": '"x","y"\n"0","0,5"\n"1,25","-2"\n"1500","3"\n',
 }
 
@@ -47,6 +48,7 @@ def test_one_column_with_decimal_commas(tmp_path):
         ("x,y,z\n0,o,o\n1,2,2\n2,3,3\n", "row 2, column y: 'o' is not a number"),
         ("x\nO.5\n1\n2\n", "row 2, column x: 'O.5' is not a number"),
         ("x,y\n0,1\n1\n2,3\n", "row 3: it has 1 cells, and not 2"),
+        ("id,x,y\n1,0,\n2,1,\n", "row 2: it has 2 cells, and not 3"),
         ("x,y\n0,1\nnan,2\n2,3\n", "row 3, column x"),
         ("1,0,0,0\n2,1,1,1\n", "there are 4 columns"),
         ("x,x\n0,1\n1,2\n", "the same heading"),
