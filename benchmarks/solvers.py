@@ -95,10 +95,23 @@ def girder_by_theory(moduli: Array) -> Array:
     return (1 / moduli) @ (bending + np.diff(GIRDER_EDGES) / (4 * rigidity))
 
 
-def girder_reference(count: int) -> Reference:
+def girder_ratio() -> float:
+    """CalculiX's deflection over the theory's, for a girder that is soft in its middle."""
+    moduli = 30000 - 15000 * np.sin(np.linspace(0, np.pi, 60)) ** 2
+    (name,), layout = GIRDER.simulator.templates, GIRDER.space.layout
+    deck = Template((GIRDER.folder / name).read_bytes(), layout, name)
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, name).write_bytes(deck.fill({"load": 1.0, "modulus": moduli}))
+        command = GIRDER.simulator.command.split()
+        subprocess.run(command, cwd=folder, capture_output=True, check=True)
+        return float(Path(folder, "girder.dat").read_text().split()[-1]) / girder_by_theory(moduli)
+
+
+def girder_reference(count: int, ratio: float = 1.0) -> Reference:
     """Beam theory on the whole field, with no term left out: Cholesky's factor of its correlation.
 
     The load's tail is in closed form, and the field is sampled about its most likely failure.
+    Deflections are multiplied by `ratio`.
     """
     load, modulus = GIRDER.inputs.values()
     middles = (GIRDER_EDGES[1:] + GIRDER_EDGES[:-1]) / 2
@@ -109,7 +122,7 @@ def girder_reference(count: int) -> Reference:
 
     def log_tail(points: Array) -> Array:
         moduli = modulus["mean"] * np.exp(spread * points @ factor.T - spread**2 / 2)
-        return law.logsf(GIRDER.estimate.threshold / girder_by_theory(moduli))
+        return law.logsf(GIRDER.estimate.threshold / (ratio * girder_by_theory(moduli)))
 
     centre = optimize.minimize(lambda u: u @ u / 2 - log_tail(u), np.zeros(len(middles))).x
     points = centre + np.random.default_rng(1).standard_normal((count, len(centre)))
@@ -212,7 +225,8 @@ def main(quick: bool) -> None:
     amp = AMP_REFERENCE if quick else sample_amp(AMP_SAMPLES)
     sampled = sample_cell(0.2 if quick else 0.01)
     rows = [row("CalculiX beam", BEAM, beam, seeds)]
-    girder = girder_reference(GIRDER_SAMPLES // 20 if quick else GIRDER_SAMPLES)
+    ratio = girder_ratio()
+    girder = girder_reference(GIRDER_SAMPLES // 20 if quick else GIRDER_SAMPLES, ratio)
     if not quick:
         rows.append(row("CalculiX girder, with a field", GIRDER, girder, seeds))
         rows.append(row("ngspice op-amp", AMP, amp, seeds))
@@ -230,7 +244,8 @@ The beam's reference is a quadrature of CalculiX's own deflections and stresses,
 the load. Its shares are {named_shares(BEAM, beam)}.
 
 The girder's reference is Timoshenko's beam theory on the whole field, with no term left out, by
-importance sampling: {girder.probability:.3e}, with a standard error of {girder.cov:.1%}.
+importance sampling: {girder.probability:.3e}, with a standard error of {girder.cov:.1%}. Its
+deflections are multiplied by {ratio:.4f}, CalculiX's ratio to it for a girder with a soft middle.
 
 The op-amp's reference is importance sampling on ngspice itself, about three design points that
 finite differences found: {AMP_SAMPLES:,} draws, with a standard error of {amp.cov:.1%}. Its shares
