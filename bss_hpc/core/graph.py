@@ -8,6 +8,7 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.expression import Instruction
+from bss_hpc.core.layout import ListAt
 from bss_hpc.core.operations import OPERATIONS, REDUCTIONS
 
 LONGEST_TEXT = 60  # characters of a node's text
@@ -94,17 +95,34 @@ class Graph:
     ) -> list[Any]:
         """The targets' values, from those of the names or of any other nodes.
 
-        With `elements`, lists that are written out are cut down to those, as the given ones were.
+        With `elements`, inputs' lists and those that are written out are cut down to them, as the
+        other given ones were.
         Raises ValueError for lists that do not fit together.
         """
+        plan = self._plan(tuple(targets), frozenset(given))
+        lists = {node: each for node, each in given.items() if isinstance(each, ListAt)}
+        if lists and elements is None and self._reads_whole(plan, lists):
+            first = next(iter(lists.values()))
+            if (count := len(first.values)) > (step := first.layout.rows_at_once):
+                return self._in_blocks(targets, given, count, step)
         values = dict(given)
+
+        def made(node: int) -> Any:
+            if isinstance(values[node], ListAt):
+                values[node] = values[node].take(elements)
+            return values[node]
+
         with np.errstate(all="ignore"):
-            for node, spent in self._plan(tuple(targets), frozenset(given)):
+            for node, spent in plan:
                 action, argument = self.nodes[node]
                 if action == "number":
                     values[node] = argument
                     continue
-                operands = [values[operand] for operand in argument]
+                whole = values[argument[0]] if action == "element" else None
+                if isinstance(whole, ListAt) and values[argument[1]] <= len(whole):
+                    values[node] = whole.take(np.array([int(values[argument[1]]) - 1]))[0]
+                    continue
+                operands = [made(operand) for operand in argument]
                 lengths = {len(each) for each in operands if getattr(each, "ndim", 0) == 2}
                 if len(lengths) > 1 and action != "list":
                     sizes = " and ".join(f"{length:,}" for length in sorted(lengths))
@@ -115,7 +133,29 @@ class Graph:
                 )
                 for operand in spent:  # a long formula would otherwise hold all its columns
                     del values[operand]
-        return [values[target] for target in targets]
+        return [made(target) for target in targets]
+
+    def _reads_whole(self, plan: list[tuple[int, list[int]]], lists: Collection[int]) -> bool:
+        users = (node for node, _ in plan if self.action(node) != "element")
+        return any(operand in lists for node in users for operand in self.operands(node))
+
+    def _in_blocks(
+        self, targets: Sequence[int], given: Mapping[int, Any], count: int, step: int
+    ) -> list[Any]:
+        """A few of the `count` points at a time, since a long list at them all fills the memory."""
+
+        def cut(value: Any, rows: slice) -> Any:
+            if isinstance(value, ListAt):
+                return value[rows]
+            return value[..., rows] if np.shape(value)[-1:] == (count,) else value
+
+        found: list[Array] = []
+        for rows in (slice(start, start + step) for start in range(0, count, step)):
+            parts = self.evaluate(targets, {node: cut(v, rows) for node, v in given.items()})
+            found = found or [np.empty((*np.shape(part)[:-1], count)) for part in parts]
+            for whole, part in zip(found, parts, strict=True):
+                whole[..., rows] = part
+        return found
 
     def text(self, node: int, depth: int = 4) -> str:
         """For a person to read. It is cut short, so two nodes may share one."""
