@@ -13,9 +13,9 @@ from scipy.special import erfcx, log_ndtr
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.gp import kernels
-from bss_hpc.gp.fit import plain_kernel
 from bss_hpc.gp.posterior import Posterior
 from bss_hpc.gp.spec import GpSpec, Kernel, Sites, Warp
+from bss_hpc.gp.starts import plain_kernel
 
 SWEEPS = 40  # at most; about fifteen settle the sites
 DAMPING = 0.5  # all sites move at once, and neighbours would overshoot together

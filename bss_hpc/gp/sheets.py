@@ -13,10 +13,11 @@ from scipy.special import log_ndtr, ndtr, ndtri_exp
 from bss_hpc.core.arrays import Array
 from bss_hpc.gp import kernels
 from bss_hpc.gp.censored import fit_signs
-from bss_hpc.gp.fit import fit, plain_kernel
+from bss_hpc.gp.fit import fit
 from bss_hpc.gp.likelihood import restricted_loss
 from bss_hpc.gp.posterior import Posterior
 from bss_hpc.gp.spec import GpSpec, Kernel
+from bss_hpc.gp.starts import plain_kernel
 
 APART = 3.0  # as far as the calls lie from the origin, so that the trend treats it like an input
 PRICE = 1.0  # log likelihood for each call; sorting a noise into two heaps earns 0.7 at most

@@ -182,6 +182,11 @@ class Surrogate:
 
     def elements(self, points: Array) -> Array:
         """(J, n): the element, from 1, that governs each target's first list; or else 0."""
+        step = self.event.space.layout.rows_at_once if self.event.space else len(points)
+        if len(points) > step:
+            return np.hstack(
+                [self.elements(points[i : i + step]) for i in range(0, len(points), step)]
+            )
         given = self._given(self.event.given_inputs(points), self.medians(points))
         found = np.zeros((len(self.event.targets), len(points)), dtype=int)
         graph, values = self.event.graph, self.medians(points)

@@ -8,9 +8,10 @@ from scipy.special import ndtr
 
 from bss_hpc.gp import kernels, sheets
 from bss_hpc.gp.censored import _propagate, fit_signs, with_bounds
-from bss_hpc.gp.fit import fit, plain_kernel
+from bss_hpc.gp.fit import fit
 from bss_hpc.gp.posterior import Posterior
 from bss_hpc.gp.spec import GpSpec, Warp
+from bss_hpc.gp.starts import plain_kernel
 
 
 def test_bounds_give_the_mean_of_the_truncated_process():

@@ -1,0 +1,71 @@
+"""The terms and the starts that learn many inputs together."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime
+from scipy.special import eval_hermitenorm, log_ndtr
+
+from bss_hpc.gp import kernels
+from bss_hpc.gp.fit import _scale_penalty, fit
+from bss_hpc.gp.likelihood import Coordinates, restricted_loss
+from bss_hpc.gp.posterior import Posterior
+from bss_hpc.gp.spec import Additive, Warp
+from bss_hpc.gp.starts import plain_kernel
+
+TERMS = Additive(np.array([0.3, 0.2, 0.5, 0.1, 0.05]), np.array([0.2, -0.05]))
+
+
+def test_the_covariance_is_that_of_the_random_sums():
+    rng, draws = np.random.default_rng(0), 200_000
+    points = rng.standard_normal((4, 12))
+    second, third = (eval_hermitenorm(degree, points) for degree in (2, 3))
+    own, squares, shared, shared_squares = np.sqrt(TERMS.sizes[:4] / 12)
+    first = own * rng.standard_normal((draws, 12)) + shared * rng.standard_normal((draws, 1))
+    other = squares * rng.standard_normal((draws, 12))
+    other += shared_squares * rng.standard_normal((draws, 1))
+    sums = first @ (points + 0.2 * second - 0.05 * third).T + other @ second.T
+    kernel = replace(plain_kernel(12), linear=0.0, quadratic=0.0, additive=TERMS)
+    matrix = kernels.trend(kernel, points, points)
+    error = matrix.max() * np.sqrt(2 / draws)
+    assert matrix == pytest.approx(np.cov(sums.T), abs=4 * error)
+    assert kernels.variance(kernel, points) == pytest.approx(1 + matrix.diagonal())
+
+
+def test_gradients_agree_with_finite_differences():
+    rng = np.random.default_rng(1)
+    points = rng.standard_normal((30, 12)) * np.resize([1, 1, 3.5], 30)[:, None]
+    outputs = np.sin(points[:, 0]) + 0.1 * np.sum(points**2, axis=1)
+    kernel = replace(plain_kernel(12), additive=TERMS, active_directions=np.full((12, 1), 0.05))
+    coordinates = Coordinates(12, 2.5, anchor=1.0, is_additive=True)
+
+    def loss(vector):
+        return restricted_loss(*coordinates.unpack(vector), points, outputs)
+
+    start = coordinates.pack(kernel, Warp(anchor=1.0, scale=5.0))
+    for function, at in (loss, start), (_scale_penalty, rng.normal(3, 2, 12)):
+        slopes = approx_fprime(at, lambda vector, own=function: own(vector)[0], 1e-7)
+        assert function(at)[1] == pytest.approx(slopes, rel=1e-3, abs=1e-3)
+
+
+def ridge(x):
+    along, across = x.sum(axis=1), x @ np.resize([1, -1], x.shape[1])
+    return along / 4 + 0.2 * (across / 4) ** 2
+
+
+@pytest.mark.parametrize(
+    ("function", "dimension", "count"),
+    [
+        (lambda x: -log_ndtr(x).sum(axis=1), 60, 30),  # exponential inputs
+        (lambda x: 0.1 * np.sum(x**2, axis=1) - x[:, 7], 100, 50),
+        (lambda x: 1.25 * (x[:, 3] - x[:, 40]) ** 2 - x.sum(axis=1) / 8, 60, 70),
+        (ridge, 16, 80),
+    ],
+)
+def test_a_structure_is_learnt_from_few_calls(function, dimension, count):
+    points, fresh = np.split(np.random.default_rng(2).standard_normal((500, dimension)), [count])
+    outputs = function(points)
+    spec = fit(points, outputs, outputs.max(), None, search=True)
+    errors = Posterior(spec).predict_outputs(fresh)[0] - function(fresh)
+    assert errors.std() < 0.15 * function(fresh).std()

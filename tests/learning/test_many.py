@@ -1,0 +1,113 @@
+"""Runs on many inputs, and the correction by the size of each error."""
+
+import numpy as np
+import pytest
+from scipy.special import ndtr, ndtri
+
+import bss_hpc
+from benchmarks import problems
+from bss_hpc.learning import shifts
+from bss_hpc.learning.excursion import excursion_sample
+from bss_hpc.learning.integration import Integral
+from bss_hpc.sampling.mixture import Mixture, embedded
+from bss_hpc.sampling.smc import Predictive, move
+from tests.direct import solve
+from tests.learning.test_answers import assert_right
+
+
+def integral_of(slopes, rng):
+    """Of limits that are these multiples of x₁ − 4, x₂ − 4…, from draws round their corners."""
+    count, draws = len(slopes), 200_000
+    mixture = Mixture(
+        np.full(count, 1 / count), 4 * np.eye(count), np.array([np.eye(count)] * count)
+    )
+    points = mixture.sample(draws, rng)
+    gate = (1, *range(count)) if count > 1 else 0
+    found = Predictive((slopes * (points - 4)).T, np.full((count, draws), 1e-6), gate)
+    sample = excursion_sample(points, np.exp(mixture.log_weights(points)) / draws, found, 0.0)
+    errors = dict.fromkeys(["sampling_cov", "model_cov", "misclassified_fraction"], 0.0)
+    return Integral(
+        level=0.0,
+        probability=sample.probability,
+        sample=sample,
+        predictive=found,
+        by_size=True,
+        **errors,
+    )
+
+
+@pytest.mark.parametrize(("slopes", "offsets"), [([1.0], [0.1]), ([1.0, 3.0], [0.08, -0.08])])
+def test_a_correction_by_size_has_the_true_mean(slopes, offsets):
+    """The truth is 1.2 (x − 4) + offset + an error of deviation 0.1, which no input explains."""
+    rng, slopes = np.random.default_rng(0), np.array(slopes)
+    integral = integral_of(slopes, rng)
+    masses = integral.sample.weights * shifts.density(integral)
+    rows = rng.choice(len(masses), 600, p=masses / masses.sum())
+    margins = 1.2 * (integral.sample.points[rows] - 4) + offsets + rng.normal(0, 0.1, (600, 1))
+    terms = shifts.terms(integral, rows, np.max(slopes * margins, axis=1))
+    truth = ndtr((np.array(offsets) - 4.8) / np.hypot(1.2, 0.1)).sum() / integral.probability
+    assert 1 + terms.mean() == pytest.approx(truth, abs=3 * terms.std() / np.sqrt(600))
+    assert abs(truth - 1) > 6 * terms.std() / np.sqrt(600)
+
+
+def test_moves_in_many_inputs_keep_their_law():
+    rng = np.random.default_rng(1)
+    points = rng.standard_normal((4000, 30))
+    points[:, 0] = -ndtri(ndtr(-2) * rng.random(4000))
+
+    def field(x):
+        return Predictive(x[:, :1].T, np.full((1, len(x)), 1e-9))
+
+    moved, _, _ = move(points, field, 2.0, 0.5, 30, rng)
+    assert moved[:, 0].mean() == pytest.approx(2.373, abs=4 * 0.34 / np.sqrt(4000))
+    assert moved[:, 1:].var() == pytest.approx(1, abs=0.02)
+    assert np.corrcoef(moved[:, 1], points[:, 1])[0, 1] < 0.5
+
+
+def test_an_embedded_mixture_weighs_its_draws_rightly():
+    basis = np.array([[0.6], [0.8], [0.0]])
+    mixture = embedded(Mixture(np.ones(1), np.array([[3.0]]), np.ones((1, 1, 1))), basis, 1.2)
+    points = mixture.sample(50_000, np.random.default_rng(2))
+    terms = np.exp(mixture.log_weights(points)) * (points @ basis[:, 0] > 3)
+    assert terms.mean() == pytest.approx(ndtr(-3), abs=4 * terms.std() / np.sqrt(len(terms)))
+
+
+@pytest.mark.parametrize(("name", "most_calls"), [("rp54", 160), ("rp63", 200)])
+def test_every_input_matters(name, most_calls):
+    problem = problems.standard(name)
+    settings = {"dimension": problem.dimension, "thresholds": (problem.threshold,)}
+    outcome, calls = solve("bss", problem.function, **settings)
+    assert_right(outcome, problem.reference)
+    assert 24 + 24 + 30 < calls <= most_calls  # a first design, a correction, and real probes
+
+
+def test_a_mode_hidden_in_one_of_many_inputs_is_found():
+    def function(x):
+        return np.maximum(x[:, 1:].sum(axis=1) / np.sqrt(23) - 4, 8 * (x[:, 0] - 4))
+
+    outcome, _ = solve("bss", function, dimension=24, thresholds=(0.0,))
+    assert_right(outcome, 2 * ndtr(-4))
+
+
+def test_an_output_with_no_structure_is_given_up_early():
+    waves = np.random.default_rng(3).standard_normal((40, 60)) / np.sqrt(40)
+    outcome, calls = solve(
+        "bss", lambda x: np.abs(x @ waves).max(axis=1), dimension=40, thresholds=(6.0,)
+    )
+    assert outcome.status == "unreliable" and calls < 200
+    assert '"importance"' in outcome.warnings[0]
+
+
+def test_a_quantile_and_two_limits():
+    outcome, _ = solve(
+        "bmp", lambda x: x.sum(axis=1) / 4, dimension=16, quantity="quantile", probability=1e-6
+    )
+    assert outcome.status == "converged"
+    assert outcome.interval[0] < -ndtri(1e-6) < outcome.interval[1]
+    job = bss_hpc.Job(
+        inputs={"z": {"distribution": "normal", "mean": 0, "std": 1, "count": 18}},
+        simulator={"python": lambda x: {"a": sum(x[:9]) / 3, "b": np.exp(sum(x[9:]) / 9)}},
+        limits={"low": "a < -4", "high": "b > 4"},
+    )
+    result = bss_hpc.run(job, seed=1, progress=False)
+    assert_right(result, ndtr(-4) + ndtr(-3 * np.log(4)))
