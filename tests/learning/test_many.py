@@ -6,6 +6,7 @@ from scipy.special import ndtr, ndtri
 
 import bss_hpc
 from benchmarks import problems
+from bss_hpc.core.gates import at_least
 from bss_hpc.learning import shifts
 from bss_hpc.learning.excursion import excursion_sample
 from bss_hpc.learning.integration import Integral
@@ -22,7 +23,7 @@ def integral_of(slopes, rng):
         np.full(count, 1 / count), 4 * np.eye(count), np.array([np.eye(count)] * count)
     )
     points = mixture.sample(draws, rng)
-    gate = (1, *range(count)) if count > 1 else 0
+    gate = at_least(1, range(count))
     found = Predictive((slopes * (points - 4)).T, np.full((count, draws), 1e-6), gate)
     sample = excursion_sample(points, np.exp(mixture.log_weights(points)) / draws, found, 0.0)
     errors = dict.fromkeys(["sampling_cov", "model_cov", "misclassified_fraction"], 0.0)
