@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
-from bss_hpc.core.arrays import Array
+from bss_hpc.core.arrays import Array, unit_rows
 from bss_hpc.core.intervals import reliability_index
 from bss_hpc.core.problem import MANY_INPUTS
 from bss_hpc.learning.excursion import ExcursionSample, excursion_sample, probability_std
@@ -45,7 +45,12 @@ class Integral:
     misclassified_fraction: float  # for want of calls; that by noise is not counted
     sample: ExcursionSample  # an importance sample, or its first chunk
     predictive: Predictive  # at the sample's points
-    by_size: bool  # a correction is to use the size of each error, and not its sign
+    sectors: Array | None = None  # (n,): the mixture's component in whose direction each one lies
+
+    @property
+    def by_size(self) -> bool:
+        """Whether a correction is to use the size of each error, and not its sign."""
+        return self.sectors is not None
 
     @property
     def index(self) -> float:
@@ -179,7 +184,7 @@ def integrate(
         _, weights, more = _draw(surrogate, mixture, CHUNK, rng)
         terms = np.minimum(weights * ndtr(more.margins(level)), 1e100 * scale) / scale
         chunks, total, squares = chunks + 1, total + terms.sum(), squares + terms @ terms
-    quiet = sample
+    quiet, by_size = sample, surrogate.has_many_inputs and surrogate.is_continuous
     if any(posterior.spec.scatter for posterior in surrogate.posteriors):
         quiet = excursion_sample(
             points, sample.weights, surrogate.without_noise().predictive(points), level
@@ -192,7 +197,7 @@ def integrate(
         misclassified_fraction=quiet.misclassified_fraction,
         sample=sample,
         predictive=predictive,
-        by_size=surrogate.has_many_inputs and surrogate.is_continuous,
+        sectors=np.argmax(points @ unit_rows(mixture.means).T, axis=1) if by_size else None,
     )
 
 

@@ -16,6 +16,7 @@ from bss_hpc.learning.integration import WIDENING, Integral
 
 DEEPEST = 0.05  # of the probability, the innermost part of the event: no call is drawn there
 SLOPES = (0.5, 2.0)  # of the output against M; beyond them, the surrogate's levels mean little
+SLOPE_SPREAD = 0.3  # its prior deviation
 UNMODELLED = 0.2  # of the correction and of its variance, for errors that do depend on M
 
 
@@ -39,19 +40,28 @@ def spread(integral: Integral) -> float:
 def terms(integral: Integral, rows: Array, levels: Array) -> Array:
     """F(u − e) / ∫ g φ − 1, for calls that gave these levels (n,) at the sample's `rows`.
 
-    Each limit has an F of its own, since their outputs need not rise equally fast.
+    Each limit and each sector has an F of its own, since modes need not rise equally fast.
     """
     sample, predictive = integral.sample, integral.predictive
-    gaps, limits = _medians(integral) - integral.level, governing(predictive.gate, predictive.mean)
-    found = levels - integral.level
-    slope = np.clip(np.polyfit(gaps[rows], found, 1)[0], *SLOPES) if len(rows) > 2 else 1.0
+    gaps, found = _medians(integral) - integral.level, levels - integral.level
+    assert integral.sectors is not None
+    parts = governing(predictive.gate, predictive.mean) + len(predictive.mean) * integral.sectors
+    slope = _slope(gaps[rows], found, parts[rows])
     drawn = sample.weights * density(integral)
-    shares = np.bincount(limits, drawn) / drawn.sum()
+    shares = np.bincount(parts, drawn) / drawn.sum()
     changes = [
-        sample.weights @ ((limits == limit) * (1.0 * (gaps > -error) - (gaps > 0))) / shares[limit]
-        for error, limit in zip(found / slope - gaps[rows], limits[rows], strict=True)
+        sample.weights @ ((parts == part) * (1.0 * (gaps > -error) - (gaps > 0))) / shares[part]
+        for error, part in zip(found / slope - gaps[rows], parts[rows], strict=True)
     ]
     return (sample.weights @ (gaps > 0) + np.array(changes)) / sample.probability - 1
+
+
+def _slope(foretold: Array, found: Array, parts: Array) -> float:
+    """Of the output against M, within the parts, and drawn towards 1 where the calls say little."""
+    sizes = np.bincount(parts)[parts]
+    x, y = (each - np.bincount(parts, each)[parts] / sizes for each in (foretold, found))
+    prior = np.sum((y - x) ** 2) / max(len(x), 1) / SLOPE_SPREAD**2 + 1e-300
+    return float(np.clip((x @ y + prior) / (x @ x + prior), *SLOPES))
 
 
 def _medians(integral: Integral) -> Array:

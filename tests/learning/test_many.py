@@ -16,15 +16,17 @@ from tests.direct import solve
 from tests.learning.test_answers import assert_right
 
 
-def integral_of(slopes, rng):
+def integral_of(slopes, folded, rng):
     """Of limits that are these multiples of x₁ − 4, x₂ − 4…, from draws round their corners."""
-    count, draws = len(slopes), 200_000
+    count, draws = len(slopes), 50_000
     mixture = Mixture(
         np.full(count, 1 / count), 4 * np.eye(count), np.array([np.eye(count)] * count)
     )
     points = mixture.sample(draws, rng)
     gate = at_least(1, range(count))
     found = Predictive((slopes * (points - 4)).T, np.full((count, draws), 1e-6), gate)
+    if folded:
+        found = Predictive(found.mean.max(axis=0)[None], found.std[:1])
     sample = excursion_sample(points, np.exp(mixture.log_weights(points)) / draws, found, 0.0)
     errors = dict.fromkeys(["sampling_cov", "model_cov", "misclassified_fraction"], 0.0)
     return Integral(
@@ -32,23 +34,24 @@ def integral_of(slopes, rng):
         probability=sample.probability,
         sample=sample,
         predictive=found,
-        by_size=True,
+        sectors=points.argmax(axis=1),
         **errors,
     )
 
 
+@pytest.mark.parametrize("folded", [False, True])
 @pytest.mark.parametrize(("slopes", "offsets"), [([1.0], [0.1]), ([1.0, 3.0], [0.08, -0.08])])
-def test_a_correction_by_size_has_the_true_mean(slopes, offsets):
+def test_a_correction_by_size_has_the_true_mean(slopes, offsets, folded):
     """The truth is 1.2 (x − 4) + offset + an error of deviation 0.1, which no input explains."""
     rng, slopes = np.random.default_rng(0), np.array(slopes)
-    integral = integral_of(slopes, rng)
+    integral = integral_of(slopes, folded, rng)
     masses = integral.sample.weights * shifts.density(integral)
-    rows = rng.choice(len(masses), 600, p=masses / masses.sum())
-    margins = 1.2 * (integral.sample.points[rows] - 4) + offsets + rng.normal(0, 0.1, (600, 1))
+    rows = rng.choice(len(masses), 2000, p=masses / masses.sum())
+    margins = 1.2 * (integral.sample.points[rows] - 4) + offsets + rng.normal(0, 0.1, (2000, 1))
     terms = shifts.terms(integral, rows, np.max(slopes * margins, axis=1))
     truth = ndtr((np.array(offsets) - 4.8) / np.hypot(1.2, 0.1)).sum() / integral.probability
-    assert 1 + terms.mean() == pytest.approx(truth, abs=3 * terms.std() / np.sqrt(600))
-    assert abs(truth - 1) > 6 * terms.std() / np.sqrt(600)
+    assert 1 + terms.mean() == pytest.approx(truth, abs=3 * terms.std() / np.sqrt(2000))
+    assert abs(truth - 1) > 6 * terms.std() / np.sqrt(2000)
 
 
 def test_moves_in_many_inputs_keep_their_law():
