@@ -34,6 +34,8 @@ class Inputs(Protocol):
 
     def farthest(self, points: Array) -> Array: ...
 
+    def own_values(self, scores: Array) -> Array: ...
+
     def snap(self, points: Array) -> Array: ...
 
     def states(self) -> dict[int, tuple[Array, Array]]: ...
@@ -175,13 +177,12 @@ class Event:
                 self._bases[key] = basis if 0 < basis.shape[1] < len(basis) else None
         return self._bases[key]
 
-    def input_axes(self, basis: Array | None) -> Array | None:
-        """Columns (d, k) that give the normal scores of the inputs which a `basis` spans."""
-        if self.space is None or (factor := self.space.factor) is None:
-            return basis
-        if basis is None:
-            return factor.T
-        return factor[np.linalg.norm(factor @ basis, axis=1) > 1 - 1e-9].T
+    def input_axes(self, basis: Array) -> tuple[Array, Array]:
+        """The coordinates (k,) that a basis spans, and columns (d, k) that give their scores."""
+        factor = self.space.factor if self.space else None
+        factor = np.eye(len(basis)) if factor is None else factor
+        rows = np.flatnonzero(np.linalg.norm(factor @ basis, axis=1) > 1 - 1e-9)
+        return rows, factor[rows].T
 
 
 def as_calls(outputs: Array) -> list[Outputs]:

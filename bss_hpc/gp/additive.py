@@ -1,8 +1,9 @@
 """The terms of a kernel that let many inputs be learnt together, with their gradient.
 
-With H₂ = x² − 1, H₃ = x³ − 3x and ψ = x + α H₂ + β H₃, the output gains Σ aᵢ ψ(xᵢ) + Σ bᵢ H₂(xᵢ).
-ψ is how a skewed input's own value depends on its normal score. Each of a and b is a random part
-that all inputs share, which a few calls measure, plus one for each input.
+With H₂ = x² − 1, H₃ = x³ − 3x and ψ = v + α H₂ + β H₃, the output gains Σ aᵢ ψ(xᵢ) + Σ bᵢ H₂(xᵢ).
+Here v is the input's own value at the normal score x, and α and β fit a response to it that is not
+linear. Each of a and b is a random part that all inputs share, which a few calls measure, plus one
+for each input.
 
 A probe takes all the inputs far out at once, where effects show that no failure has. So a noise
 that grows with the distance keeps it from spoiling the fit near the event.
@@ -11,15 +12,16 @@ that grows with the distance keeps it from spoiling the fit near the event.
 import numpy as np
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.gp.spec import Additive
+from bss_hpc.gp.spec import SCORES, Additive
 
+LARGEST = 1e3  # deviations of an own value, or a heavy tail would swamp the other terms
 NEAR = 7.0  # deviations: a failure seldom lies farther than this from a typical point
 
 
 def features(terms: Additive, points: Array) -> Array:
     """F (n, 2d + 2), such that the terms' covariance is F Fᵀ."""
     second, third = _hermite(points)
-    bent = points + terms.bends[0] * second + terms.bends[1] * third
+    bent = _own_values(terms.shapes, points) + terms.bends[0] * second + terms.bends[1] * third
     own, squares, shared, shared_squares = np.sqrt(terms.sizes[:4] / points.shape[1])
     sums = shared * bent.sum(axis=1), shared_squares * second.sum(axis=1)
     return np.column_stack([own * bent, squares * second, *sums])
@@ -41,6 +43,25 @@ def gradient(terms: Additive, points: Array, sensitivity: Array) -> Array:
     own, _, shared, _ = np.sqrt(terms.sizes[:4] / dimension)
     by_bent = own * pulled[:, :dimension] + shared * pulled[:, [-2]]
     return np.array([*by_size, *(np.vdot(by_bent, each) for each in _hermite(points))])
+
+
+def standardised(values: Array) -> Array | None:
+    """`Additive.shapes`, from the inputs' values (d, G) at `SCORES`."""
+    low, middle, high = values[:, np.searchsorted(SCORES, [-1.001, -0.001, 0.999])].T[:, :, None]
+    with np.errstate(all="ignore"):
+        shapes = np.clip(2 * (values - middle) / (high - low), -LARGEST, LARGEST)
+    shapes = np.where(np.isfinite(shapes).all(axis=1, keepdims=True), shapes, SCORES)
+    return None if np.allclose(shapes, SCORES, atol=1e-6) else shapes
+
+
+def _own_values(shapes: Array | None, points: Array) -> Array:
+    if shapes is None:
+        return points
+    places = (points - SCORES[0]) / (SCORES[1] - SCORES[0])
+    before = np.clip(places, 0, len(SCORES) - 2).astype(int)
+    flat = before + len(SCORES) * np.arange(len(shapes))
+    low = shapes.take(flat)
+    return low + (places - before) * (shapes.take(flat + 1) - low)
 
 
 def _hermite(points: Array) -> tuple[Array, Array]:

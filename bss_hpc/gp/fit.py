@@ -1,6 +1,7 @@
 """Chooses the hyperparameters: by gradient from a warm start, and now and then among structures."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
@@ -17,11 +18,18 @@ IDLE = 1e-3  # of a list's widest spread; an element below it may be rounding, a
 
 
 def fit(
-    points: Array, outputs: Array, anchor: float, previous: GpSpec | None, *, search: bool
+    points: Array,
+    outputs: Array,
+    anchor: float,
+    previous: GpSpec | None,
+    *,
+    search: bool,
+    shapes: Array | None = None,
 ) -> GpSpec:
     """Fits outputs (n,), or a list's (n, k). `anchor` is the level that matters most.
 
     With `search`, other warps, smoothnesses and numbers of directions compete with `previous`.
+    `shapes` are those of `Additive`.
     """
     spreads = np.ptp(outputs, axis=0)
     if not spreads.any():
@@ -31,17 +39,19 @@ def fit(
         )
     if spreads.min() < IDLE * spreads.max():
         lively = outputs[:, spreads >= IDLE * spreads.max()]
-        return replace(fit(points, lively, anchor, previous, search=search), outputs=outputs)
-    starts = []
+        return replace(
+            fit(points, lively, anchor, previous, search=search, shapes=shapes), outputs=outputs
+        )
+    starts, optimise = [], partial(_optimise, shapes=shapes)
     if previous is not None:
         warp = previous.warp.anchored(anchor)
         starts = [GpSpec(points=points, outputs=outputs, kernel=previous.kernel, warp=warp)]
         if not search:
-            return _optimise(starts[0], iterations=12)[1]
+            return optimise(starts[0], iterations=12)[1]
     starts += fresh_starts(points, outputs, anchor)
-    best = min(map(_optimise, starts), key=lambda fitted: fitted[0])
+    best = min(map(optimise, starts), key=lambda fitted: fitted[0])
     for rivals in RIVALS:
-        best = min([best, *map(_optimise, rivals(best[1]))], key=lambda fitted: fitted[0])
+        best = min([best, *map(optimise, rivals(best[1]))], key=lambda fitted: fitted[0])
     return best[1]
 
 
@@ -72,11 +82,13 @@ def _scale_penalty(logs: Array) -> tuple[float, Array]:
     return float(np.log1p(own**2).sum() + centre**2 / 2), pull / SCALE_SPREAD
 
 
-def _optimise(start: GpSpec, iterations: int = 40) -> tuple[float, GpSpec]:
+def _optimise(start: GpSpec, shapes: Array | None, iterations: int = 40) -> tuple[float, GpSpec]:
     """The least penalised loss near `start`, and the process that has it."""
     dimension = start.points.shape[1]
     is_additive = start.kernel.additive is not None
-    coordinates = Coordinates(dimension, start.kernel.smoothness, start.warp.anchor, is_additive)
+    coordinates = Coordinates(
+        dimension, start.kernel.smoothness, start.warp.anchor, is_additive, shapes
+    )
     bounds = _bounds(start)
     origin = np.clip(coordinates.pack(start.kernel, start.warp), *bounds.T)
     # The optimiser's steps are alike in every coordinate, and directions are far smaller than logs.

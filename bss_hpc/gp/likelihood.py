@@ -22,6 +22,7 @@ class Coordinates:
     smoothness: float
     anchor: float
     is_additive: bool = False
+    shapes: Array | None = None
 
     @staticmethod
     def pack(kernel: Kernel, warp: Warp) -> Array:
@@ -36,7 +37,7 @@ class Coordinates:
         active_directions, terms = vector[self.dimension : -5], None
         if self.is_additive:
             active_directions, sizes, bends = np.split(active_directions, [-7, -2])
-            terms = Additive(np.exp(sizes), bends.copy())
+            terms = Additive(np.exp(sizes), bends.copy(), self.shapes)
         kernel = Kernel(
             smoothness=self.smoothness,
             length_scales=np.exp(vector[: self.dimension]),

@@ -7,6 +7,7 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 
 LEAK = 1e-4  # the slope that a plateau keeps, so that a search can still find the way off it
+SCORES = np.linspace(-9, 9, 361)  # between which a straight line is good to 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +48,9 @@ class Additive:
 
     sizes: Array  # (5,): the variances of the own ψ and H₂, of the shared ones, and of far noise
     bends: Array  # (2,): α and β
+    shapes: Array | None = (
+        None  # (d, G): each input's own values at `SCORES`; None if all are normal
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

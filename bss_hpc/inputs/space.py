@@ -116,6 +116,14 @@ class InputSpace:
             found[rows] = np.abs(scores).max(axis=1)
         return found
 
+    def own_values(self, scores: Array) -> Array:
+        """(dimension, G): each coordinate's value at these normal scores (G,)."""
+        values = np.empty((self.dimension, len(scores)))
+        with np.errstate(all="ignore"):
+            for own in self.coordinates.values():
+                values[own] = self._random[own.start][1].from_normal(scores)
+        return values
+
     def states(self) -> dict[int, tuple[Array, Array]]:
         """For each discrete input, by coordinate: a point in each state, and the states' masses."""
         marginals = enumerate(marginal for _, marginal in self._random)

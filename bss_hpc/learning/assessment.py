@@ -9,8 +9,9 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.streams import stream
 from bss_hpc.learning import correction
 from bss_hpc.learning.checks import ROUGHLY_KNOWN, check
-from bss_hpc.learning.estimate import Ending, total_cov
-from bss_hpc.learning.integration import Integral, integrate, locate
+from bss_hpc.learning.estimate import LOST_FRACTION, Ending, total_cov
+from bss_hpc.learning.integration import Integral, integrate
+from bss_hpc.learning.locating import locate
 from bss_hpc.learning.round import Round
 from bss_hpc.learning.state import NEAR_EVENT, LearnerState, ThresholdState
 from bss_hpc.learning.surrogate import LEAST_PROBABILITY
@@ -23,7 +24,6 @@ MIXTURE_LIFE = 4  # rounds; finding the event anew is most of a round's time
 STALE_COV = 0.1  # a sampling error which shows that the event has moved off the mixture
 RECENT = 4  # rounds, whose spread is the least error of a run that does not converge
 PATIENCE, PATIENCE_OF_MANY = 150, 120  # calls, before which a run is never given up as lost
-LOST_FRACTION = 0.85  # misclassified: the surrogate then knows hardly a point of the event
 MIRRORED = 50  # points, whose errors are compared with those of their opposites
 
 # The surrogate does not vouch for itself above any of these, and true calls correct it.

@@ -10,7 +10,8 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.intervals import binomial_interval
 from bss_hpc.core.problem import Problem
 from bss_hpc.learning.estimate import ThresholdEstimate
-from bss_hpc.learning.integration import integrate, locate
+from bss_hpc.learning.integration import integrate
+from bss_hpc.learning.locating import locate
 from bss_hpc.learning.surrogate import Surrogate
 from bss_hpc.sampling.error_region import ErrorRegion
 from bss_hpc.sampling.smc import Predictive

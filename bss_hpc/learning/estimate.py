@@ -20,6 +20,7 @@ Ending = Literal["converged", "budget", "lost", "unreached"]
 
 # Floors for what no call has shown: the least with which narrow intervals covered 95% of the time.
 LEAST_UNSEEN, LEAST_UNSEEN_IF_ROUGH = 0.005, 0.015
+LOST_FRACTION = 0.85  # misclassified: the surrogate then knows hardly a point of the event
 MOST_UNSEEN = 0.3  # of the accuracy, or a short `reach` would never let a run converge
 
 
@@ -71,11 +72,14 @@ def estimate_threshold(
     if ending != "converged" and correction is None:
         # Nothing has shown that its errors cancel, or that it has met every large region.
         cov = max(cov, integral.misclassified_fraction, (1 - round_.power) * (1 - probability))
+        if surrogate.has_many_inputs and integral.misclassified_fraction > LOST_FRACTION:
+            cov = math.inf
     if recent:
         logs = np.log(np.maximum([probability, *recent], 1e-300))
         cov = max(cov, math.sqrt(math.expm1(min(np.mean((logs[1:] - logs[0]) ** 2), 25))))
     if surrogate.tail is None:
         threshold, interval = round_.threshold, lognormal_interval(probability, cov)
+        interval = interval if math.isfinite(cov) else (0.0, 1.0)
     else:
         ratios = (1.0, *lognormal_interval(1.0, cov, most=math.inf))
         levels = [integral.level_at(surrogate.tail / probability / ratio) for ratio in ratios]

@@ -1,6 +1,6 @@
 """The probability that the surrogate gives to the event, and the two errors of that figure.
 
-Subset simulation on the surrogate finds the event, and importance sampling measures it.
+`locating` finds the event, and importance sampling measures it.
 """
 
 import math
@@ -12,19 +12,11 @@ from scipy.special import ndtr
 
 from bss_hpc.core.arrays import Array, unit_rows
 from bss_hpc.core.intervals import reliability_index
-from bss_hpc.core.problem import MANY_INPUTS
 from bss_hpc.learning.excursion import ExcursionSample, excursion_sample, probability_std
-from bss_hpc.learning.stages import stages
-from bss_hpc.learning.subspace import SLOPES, informed_basis
 from bss_hpc.learning.surrogate import LEAST_PROBABILITY, Surrogate
-from bss_hpc.sampling.mixture import Mixture, embedded, fit_mixture
+from bss_hpc.sampling.mixture import Mixture
 from bss_hpc.sampling.smc import Predictive
 
-PARTICLES = 400  # they only have to find the event, not to measure it
-SCOUTS = 200  # so that a part with a tenth of the wide hits gets about twenty
-WIDE_DRAWS = 3000  # about as many of them hit the event as there are scouts
-WIDE_INDEX = 1.5  # β / s, at which one wide draw in fifteen is a hit
-SCOUT_MOVES = 50  # the wide draws' excess scatter is gone after about a dozen accepted ones
 ROUGH_SAMPLE = 2500  # for an error of a few per cent, which is enough to steer a round
 CHUNK = 20_000  # points drawn at once
 MOST_CHUNKS = 15  # at an error of 1%; finer errors are allowed more
@@ -95,76 +87,11 @@ def correction_density(excursion: Array) -> Array:
     return np.minimum(spread, excursion / np.sqrt(FAINT)) + SURE_SHARE * excursion
 
 
-def locate(surrogate: Surrogate, rng: np.random.Generator) -> Mixture:
-    """A law to draw the importance sample from.
-
-    The stages can lose a region that rises late, so scouts also start from the design's points and
-    from far out, and join the particles wherever they find a comparable density.
-    """
-    *_, (last, particles) = stages(surrogate, PARTICLES, rng)
-    level = last.level
-    index = event_index(math.exp(particles.log_probability))
-    scouts, log_excursion = _scouts(surrogate, level, index, rng)
-    basis = np.eye(surrogate.dimension)
-    if is_reduced := surrogate.dimension > MANY_INPUTS:
-        both = [rng.choice(each, SLOPES // 2) for each in (particles.points, scouts[:SCOUTS])]
-        basis = informed_basis(surrogate, level, np.vstack(both))
-
-    def fitted(points: Array, masses: Array, typical: slice) -> Mixture:
-        """Scouts are still too wide across the basis, so only `typical` points say how wide."""
-        found = fit_mixture(points @ basis, masses, rng)
-        if not is_reduced:
-            return found
-        across = np.sum((points - points @ basis @ basis.T)[typical] ** 2, axis=1)
-        variance = np.average(across, weights=masses[typical])
-        return embedded(found, basis, (variance + 1) / (len(basis) - basis.shape[1] + 1))
-
-    usual = particles.log_excursion - 0.5 * np.sum((particles.points @ basis) ** 2, axis=1)
-    heights = log_excursion - 0.5 * np.sum((scouts @ basis) ** 2, axis=1)
-    points = np.vstack([particles.points, scouts[heights > np.quantile(usual, 0.05) - 3]])
-    mixture = fitted(points, np.ones(len(points)), slice(PARTICLES))
-    for _ in range(2):
-        drawn, weights, predictive = _draw(surrogate, mixture, ROUGH_SAMPLE, rng)
-        excursion = ndtr(predictive.margins(level))
-        masses = weights * (excursion + correction_density(excursion))
-        if not masses.any():
-            break
-        # One heavy point must not pull the whole mixture to itself.
-        masses = np.minimum(masses / masses.sum(), 0.02)
-        kept = masses > 1e-6
-        points = np.vstack([drawn[kept], particles.points])
-        masses = np.concatenate([masses[kept], np.full(PARTICLES, 0.1 / PARTICLES)])
-        mixture = fitted(points, masses, slice(None))
-    return mixture
-
-
-def _scouts(
-    surrogate: Surrogate, level: float, index: float, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Points of the event, each drawn inwards within its own part of it, and their log g.
-
-    A point of deviation s in every input is in a flat-sided region at the index β with probability
-    Φ(−β / s), in any dimension. So wide draws meet every limit, side and element that matters.
-    """
-    wide = max(index / WIDE_INDEX, 1) * rng.standard_normal((WIDE_DRAWS, surrogate.dimension))
-    odds = surrogate.predictive(wide).log_excursion(level) + rng.gumbel(size=WIDE_DRAWS)
-    points = np.vstack([wide[np.argsort(-odds)[:SCOUTS]], surrogate.landmarks])
-    current = surrogate.predictive(points).log_excursion(level)
-    steps = np.full((len(points), 1), 0.5)
-    for _ in range(SCOUT_MOVES):  # of Crank and Nicolson's kind, which pull towards the origin
-        proposals = np.sqrt(1 - steps**2) * points + steps * rng.standard_normal(points.shape)
-        proposed = surrogate.predictive(proposals).log_excursion(level)
-        accepted = rng.standard_exponential(len(points)) > current - proposed
-        points[accepted], current[accepted] = proposals[accepted], proposed[accepted]
-        steps = np.minimum(steps * np.where(accepted, 1.3, 0.92)[:, None], 0.7)
-    return points, current
-
-
 def integrate(
     surrogate: Surrogate, mixture: Mixture, rng: np.random.Generator, cov: float | None = None
 ) -> Integral:
     """From a small sample, or from as large a one as brings the sampling error down to `cov`."""
-    points, weights, predictive = _draw(
+    points, weights, predictive = draw(
         surrogate, mixture, ROUGH_SAMPLE if cov is None else CHUNK, rng
     )
     level = surrogate.level
@@ -181,7 +108,7 @@ def integrate(
     if not total > 1e-6:
         total = squares = 1e-6
     while cov is not None and error() > cov and chunks < MOST_CHUNKS * max(1, (0.01 / cov) ** 2):
-        _, weights, more = _draw(surrogate, mixture, CHUNK, rng)
+        _, weights, more = draw(surrogate, mixture, CHUNK, rng)
         terms = np.minimum(weights * ndtr(more.margins(level)), 1e100 * scale) / scale
         chunks, total, squares = chunks + 1, total + terms.sum(), squares + terms @ terms
     quiet, by_size = sample, surrogate.has_many_inputs and surrogate.is_continuous
@@ -227,9 +154,10 @@ def model_cov(
     return min(math.hypot(posterior, one_sided, edge, scatter), 1e6)
 
 
-def _draw(
+def draw(
     surrogate: Surrogate, mixture: Mixture, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array, Predictive]:
+    """Points (count, d), their importance weights, and what is foretold of them."""
     points = mixture.sample(count, rng)
     weights = np.exp(np.maximum(mixture.log_weights(points), -600)) / count
     return points, weights, surrogate.predictive(points)

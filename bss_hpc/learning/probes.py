@@ -50,8 +50,7 @@ def probes(
     random = unit_rows(rng.standard_normal((2 * REGIONS + WIDE_CHOICES, dimension)))
     opposite = -modes @ seen
     opposite = unit_rows(opposite[np.linalg.norm(opposite, axis=1) > 1])
-    axes = problem.event.input_axes(seen)
-    assert axes is not None
+    axes = problem.event.input_axes(seen)[1]
     likely = np.vstack([axes.T @ seen, -axes.T @ seen, opposite])
 
     def is_open(points: Array) -> Array:

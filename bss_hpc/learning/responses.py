@@ -8,7 +8,9 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.event import Event
 from bss_hpc.core.operations import EXTREMES
 from bss_hpc.core.problem import MANY_INPUTS, Problem
+from bss_hpc.gp.additive import standardised
 from bss_hpc.gp.posterior import Posterior
+from bss_hpc.gp.spec import SCORES
 from bss_hpc.learning.design import Design
 from bss_hpc.learning.elements import MOST_ELEMENTS, governing_elements, reduce_elements
 from bss_hpc.learning.response import Response
@@ -147,11 +149,17 @@ class _Chooser:
         key = self.event.graph.keys[node]
         response = self.old.get((key, owner)) or Response(key=key, owner=owner)
         response.basis, response.elements = self.event.basis([node]), elements
-        if self.problem.seen.shape[1] > MANY_INPUTS:  # a few of them can then be singled out
-            response.basis = self.event.input_axes(response.basis)
+        shapes, space = None, self.event.space
+        basis = np.eye(self.problem.dimension) if response.basis is None else response.basis
+        if space and basis.shape[1] > MANY_INPUTS:  # in their own scores, a few can be singled out
+            rows, axes = self.event.input_axes(basis)
+            response.basis = response.basis if space.factor is None else axes
+            shapes = standardised(space.own_values(SCORES)[rows])
         response.may_jump = bool(self.problem.thresholds)
         points, values = _data(self.event, self.design, response)
-        train(response, points, values, threshold, self.design.twin_pairs, self.problem.noise)
+        train(
+            response, points, values, threshold, self.design.twin_pairs, self.problem.noise, shapes
+        )
         return response
 
 

@@ -47,6 +47,7 @@ def train(
     threshold: float | None = None,
     twins: Array = NO_TWINS,
     noise: str = "include",
+    shapes: Array | None = None,
 ) -> None:
     """With a `threshold`, the event is that this number is above it."""
     signs = threshold is not None and response.may_jump
@@ -61,7 +62,7 @@ def train(
         kernel = previous.kernel if previous else None
         spec = fit_signs(points, values, threshold or 0.0, kernel, search=search)
     else:
-        spec = _fit_values(points, values, threshold, previous, search)
+        spec = _fit_values(points, values, threshold, previous, search, shapes)
     spec = with_real_noise(spec, twins, included=noise == "include")
     least = (
         min(1 + NOISE_CALLS / len(values), LEAST_INFLATION) if spec.is_noisy else LEAST_INFLATION
@@ -87,7 +88,12 @@ def _inflation(latest: list[float], calls: int) -> float:
 
 
 def _fit_values(
-    points: Array, values: Array, threshold: float | None, previous: GpSpec | None, search: bool
+    points: Array,
+    values: Array,
+    threshold: float | None,
+    previous: GpSpec | None,
+    search: bool,
+    shapes: Array | None,
 ) -> GpSpec:
     """To the values that lie off any plateau; those on one then bound the process."""
     sides = plateau_sides(points, values, threshold) if values.ndim == 1 else np.zeros(len(values))
@@ -98,7 +104,7 @@ def _fit_values(
     if threshold is not None:
         anchor = rounding_edge(values, threshold)
     may_split = threshold is not None and bool(exact.all())
-    spec = _fit_sheets(points[exact], values[exact], anchor, previous, search, may_split)
+    spec = _fit_sheets(points[exact], values[exact], anchor, previous, search, may_split, shapes)
     spec = with_rounding_noise(spec, threshold is not None)
     if exact.all():
         return spec
@@ -112,6 +118,7 @@ def _fit_sheets(
     previous: GpSpec | None,
     search: bool,
     may_split: bool,
+    shapes: Array | None,
 ) -> GpSpec:
     """One sheet, or two across a jump. Only a search weighs the one against the other."""
     two = None
@@ -121,7 +128,7 @@ def _fit_sheets(
         previous = None
     if two and not search:
         return two
-    single = fit(points, values, anchor, previous, search=search)
+    single = fit(points, values, anchor, previous, search=search, shapes=shapes)
     if two and sheets.is_worth(two, single):
         return two
     return (sheets.split(single) if search and may_split else None) or single

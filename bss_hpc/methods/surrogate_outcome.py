@@ -15,7 +15,8 @@ from bss_hpc.learning.design import Design
 from bss_hpc.learning.estimate import ThresholdEstimate
 from bss_hpc.learning.excursion import probability_std
 from bss_hpc.learning.first_design import EXPLORATIONS, PLATEAU_DRAWS
-from bss_hpc.learning.integration import integrate, locate
+from bss_hpc.learning.integration import integrate
+from bss_hpc.learning.locating import locate
 from bss_hpc.learning.rounding import rounding_step
 from bss_hpc.learning.stages import stages
 from bss_hpc.learning.state import LearnerState
@@ -92,7 +93,7 @@ def _judge(problem: Problem, state: LearnerState) -> tuple[Status, list[str]]:
         return "converged", []
     answer, design = unmet[0], state.design
     objections = [state.objection] if state.objection else []
-    if not _was_seen(problem, design, answer):
+    if math.isfinite(answer.cov) and not _was_seen(problem, design, answer):
         nearest = f": the nearest output was {problem.sign * design.values.max():.6g}"
         aim, missed = "threshold and its side", f"the threshold{nearest}"
         if problem.event.limits:
@@ -108,8 +109,13 @@ def _judge(problem: Problem, state: LearnerState) -> tuple[Status, list[str]]:
         return "unreliable", objections
     cause = "the output has kinks, jumps or noise, or varies too fast, for a smooth surrogate"
     if (seen := problem.seen.shape[1]) > MANY_INPUTS:
-        cause = f"the output has no structure that a surrogate can find among {seen} inputs"
+        cause = (
+            f"the output has no structure that a surrogate can find among {seen} inputs. If it is "
+            "the largest or the size of other results, give those as outputs, with [limits]"
+        )
     doubt = f"the probability is uncertain by {min(answer.cov, 99):.0%} or more"
+    if not math.isfinite(answer.cov):
+        doubt = "not even the probability's order of magnitude is known"
     if answer.ending != "budget":
         return "unreliable", [
             f"After {len(design)} calls {doubt}: {cause}. {_advice(problem, answer)}"
@@ -131,6 +137,8 @@ def _was_seen(problem: Problem, design: Design, answer: ThresholdEstimate) -> bo
 
 def _advice(problem: Problem, answer: ThresholdEstimate) -> str:
     probability = max(answer.probability, 1e-12) if answer.ending != "unreached" else 1e-9
+    if answer.cov > 1:  # the estimate is then mostly the surrogate's own doubt
+        probability = min(probability, 1e-6)
     accuracy = problem.target
     name, calls = "moving-particles", walk_calls("moving-particles", probability, accuracy)
     if (plain := 1 / (probability * accuracy**2)) < max(calls, 1e5):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.intervals import effective_size
@@ -12,7 +13,10 @@ WIDE_SHARE = 0.2
 
 @dataclass(frozen=True)
 class Mixture:
-    """Components with `shares` (k,), `means` (k, d) and lower Cholesky `factors` (k, d, d)."""
+    """Components with `shares` (k,), `means` (k, d) and lower Cholesky `factors` (k, d, d).
+
+    There may be fewer factors: the last components then have the identity.
+    """
 
     shares: Array
     means: Array
@@ -21,21 +25,22 @@ class Mixture:
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """Points (count, d), grouped by component."""
         sizes = rng.multinomial(count, self.shares)
-        parts = [
-            mean + rng.standard_normal((size, len(mean))) @ factor.T
-            for size, mean, factor in zip(sizes, self.means, self.factors, strict=True)
-        ]
-        return np.concatenate(parts)
+        parts = [rng.standard_normal((size, self.means.shape[1])) for size in sizes]
+        for place, factor in enumerate(self.factors):
+            parts[place] = parts[place] @ factor.T
+        return np.concatenate(parts) + np.repeat(self.means, sizes, axis=0)
 
     def log_terms(self, points: Array) -> Array:
         """log(share × density) of each component, (k, n), less the constant −d/2 log 2π."""
         inverses = np.linalg.inv(self.factors)
         columns = np.ascontiguousarray(points.T)
         terms = np.empty((len(self.shares), len(points)))
-        for term, inverse, mean in zip(terms, inverses, self.means, strict=True):
+        for term, inverse, mean in zip(terms, inverses, self.means, strict=False):
             whitened = inverse @ (columns - mean[:, None])
             term[:] = -0.5 * np.einsum("ij,ij->j", whitened, whitened)
-        heights = np.log(self.shares) + np.log(np.einsum("kii->ki", inverses)).sum(axis=1)
+        terms[len(inverses) :] = -0.5 * cdist(self.means[len(inverses) :], points, "sqeuclidean")
+        heights = np.log(self.shares)
+        heights[: len(inverses)] += np.log(np.einsum("kii->ki", inverses)).sum(axis=1)
         return terms + heights[:, None]
 
     def log_weights(self, points: Array) -> Array:
@@ -47,7 +52,7 @@ class Mixture:
 
 
 def blend(first: Mixture, second: Mixture, share: float) -> Mixture:
-    """The mixture that draws this share of its points from the second."""
+    """The mixture that draws this share of its points from the second, which may lack factors."""
     return Mixture(
         np.concatenate([(1 - share) * first.shares, share * second.shares]),
         np.concatenate([first.means, second.means]),

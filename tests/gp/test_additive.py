@@ -8,10 +8,11 @@ from scipy.optimize import approx_fprime
 from scipy.special import eval_hermitenorm, log_ndtr
 
 from bss_hpc.gp import kernels
+from bss_hpc.gp.additive import standardised
 from bss_hpc.gp.fit import _scale_penalty, fit
 from bss_hpc.gp.likelihood import Coordinates, restricted_loss
 from bss_hpc.gp.posterior import Posterior
-from bss_hpc.gp.spec import Additive, Warp
+from bss_hpc.gp.spec import SCORES, Additive, Warp
 from bss_hpc.gp.starts import plain_kernel
 
 TERMS = Additive(np.array([0.3, 0.2, 0.5, 0.1, 0.05]), np.array([0.2, -0.05]))
@@ -69,3 +70,13 @@ def test_a_structure_is_learnt_from_few_calls(function, dimension, count):
     spec = fit(points, outputs, outputs.max(), None, search=True)
     errors = Posterior(spec).predict_outputs(fresh)[0] - function(fresh)
     assert errors.std() < 0.15 * function(fresh).std()
+
+
+def test_a_sum_of_unlike_skewed_inputs_is_learnt_in_their_own_values():
+    rng = np.random.default_rng(3)
+    spreads, weights = np.resize([0.7, -0.5, 0.05], 24), rng.standard_normal(24)
+    points, fresh = np.split(rng.standard_normal((300, 24)), [40])
+    outputs, truth = (np.exp(spreads * each) @ weights for each in (points, fresh))
+    shapes = standardised(np.exp(np.outer(spreads, SCORES)))
+    spec = fit(points, outputs, outputs.max(), None, search=True, shapes=shapes)
+    assert np.std(Posterior(spec).predict_outputs(fresh)[0] - truth) < 0.03 * truth.std()

@@ -8,7 +8,8 @@ from scipy.special import ndtr, ndtri
 
 from bss_hpc.core.event import Event
 from bss_hpc.learning.correction import Correction
-from bss_hpc.learning.integration import integrate, locate
+from bss_hpc.learning.integration import integrate
+from bss_hpc.learning.locating import locate
 from bss_hpc.learning.response import Response
 from bss_hpc.learning.stages import stages
 from bss_hpc.learning.surrogate import Surrogate

@@ -115,3 +115,17 @@ def test_a_quantile_and_two_limits():
     )
     result = bss_hpc.run(job, seed=1, progress=False)
     assert_right(result, ndtr(-4) + ndtr(-3 * np.log(4)))
+
+
+def test_no_member_of_a_long_series_is_lost():
+    def members(mean, cov):
+        return {"distribution": "lognormal", "mean": mean, "cov": cov, "count": 15}
+
+    job = bss_hpc.Job(
+        inputs={"strength": members(2.4, 0.1), "load": members(1, 0.15)},
+        simulator={"python": lambda strength, load: {"use": load / strength}},
+        limits={"yielding": "max(use) > 1"},
+    )
+    first, second = np.log1p([0.1**2, 0.15**2])
+    index = (np.log(2.4) - first / 2 + second / 2) / np.sqrt(first + second)
+    assert_right(bss_hpc.run(job, seed=1, progress=False), 15 * ndtr(-index))
