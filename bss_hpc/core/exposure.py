@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 SHORTEST_NAP = 0.02
 NAP_PER_LOOK = 200  # so that looking takes half a percent of a core at most
+NAP_PER_AGE = 0.05  # but at first it looks more often, so as to see the very first call's solver
 
 
 class Process(NamedTuple):
@@ -60,11 +61,12 @@ class Exposure:
         self._witness.communicate()
 
     def _watch(self) -> None:
-        nap = SHORTEST_NAP
+        nap, born = SHORTEST_NAP, time.monotonic()
         while not self._closed.wait(nap):
             start = time.thread_time()
             self._look()
-            nap = max(NAP_PER_LOOK * (time.thread_time() - start), SHORTEST_NAP)
+            thrifty = NAP_PER_LOOK * (time.thread_time() - start)
+            nap = max(min(thrifty, NAP_PER_AGE * (time.monotonic() - born)), SHORTEST_NAP)
 
     def _look(self) -> None:
         with self._lock:

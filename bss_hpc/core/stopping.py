@@ -13,6 +13,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 
+import numpy as np
+
 from bss_hpc.core.exposure import Exposure, every_thread_blocks
 
 PAUSE = "pause"  # the file in the run folder
@@ -20,8 +22,8 @@ WALL_TIME, PAUSE_FILE, WARNING = "the wall time", "its pause file", "SIGUSR1"
 URGENT = ("SIGINT", "SIGTERM")
 WAKE = signal.SIGURG  # from one of our threads to the main one; harmless if it comes late
 # Slurm signals a job's processes one by one, so a solver may be hit before its worker. A call's
-# output is held back for this share of its time, up to these seconds, to let that signal arrive.
-HOLD_SHARE, LONGEST_HOLD = 0.01, 1.0
+# output is held back to let that signal arrive, which on a busy node takes several time slices.
+HOLDS = (0.0, 1.0, 10.0, 100.0), (0.0, 0.15, 0.15, 1.0)  # seconds: of a call, and of its hold
 CALL_ALLOWANCE = 1.2  # the next call may be this much longer than the longest of the last few
 
 
@@ -104,7 +106,7 @@ class Stop:
             self._raise_if_allowed()
             yield
             if exposure and exposure.has_children:
-                time.sleep(min(HOLD_SHARE * (time.perf_counter() - start), LONGEST_HOLD))
+                time.sleep(np.interp(time.perf_counter() - start, *HOLDS))
         finally:
             self._interruptible = outer
         if exposure and exposure.harmed(self.warned):
