@@ -29,8 +29,6 @@ def spread(integral: Integral) -> float:
 
 def faint_share(integral: Integral) -> float:
     """Of the probability, where g is so small that no call will show whether it is right."""
-    if integral.by_size:
-        return 0.0
     sample = integral.sample
     faint = sample.weights * sample.excursion @ (sample.excursion <= FAINT)
     return float(faint) / max(sample.probability, 1e-300)
@@ -38,7 +36,8 @@ def faint_share(integral: Integral) -> float:
 
 def cost(integral: Integral, accuracy: float) -> int:
     """The calls that a correction should take, leaving room for the other errors."""
-    room = max((0.85 * accuracy) ** 2 - faint_share(integral) ** 2, 1e-12)
+    fixed = shifts.UNMODELLED * spread(integral) ** 2 if integral.by_size else faint_share(integral)
+    room = max((0.85 * accuracy) ** 2 - fixed**2, 1e-12)
     return max(int(np.ceil(spread(integral) ** 2 / room)), LEAST_CALLS)
 
 
@@ -103,7 +102,12 @@ class Correction:
     def cov(self) -> float:
         """From the terms, or from the surrogate if that is larger: a few calls miss rare terms."""
         deviation = max(float(np.sqrt(np.mean(self.terms**2))), spread(self.integral))
-        error = np.hypot(deviation / np.sqrt(len(self.terms)), faint_share(self.integral))
+        fixed = faint_share(self.integral)
         if self.integral.by_size:
-            error = np.hypot(error, shifts.UNMODELLED * (abs(self.factor - 1) + deviation**2))
-        return float(error) / self.factor
+            fixed = shifts.UNMODELLED * (abs(self.factor - 1) + deviation**2)
+        return float(np.hypot(deviation / np.sqrt(len(self.terms)), fixed)) / self.factor
+
+    def is_hopeless(self, accuracy: float) -> bool:
+        """Whether the rest of its calls would not do. A few signs cannot tell that."""
+        needed = len(self.terms) * (self.cov / (0.85 * accuracy)) ** 2
+        return self.integral.by_size and needed > len(self.rows)

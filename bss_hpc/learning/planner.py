@@ -179,7 +179,11 @@ class Planner:
         integral, usable = correction.integral, correction if correction.is_usable else None
         cov = total_cov(round_, integral, usable)
         accurate = usable is not None and cov <= round_.accuracy
-        if not accurate and self.calls_left:
+        if (
+            not accurate
+            and self.calls_left
+            and not (usable and usable.is_hopeless(round_.accuracy))
+        ):
             points = correction.next_points(self.problem.batch, self.calls_left)
             if len(points):
                 probability = integral.probability * (usable.factor if usable else 1)
@@ -197,7 +201,7 @@ class Planner:
         # The surrogate was worse than it claimed: these calls now teach it.
         state.goal.correction, state.goal.confirmed = None, 0
         state.goal.no_correction_before = round(RETRY_GROWTH * round_.evaluations)
-        return Phase.REFINEMENT, self._refine(Phase.REFINEMENT, integral, points)
+        return Phase.REFINEMENT, self._refine(Phase.REFINEMENT, integral, round_.pending)
 
     def _new_correction(self) -> metais.Correction:
         """With points for twice the calls that it should take."""
