@@ -4,6 +4,7 @@ from benchmarks import families, problems, trust
 from benchmarks.common import publish, run_main, table
 
 ACCURACIES = {"rough/noisy-5": 0.1}  # its noise alone would take some 450 calls at the default
+FAMILY_SEEDS = 12
 RANDOM_INPUTS = {"hidden": "4–20"}
 
 
@@ -20,7 +21,12 @@ def main(quick: bool) -> None:
         trials = []
         for name in names:
             accuracy = (ACCURACIES[name],) if name in ACCURACIES else ()
-            own = trust.runs_of("bss", name, seeds, *accuracy)
+            own = trust.runs_of(
+                "bss",
+                name,
+                min(seeds, FAMILY_SEEDS) if name in families.ROUGH else seeds,
+                *accuracy,
+            )
             is_random = name in families.ROUGH
             inputs = (
                 RANDOM_INPUTS.get(name, "2–10") if is_random else problems.standard(name).dimension
@@ -33,8 +39,8 @@ def main(quick: bool) -> None:
     publish(
         "rough",
         f"# `bss` on rough outputs\n\n{seeds} seeds a problem, at the defaults, but for noisy-5 at "
-        "`accuracy = 0.1`. In a random family each seed is another problem. The columns are those "
-        "of [trust.md](trust.md). Made by `python -m benchmarks.rough`.\n\n"
+        f"`accuracy = 0.1`. A random family has {FAMILY_SEEDS}, and each is another problem. The "
+        "columns are those of [trust.md](trust.md). Made by `python -m benchmarks.rough`.\n\n"
         + table((*trust.HEADER, "Mean calls"), rows),
         quick,
     )

@@ -8,6 +8,7 @@ of step 3 is kept as `bss_estimate`; the run's answer is that of `learning/integ
 from dataclasses import dataclass
 
 from bss_hpc.core.estimates import Progress
+from bss_hpc.core.intervals import effective_size
 from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.learning.excursion import probability_std
 from bss_hpc.learning.round import Finding, Request, Round
@@ -18,6 +19,8 @@ from bss_hpc.sampling.smc import Particles
 PARTICLES = 1000  # m; the final integration, not their number, decides the estimate's noise
 TOLERANCE = 0.5  # η: the misclassified fraction at which a stage on the way is resolved
 LAST_TOLERANCE = 0.1  # η at the last stage, over the estimate's coefficient of variation
+# A refit can leave one particle all the weight. The level then follows it, whatever is called.
+LEAST_PARTICLES = 3
 
 
 @dataclass
@@ -60,6 +63,8 @@ def _is_resolved(stage: Stage, round_: Round) -> bool:
     sample = stage.sample
     tolerance = LAST_TOLERANCE * stage.cov if stage.is_last else TOLERANCE
     if round_.overdue or sample.misclassified_fraction <= tolerance:
+        return True
+    if effective_size(stage.ratios) < LEAST_PARTICLES:
         return True
     return stage.is_last and (
         probability_std(round_.surrogate, sample, round_.rng) <= stage.cov * sample.probability

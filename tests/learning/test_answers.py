@@ -202,3 +202,14 @@ def test_a_finer_accuracy_also_applies_to_thresholds_already_answered():
     outcomes = resumed(slanted, changes, lambda state: state.answers, thresholds=(3.0, 4.0))
     assert outcomes[0] is None
     assert_right(outcomes[1], ndtr(-4), accuracy=0.01)
+
+
+def test_a_stage_with_one_heavy_particle_does_not_call_it_again_and_again():
+    problem, points = problems.standard("four-branch"), []
+
+    def function(x):
+        points.extend(map(tuple, x))
+        return problem.function(x)
+
+    solve("bss", function, dimension=2, thresholds=(problem.threshold,), seed=18, max_calls=40)
+    assert len(set(points)) == len(points)
