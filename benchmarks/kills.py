@@ -3,6 +3,7 @@
 The simulators are careless: a solver that is hit leaves a wrong number, which they pass on.
 """
 
+import argparse
 import os
 import signal
 import subprocess
@@ -15,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import publish, run_main, table
+from benchmarks.common import publish, table
 from benchmarks.killer import MOMENTS, VICTIMS, has_begun
 from bss_hpc.core.streams import stream
 from tests.runner.careless import careless_study, signal_every_process, wrong_calls
@@ -33,6 +34,7 @@ SIMULATORS = {  # the name of each, and its number of moments
     "command+open-mpi": ("Command: Open MPI solver", 50),
     "timeout+open-mpi": ("Python model, timeout: Open MPI solver", 50),
 }
+ALL_MOMENTS = sum(moments for _, moments in SIMULATORS.values())
 FILE, KILL = "Pause file", "kill -9"
 BLOWS = {  # the signal, and whether every process gets it, as under Slurm
     FILE: (None, False),
@@ -125,9 +127,10 @@ def unbroken(study: Study) -> dict[str, object]:
     return exact.run(progress=False)
 
 
-def main(quick: bool) -> None:
+def main(quick: bool, moments: int = ALL_MOMENTS) -> None:
     account: Account = defaultdict(Counter)
-    kinds = {"python": ("Python model with a child", 2)} if quick else SIMULATORS
+    kinds = {kind: (name, n * moments // ALL_MOMENTS) for kind, (name, n) in SIMULATORS.items()}
+    kinds = {"python": ("Python model with a child", 2)} if quick else kinds
     runs = same = 0
     for kind, (name, wanted) in kinds.items():
         rng, seeds, methods = stream(1, kind), count(1), cycle(JOBS)
@@ -154,7 +157,7 @@ def main(quick: bool) -> None:
         'most one in flight. "Every process" is signalled one by one, children first, as Slurm '
         "does. `kill -9` hits rank 0, a worker or all ranks, while rank 0 waits, fits, journals or "
         f"saves. {same} of {runs} runs ended with the estimate and interval of an unbroken run, "
-        "bit for bit."
+        f"bit for bit. Made by `python -m benchmarks.kills --moments {moments}`."
     )
     simulators = table(["Simulator", *COLUMNS], rows({k: name for k, (name, _) in kinds.items()}))
     blows = table(["Blow", *COLUMNS], rows({blow: blow for blow in [*BLOWS, "None"]}))
@@ -165,4 +168,7 @@ def main(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    run_main(main)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--moments", type=int, default=ALL_MOMENTS, help="a few seconds each")
+    parser.add_argument("--quick", action="store_true", help="a few runs; writes nothing")
+    main(**vars(parser.parse_args()))
