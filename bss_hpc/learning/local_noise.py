@@ -15,6 +15,7 @@ from bss_hpc.learning.round import Round
 
 NUDGE = 0.9995  # times a point: no slope shows over so short a way, and a jump is seldom crossed
 REPEATS = 2  # both differ by little once in a hundred times
+CONTROLS = 5  # so that most of them lie outside such a region
 SUSPECT, LOUD = 0.25, 0.06  # a left-out error, and a repeat's change, over the way to the event
 # A noise that is everywhere stays within this many times the median error of the calls whose
 # outputs are nearest to the threshold.
@@ -48,12 +49,19 @@ def local_noise(round_: Round, integral: Integral, made: Array) -> tuple[Array, 
     is_repeated = (repeats < len(points)) & points.any(axis=1)
     changes = np.abs(known[is_repeated] - known[repeats[is_repeated]])
     if np.any(changes > max(LOUD * way, usual)):
-        return points[:0], OBJECTION
+        # It is no local noise if calls at the threshold, repeated too, change nearly as much.
+        is_repeat = np.isin(np.arange(len(points)), repeats[is_repeated])
+        controls = np.argsort(np.where(is_repeat, np.inf, np.abs(known - threshold)))[:CONTROLS]
+        if len(owed := NUDGE * points[controls][~among(NUDGE * points[controls], made)]):
+            return owed, None
+        near = changes[np.isin(np.flatnonzero(is_repeated), controls)]
+        is_local = len(near) > 0 and USUAL * np.median(near) < changes.max()
+        return points[:0], OBJECTION if is_local else None
     # What happens only at a probe, far from any likely point, has no part in the probability.
     is_likely = np.linalg.norm(points @ seen, axis=1) < integral.index + 1.5 * np.sqrt(
         seen.shape[1]
     )
     is_tried = among(NUDGE * points, made) & points.any(axis=1)
     is_suspect = is_likely & ~is_tried & points.any(axis=1) & (errors > max(SUSPECT * way, usual))
-    owed = max(REPEATS - int(is_tried.sum()), 0)
-    return NUDGE * points[is_suspect][np.argsort(-errors[is_suspect])[:owed]], None
+    count = max(REPEATS - int(is_tried.sum()), 0)
+    return NUDGE * points[is_suspect][np.argsort(-errors[is_suspect])[:count]], None

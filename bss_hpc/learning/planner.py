@@ -207,6 +207,8 @@ class Planner:
         """With points for twice the calls that it should take."""
         round_, integral = self.round, self.assessment.integral
         count = 2 * min(metais.cost(integral, round_.accuracy), self.calls_left)
+        if integral.by_size:  # it is left early if hopeless, and worth going on while it is cheap
+            count = max(count, round_.evaluations // 2)
         threshold, first = round_.output(integral.level), self.state.proposals
         return metais.Correction.plan(integral, threshold, count, first, round_.rng)
 

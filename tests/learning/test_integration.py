@@ -66,7 +66,7 @@ def test_correction_removes_the_bias_of_a_wrong_surrogate():
     integral, truth = integral_of(MODEL, 0, cov=0.003), 2 * ndtr(-3.9)
     correction = Correction.plan(integral, 3.9, 20_000, 0, np.random.default_rng(1))
     outputs = np.abs(correction.next_points(20_000, 20_000)[:, 0])
-    correction.tell(dict(enumerate(outputs)), error_is_event=False)
+    correction.tell(np.arange(len(outputs)), outputs, outputs, error_is_event=False)
     assert integral.probability < 0.75 * truth
     error = np.hypot(correction.cov, 0.02)  # the frozen sample's own error is about 2%
     assert integral.probability * correction.factor == pytest.approx(truth, rel=3 * error)
