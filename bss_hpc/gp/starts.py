@@ -7,6 +7,7 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.problem import MANY_INPUTS
+from bss_hpc.gp.additive import far_noise
 from bss_hpc.gp.kernels import SMOOTHNESSES
 from bss_hpc.gp.posterior import Posterior
 from bss_hpc.gp.spec import Additive, GpSpec, Kernel, Warp
@@ -83,10 +84,11 @@ def _screened(spec: GpSpec, trend: float = STRONG_TREND) -> Iterator[GpSpec]:
 
 def _bent_plane(spec: GpSpec) -> Iterator[GpSpec]:
     """A start that is a plane in many inputs, bent along the direction that its errors suggest."""
-    count, dimension = spec.points.shape
-    rank = spec.kernel.active_directions.shape[1]
-    room = min(MOST_DIRECTIONS, (count / dimension - FIRST_BEND) / NEXT_BEND)
-    if spec.kernel.additive is None or rank >= room:
+    if spec.kernel.additive is None:
+        return
+    dimension, rank = spec.kernel.active_directions.shape
+    count = np.sum(far_noise(spec.kernel.additive, spec.points) == 0)  # probes may be discounted
+    if rank >= min(MOST_DIRECTIONS, (count / dimension - FIRST_BEND) / NEXT_BEND):
         return
     plane = replace(
         plain_kernel(dimension),
