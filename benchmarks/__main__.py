@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 
@@ -11,7 +12,14 @@ def is_benchmark(path: Path) -> bool:
     return any(isinstance(node, ast.FunctionDef) and node.name == "main" for node in body)
 
 
+def run(path: Path) -> None:
+    command = [sys.executable, "-m", f"benchmarks.{path.stem}", *sys.argv[1:]]
+    page = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    print(f"\n== {path.stem}\n{page}", flush=True)
+
+
 if __name__ == "__main__":
-    for path in filter(is_benchmark, sorted(Path(__file__).parent.glob("*.py"))):
-        print(f"\n== {path.stem}", flush=True)
-        subprocess.run([sys.executable, "-m", f"benchmarks.{path.stem}", *sys.argv[1:]], check=True)
+    paths = filter(is_benchmark, sorted(Path(__file__).parent.glob("*.py")))
+    # The quick ones publish no times, so two may share the machine.
+    with ThreadPoolExecutor(2 if "--quick" in sys.argv else 1) as pool:
+        list(pool.map(run, paths))
