@@ -11,7 +11,7 @@ from bss_hpc.learning.first_design import EXPLORATIONS
 from bss_hpc.learning.integration import Integral
 from bss_hpc.learning.leads import among, follow, known_modes
 from bss_hpc.learning.limit_probes import limit_probes
-from bss_hpc.learning.local_noise import local_noise
+from bss_hpc.learning.local_noise import LocalNoise
 from bss_hpc.learning.probes import POWER, is_rough, probe_radius, probes, state_probes
 from bss_hpc.learning.roughness import TWIN_DISTANCE, TWIN_PAIRS
 from bss_hpc.learning.round import Round
@@ -38,7 +38,8 @@ def check(state: LearnerState, round_: Round, integral: Integral) -> Checks:
         return Checks(twins)
     own = design.at(problem)
     made = np.vstack([own.points, round_.pending])
-    repeats, objection = local_noise(round_, integral, made)
+    noise = LocalNoise(round_, integral, made)
+    repeats, objection = noise.first()
     if not round_.is_probing:  # or it may rest on the quickest of the repeats
         state.objection = state.objection or objection
     if len(repeats) or objection:
@@ -66,8 +67,8 @@ def check(state: LearnerState, round_: Round, integral: Integral) -> Checks:
         return Checks(np.vstack([round_.rng.choice(sample.points, p=odds / odds.sum()), points]))
     explored = state.explorations == EXPLORATIONS or not surrogate.flat_limits
     passed = accounted and explored and not len(points) and not design.lacks_twins
-    if passed:  # the first repeats were chosen when few calls could tell a bump from the rest
-        points = local_noise(round_, integral, made, since=len(made) // 2)[0]
+    if passed:
+        points = noise.last()
     return Checks(points, passed and not len(points), power, may_wait=True)
 
 

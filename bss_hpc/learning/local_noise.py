@@ -16,7 +16,9 @@ from bss_hpc.learning.round import Round
 NUDGE = 0.9995  # times a point: no slope shows over so short a way, and a jump is seldom crossed
 REPEATS = 2  # both differ by little once in a hundred times
 CONTROLS = 5  # so that most of them lie outside such a region
-SUSPECT, LOUD = 0.25, 0.06  # a left-out error, and a repeat's change, over the way to the event
+# Over the way to the event: left-out errors that call for a repeat, at once and before an answer,
+# and the change in a repeat that shows noise.
+SUSPECT, SLIGHT, LOUD = 0.25, 0.02, 0.06
 # A noise that is everywhere stays within this many times the median error of the calls whose
 # outputs are nearest to the threshold.
 USUAL, NEAREST = 8.0, 15
@@ -28,46 +30,57 @@ OBJECTION = (
 )
 
 
-def local_noise(
-    round_: Round, integral: Integral, made: Array, since: int = 0
-) -> tuple[Array, str | None]:
-    """The repeats (k, d) that are still to be made, and the objection if one has shown noise.
+class LocalNoise:
+    """`made` (n, d) are all the calls so far, the failed and the pending ones too."""
 
-    `made` are all the calls so far, the failed and the pending ones too. Repeats before the
-    place `since` among them are not counted.
-    """
-    surrogate, seen, points = round_.surrogate, round_.problem.seen, round_.surrogate.points
-    jumps = any(each.spec.tells_only_signs for each in surrogate.posteriors)
-    if round_.problem.noise == "remove" or jumps:
-        return points[:0], None
-    # In the output's own units: a warp is fitted to shrink just such errors.
-    levels = *surrogate.left_out(), surrogate.predictive(0 * points[:1]).mean
-    threshold = surrogate.output(integral.level)
-    known, guessed, centre = (surrogate.output(fold(surrogate.gate, each)) for each in levels)
-    way = max(threshold - centre[0], np.median(np.abs(known - threshold)))
-    known, guessed = np.clip([known, guessed], threshold - 3 * way, threshold + way)
-    errors = np.abs(known - guessed)
-    usual = USUAL * np.median(errors[np.argsort(np.abs(known - threshold))[:NEAREST]])
-    repeats = KDTree(points).query(NUDGE * points, distance_upper_bound=1e-9)[1]
-    is_repeated = (repeats < len(points)) & points.any(axis=1)
-    changes = np.abs(known[is_repeated] - known[repeats[is_repeated]])
-    if np.any(changes > max(LOUD * way, usual)):
+    def __init__(self, round_: Round, integral: Integral, made: Array) -> None:
+        surrogate, seen = round_.surrogate, round_.problem.seen
+        self._made, self._points = made, surrogate.points
+        jumps = any(each.spec.tells_only_signs for each in surrogate.posteriors)
+        self._is_sought = round_.problem.noise != "remove" and not jumps
+        # In the output's own units: a warp is fitted to shrink just such errors.
+        levels = *surrogate.left_out(), surrogate.predictive(0 * self._points[:1]).mean
+        threshold = surrogate.output(integral.level)
+        known, guessed, centre = (surrogate.output(fold(surrogate.gate, each)) for each in levels)
+        self._way = way = max(threshold - centre[0], np.median(np.abs(known - threshold)))
+        known, guessed = np.clip([known, guessed], threshold - 3 * way, threshold + way)
+        self._known, self._gaps = known, np.abs(known - threshold)
+        self._errors = np.abs(known - guessed)
+        self._usual = USUAL * np.median(self._errors[np.argsort(self._gaps)[:NEAREST]])
+        # What happens only at a probe, far from any likely point, has no part in the probability.
+        reach = integral.index + 1.5 * np.sqrt(seen.shape[1])
+        self._is_likely = np.linalg.norm(self._points @ seen, axis=1) < reach
+
+    def first(self) -> tuple[Array, str | None]:
+        """The repeats (k, d) to make at once, and the objection if those made have shown noise."""
+        points, known = self._points, self._known
+        repeats = KDTree(points).query(NUDGE * points, distance_upper_bound=1e-9)[1]
+        is_repeated = (repeats < len(points)) & points.any(axis=1) & self._is_sought
+        changes = np.abs(known[is_repeated] - known[repeats[is_repeated]])
+        if not np.any(changes > max(LOUD * self._way, self._usual)):
+            return self._repeats(SUSPECT, since=0), None
         # It is no local noise if calls at the threshold, repeated too, change nearly as much.
         is_repeat = np.isin(np.arange(len(points)), repeats[is_repeated])
-        controls = np.argsort(np.where(is_repeat, np.inf, np.abs(known - threshold)))[:CONTROLS]
-        if len(owed := NUDGE * points[controls][~among(NUDGE * points[controls], made)]):
+        controls = np.argsort(np.where(is_repeat, np.inf, self._gaps))[:CONTROLS]
+        if len(owed := NUDGE * points[controls][~among(NUDGE * points[controls], self._made)]):
             return owed, None
         near = changes[np.isin(np.flatnonzero(is_repeated), controls)]
         is_local = len(near) > 0 and USUAL * np.median(near) < changes.max()
         return points[:0], OBJECTION if is_local else None
-    # What happens only at a probe, far from any likely point, has no part in the probability.
-    is_likely = np.linalg.norm(points @ seen, axis=1) < integral.index + 1.5 * np.sqrt(
-        seen.shape[1]
-    )
-    is_tried = among(NUDGE * points, made) & points.any(axis=1)
-    # Sheets are fitted to the calls that fit worst, and then foretell even noise well.
-    has_sheets = any(each.spec.divide for each in surrogate.posteriors)
-    least = usual if has_sheets else max(SUSPECT * way, usual)
-    is_suspect = is_likely & ~is_tried & points.any(axis=1) & (errors > least)
-    count = max(REPEATS - int(among(NUDGE * points[is_tried], made[since:]).sum()), 0)
-    return NUDGE * points[is_suspect][np.argsort(-errors[is_suspect])[:count]], None
+
+    def last(self) -> Array:
+        """The repeats (k, d) before an answer: the first ones were chosen on few calls.
+
+        Ridges and sheets are fitted to the calls that fit worst, and then foretell even noise
+        fairly well. So a small error is enough here.
+        """
+        return self._repeats(SLIGHT, since=len(self._made) // 2)
+
+    def _repeats(self, least: float, since: int) -> Array:
+        """Of the calls foretold worst. Repeats from the place `since` on count as made."""
+        nudged, is_off_centre = NUDGE * self._points, self._points.any(axis=1)
+        is_tried = among(nudged, self._made) & is_off_centre
+        is_suspect = self._errors > max(least * self._way, self._usual)
+        is_suspect &= self._is_likely & ~is_tried & is_off_centre & self._is_sought
+        count = max(REPEATS - int(among(nudged[is_tried], self._made[since:]).sum()), 0)
+        return nudged[is_suspect][np.argsort(-self._errors[is_suspect])[:count]]
