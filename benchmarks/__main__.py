@@ -1,6 +1,6 @@
 """`python -m benchmarks [--quick]` runs every benchmark, each in a process of its own.
 
-In full, it goes on where it was stopped: see `memory`.
+In full, it passes over those whose page is of the package as it stands: see `memory`.
 """
 
 import ast
@@ -9,7 +9,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from benchmarks.memory import folder, remembered
+from benchmarks.memory import is_current
 
 
 def is_benchmark(path: Path) -> bool:
@@ -19,13 +19,10 @@ def is_benchmark(path: Path) -> bool:
 
 def run(path: Path) -> None:
     command = [sys.executable, "-m", f"benchmarks.{path.stem}", *sys.argv[1:]]
-    is_quick = "--quick" in sys.argv
-    page = output_of(command) if is_quick else remembered(folder(), output_of, command)
+    page = "Its page is up to date."
+    if "--quick" in sys.argv or not is_current(path.stem):
+        page = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     print(f"\n== {path.stem}\n{page}", flush=True)
-
-
-def output_of(command: list[str]) -> str:
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from time import process_time
 from typing import Any
 
@@ -17,8 +16,6 @@ from threadpoolctl import threadpool_limits
 from benchmarks import memory
 from bss_hpc.core.arrays import Array
 from tests.direct import solve
-
-FIGURES = Path(__file__).parent.parent / "docs" / "figures"
 
 
 @dataclass(frozen=True)
@@ -80,8 +77,8 @@ def publish(name: str, text: str, quick: bool) -> None:
     """Prints a page; the full form also writes it to `docs/figures/NAME.md`."""
     print(text, flush=True)
     if not quick:
-        FIGURES.mkdir(parents=True, exist_ok=True)
-        (FIGURES / f"{name}.md").write_text(text.strip() + "\n", encoding="utf-8")
+        page = f"{text.strip()}\n\n{memory.stamp()}"
+        (memory.FIGURES / f"{name}.md").write_text(page, encoding="utf-8")
 
 
 def run_main(main: Callable[[bool], None]) -> None:

@@ -6,7 +6,17 @@ from collections.abc import Iterable
 from itertools import product
 
 from benchmarks import families
-from benchmarks.common import Trial, mean, percent, publish, rmse, run_main, table, trial
+from benchmarks.common import (
+    Trial,
+    in_parallel,
+    mean,
+    percent,
+    publish,
+    rmse,
+    run_main,
+    table,
+    trial,
+)
 from benchmarks.problems import NAMES, ROUGH, Standard, standard
 
 PROBLEMS = ("four-branch", "cantilever", "oscillator", "watermark")
@@ -14,7 +24,7 @@ TUNING_SEEDS = range(1000, 1006)
 FINALISTS = 3
 # A setting that is quickly and wholly wrong would score well, so it has to get this near.
 USEFUL_RMSE = 0.5
-SEEDS = 300
+SEEDS, PARTS = 300, 4
 FEWER_SEEDS = {"rp63": 80, "rough/plastic": 100}  # their runs are by far the longest
 
 
@@ -102,6 +112,11 @@ def coverage(quick: bool) -> str:
 
 def trials_of(name: str, seeds: range) -> list[Trial]:
     """At the default accuracy. A family gives a new problem for each seed."""
+    parts = in_parallel(_trials, [(name, seeds[k::PARTS]) for k in range(PARTS)])
+    return [each for part in parts for each in part]
+
+
+def _trials(name: str, seeds: range) -> list[Trial]:
     if name in families.SHAPES:
         return [ours(families.draw(name, seed), [seed], 0.05)[0] for seed in seeds]
     return ours(standard(name), seeds, 0.05)
@@ -127,12 +142,12 @@ def breadth(quick: bool) -> str:
 
 
 def main(quick: bool) -> None:
-    if importlib.util.find_spec("openturns"):
+    publish("importance_coverage", coverage(quick), quick)
+    publish("importance_problems", breadth(quick), quick)
+    if importlib.util.find_spec("openturns"):  # last, since its page marks the benchmark as done
         publish("importance", comparison(quick), quick)
     else:
         print("The comparison needs OpenTURNS: install the `bench` extra.")
-    publish("importance_coverage", coverage(quick), quick)
-    publish("importance_problems", breadth(quick), quick)
 
 
 if __name__ == "__main__":

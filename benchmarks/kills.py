@@ -179,7 +179,7 @@ def main(quick: bool, moments: int = ALL_MOMENTS) -> None:
     )
     simulators = table(["Simulator", *COLUMNS], rows({k: name for k, (name, _) in kinds.items()}))
     blows = table(["Blow", *COLUMNS], rows({blow: blow for blow in [*BLOWS, "None"]}))
-    publish("kills", "\n\n".join([simulators, note, blows]), quick)
+    publish("kills", "\n\n".join([simulators, note, blows]), quick or moments < ALL_MOMENTS)
     faults = sum(account[kind][fault] for kind in kinds for fault in FAULTS)
     if faults or same < runs or account[FILE][COLUMNS[-1]]:
         raise SystemExit("A blow changed a result, spoiled an output or cost a finished call.")

@@ -1,6 +1,7 @@
-"""Keeps finished work under `build/bench/`, so that a benchmark which is stopped can go on.
+"""Lets a stopped benchmark go on, and tells which pages are of the code as it stands.
 
-Any change of the code starts a new folder. Delete `build/bench` to measure the same code again.
+Finished work is kept under `build/bench/`, where any change of the code starts a new folder. Delete
+it to measure the same code again.
 """
 
 import hashlib
@@ -12,16 +13,31 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parent.parent
+FIGURES = ROOT / "docs" / "figures"
 
 
 @cache
-def folder() -> Path:
-    digest = hashlib.sha256()
-    for package in "bss_hpc", "benchmarks", "tests", "jobs":
+def digest(*packages: str) -> str:
+    found = hashlib.sha256()
+    for package in packages:
         for path in sorted((ROOT / package).rglob("*")):
             if path.suffix in (".py", ".toml", ".csv", ".inp", ".cir"):
-                digest.update(path.read_bytes())
-    place = ROOT / "build" / "bench" / digest.hexdigest()[:16]
+                found.update(path.read_bytes())
+    return found.hexdigest()[:16]
+
+
+def stamp() -> str:
+    """A page's last line."""
+    return f"<!-- Measured on the package with the digest {digest('bss_hpc')}. -->\n"
+
+
+def is_current(name: str) -> bool:
+    page = FIGURES / f"{name}.md"
+    return page.exists() and page.read_text(encoding="utf-8").endswith(stamp())
+
+
+def folder() -> Path:
+    place = ROOT / "build" / "bench" / digest("bss_hpc", "benchmarks", "tests", "jobs")
     place.mkdir(parents=True, exist_ok=True)
     return place
 

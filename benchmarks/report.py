@@ -12,7 +12,8 @@ import numpy as np
 
 import bss_hpc
 from benchmarks import problems
-from benchmarks.common import FIGURES, publish, run_main, table
+from benchmarks.common import publish, run_main, table
+from benchmarks.memory import FIGURES
 from benchmarks.solvers import BEAM
 from bss_hpc.report.page import write_report
 from bss_hpc.store.reading import read_run

@@ -224,7 +224,6 @@ def main(quick: bool) -> None:
     seeds, beam = (1, beam_reference(6)) if quick else (5, beam_reference(10))
     amp = AMP_REFERENCE if quick else sample_amp(AMP_SAMPLES)
     sampled = sample_cell(0.2 if quick else 0.01)
-    # The tests run each example, so the quick form takes only the first steps of one.
     rows = [
         row("CalculiX beam", BEAM.replace(method={"max_calls": 12}) if quick else BEAM, beam, seeds)
     ]

@@ -75,9 +75,9 @@ def products(left: Placed, right: Placed) -> Array:
     return left.coordinates @ (right.coordinates.T / (9 * left.coordinates.shape[1]))
 
 
-def trend(kernel: Kernel, left: Placed, right: Placed) -> Array:
-    """All but the Matérn part."""
-    total = _polynomial(kernel, products(left, right))
+def trend(kernel: Kernel, left: Placed, right: Placed, product: Array | None = None) -> Array:
+    """All but the Matérn part. `product` is their `products`, if that is at hand."""
+    total = _polynomial(kernel, products(left, right) if product is None else product)
     if left.features is not None and right.features is not None:
         total += left.features @ right.features.T
     return total

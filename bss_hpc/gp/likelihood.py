@@ -67,7 +67,8 @@ def restricted_loss(
     count = len(points)
     placed = kernels.place(kernel, points)
     distance, product = kernels.distances(placed, placed), kernels.products(placed, placed)
-    matrix = kernels.matern(kernel.smoothness, distance) + kernels.trend(kernel, placed, placed)
+    matrix = kernels.matern(kernel.smoothness, distance)
+    matrix += kernels.trend(kernel, placed, placed, product)
     factor = kernels.factorise(matrix, kernels.noises(kernel, points))
 
     argument = warp.argument(outputs).reshape(count, -1)

@@ -55,7 +55,7 @@ def check(state: LearnerState, round_: Round, integral: Integral) -> Checks:
     goal.is_rough |= bool(goal.leads) or is_rough(surrogate, problem.seen, integral)
     points, power = made[:0], POWER
     if not is_spared:
-        covering = np.vstack([made, design.safe_elsewhere(problem)])
+        covering = design.as_probes(problem, round_.pending)
         points, power = probes(round_, integral, covering, modes, goal.is_rough)
         points = np.vstack([points, state_probes(problem, integral, made)])
     if not (len(points) or is_spared or round_.is_probing):

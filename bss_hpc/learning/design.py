@@ -106,6 +106,10 @@ class Design:
                     own.targets[place] = np.nan_to_num(targets, nan=-LARGEST_OUTPUT)
         return own
 
+    def as_probes(self, problem: Problem, pending: Array) -> Array:
+        """All the calls (n, d) that a region of failure could not hide from."""
+        return np.vstack([self.at(problem).points, pending, self.safe_elsewhere(problem)])
+
     def safe_elsewhere(self, problem: Problem) -> Array:
         """The safe calls of other sections, (n, d) in this one's coordinates.
 

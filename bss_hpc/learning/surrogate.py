@@ -192,7 +192,8 @@ class Surrogate:
         rows = governing(self.gate, (mean - self.level) / std)
         total = np.zeros((len(points), len(points)))
         # A limit on the inputs alone has no response, and its one part is only of rounding.
-        for posterior, response, part in zip(self.posteriors, self.responses, parts, strict=False):
+        learnt = parts[: len(self.responses)]
+        for posterior, response, part in zip(self.posteriors, self.responses, learnt, strict=True):
             if (shares := part[rows, np.arange(len(points))]).any():
                 own = posterior.correlation(self.project(response, points), observed)
                 total += np.outer(shares, shares) * own

@@ -320,10 +320,7 @@ class SweepPlanner:
     def _probes(self, round_: Round, integral: Integral) -> tuple[Array, float]:
         """Those still owed for a region with the integral's probability, and their power."""
         problem, modes = round_.problem, known_modes(self.state.goal.mixture)
-        design = self.state.design
-        made = np.vstack(
-            [design.at(problem).points, round_.pending, design.safe_elsewhere(problem)]
-        )
+        made = self.state.design.as_probes(problem, round_.pending)
         points, power = probes(round_, integral, made, modes, rough=False, share=1.0)
         if not len(points) and not round_.is_probing:
             radius, rng = min(probe_radius(integral), problem.reach), stream(problem.seed, "limits")
@@ -358,24 +355,16 @@ class SweepPlanner:
                 interval = lognormal_interval(probability, cov) if cov < math.inf else (0.0, 1.0)
                 answer = replace(answer, probability=probability, interval=interval, cov=cov)
                 self.sweep.section, self.sweep.top = self._shifted(root), root
-        self._add(
-            answer,
-            is_exact,
-            probability if is_probed else None,
-            is_root=root is not None,
-            is_jump=is_jump,
-        )
+        station = self._add(answer, is_exact, probability if is_probed else None)
+        station.is_root, station.is_jump = root is not None, is_jump
 
-    def _add(
-        self, answer: ThresholdEstimate, is_exact: bool, probed_for: float | None, **kind: bool
-    ) -> None:
-        sweep, evaluations = self.sweep, len(self.state.design)
+    def _add(self, answer: ThresholdEstimate, is_exact: bool, probed_for: float | None) -> Station:
+        sweep = self.sweep
         assert sweep.section is not None
-        sweep.stations = [s for s in sweep.stations if not is_at(s.position, self._position)]
-        sweep.stations += [
-            Station(sweep.section, answer, is_exact, probed_for, evaluations, **kind)
-        ]
-        sweep.section, self.state.goal = None, ThresholdState()
+        station = Station(sweep.section, answer, is_exact, probed_for, len(self.state.design))
+        others = [s for s in sweep.stations if not is_at(s.position, station.position)]
+        sweep.stations, sweep.section, self.state.goal = [*others, station], None, ThresholdState()
+        return station
 
     def _holds(self, station: Station) -> bool:
         """Whether its answer is fine enough, and the calls since then have not moved it."""

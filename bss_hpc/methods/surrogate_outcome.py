@@ -129,8 +129,9 @@ def _judge(problem: Problem, state: LearnerState) -> tuple[Status, list[str]]:
     if answer.cov <= (problem.target):
         doubt = "the checks for a missed failure region and of the surrogate are unfinished"
     hint = f" If that gains little, {cause}." if len(design) >= 200 else ""
+    spent = "spent" if len(design) >= problem.max_calls else "too nearly spent for another round"
     return "budget", [
-        f"The budget of {problem.max_calls} calls is spent, and {doubt}. Raise method.max_calls "
+        f"The budget of {problem.max_calls} calls is {spent}, and {doubt}. Raise method.max_calls "
         f"and run again to go on.{hint} {_advice(problem, answer)}"
     ]
 
@@ -258,30 +259,9 @@ def _limits(
     event: Sample | None,
     rng: np.random.Generator,
 ) -> LimitFigures:
-    """A limit that is no part of the event's edge was not refined, so its errors may not cancel.
-
-    It was checked no better than the event, and the event's correction may be all its own.
-    """
-    rows, shared = [], (answer.cov, float(answer.details.get("correction_factor", 1)) - 1)
-    for limit in range(count := len(surrogate.event.limits)):
-        if count == 1:
-            rows.append((0.0, answer.probability, *answer.interval))
-            break
-        alone = surrogate.alone(limit)
-        integral = integrate(alone, locate(alone, rng), rng, cov=0.02)
-        errors = integral.model_cov, integral.sampling_cov, integral.misclassified_fraction, *shared
-        probability = integral.probability * (integral.probability > LEAST_PROBABILITY)
-        lower, upper = lognormal_interval(max(probability, LEAST_PROBABILITY), math.hypot(*errors))
-        if design.values[limit].max() <= 0:
-            # All that the calls show: it is rarer than the highest margin that they reached.
-            highest = surrogate.in_levels(design.values)[limit].max()
-            alone = replace(alone, threshold=float(highest))
-            reached = integrate(alone, locate(alone, rng), rng, cov=0.05)
-            lower, upper = (
-                0.0,
-                max(upper, lognormal_interval(reached.probability, reached.model_cov)[1]),
-            )
-        rows.append((0.0, probability, lower, upper))
+    rows = [(0.0, answer.probability, *answer.interval)]
+    if (count := len(surrogate.event.limits)) > 1:
+        rows = [(0.0, *_own_probability(surrogate, design, answer, k, rng)) for k in range(count)]
     own = Tail(*np.array(rows).T)
     if event is None:
         return LimitFigures(own, np.empty((len(rows), 0)), np.empty((len(rows), 0), dtype=int))
@@ -289,6 +269,32 @@ def _limits(
     margins, whole = found.mean / found.std, found.margins(0.0)
     failing = ndtr(np.minimum(margins, whole)) / np.maximum(ndtr(whole), 1e-300)
     return LimitFigures(own, failing, surrogate.elements(event.points))
+
+
+def _own_probability(
+    surrogate: Surrogate,
+    design: Design,
+    answer: ThresholdEstimate,
+    limit: int,
+    rng: np.random.Generator,
+) -> tuple[float, float, float]:
+    """With its interval. A limit off the event's edge was not refined: its errors may not cancel.
+
+    It was checked no better than the event, and the event's correction may be all its own.
+    """
+    alone = surrogate.alone(limit)
+    integral = integrate(alone, locate(alone, rng), rng, cov=0.02)
+    shared = answer.cov, float(answer.details.get("correction_factor", 1)) - 1
+    errors = integral.model_cov, integral.sampling_cov, integral.misclassified_fraction, *shared
+    probability = integral.probability * (integral.probability > LEAST_PROBABILITY)
+    lower, upper = lognormal_interval(max(probability, LEAST_PROBABILITY), math.hypot(*errors))
+    if design.values[limit].max() > 0:
+        return probability, lower, upper
+    # All that the calls show: it is rarer than the highest margin that they reached.
+    alone = replace(alone, threshold=float(surrogate.in_levels(design.values)[limit].max()))
+    reached = integrate(alone, locate(alone, rng), rng, cov=0.05)
+    bound = lognormal_interval(reached.probability, reached.model_cov)[1]
+    return probability, 0.0, max(upper, bound)
 
 
 def _without_surrogate(problem: Problem, state: LearnerState) -> Outcome:

@@ -155,11 +155,10 @@ def _shown(value: float | Array) -> str:
 def _limit_rows(job: Job, found: Rehearsal) -> Iterator[list[str]]:
     rows = zip(job.limits.items(), found.targets, found.elements, strict=True)
     for (name, text), target, element in rows:
-        remarks = ["fails"] * bool(target > 0) + [f"at element {element:,} of the list"] * bool(
-            element
-        )
+        verdict = "fails" if target > 0 else ""
+        place = f"at element {element:,} of the list" if element else ""
         margin = number(0.0 if abs(target) <= TINY else -target, 6)
-        yield [name, words.one_line(text), margin, " ".join(remarks)]
+        yield [name, words.one_line(text), margin, f"{verdict} {place}".strip()]
 
 
 def _forecast(job: Job, seconds: float) -> str:

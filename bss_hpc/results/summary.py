@@ -12,6 +12,7 @@ from bss_hpc.store.record import Record
 
 WIDTH = 96
 MOST_INPUTS, MOST_MODES, MOST_LIMITS, MOST_ELEMENTS = 10, 4, 12, 3
+MOST_COMPARED = 3  # modes beside FORM and SORM, whose cells are wide
 MOST_CHANGES = 6  # rows of `sensitivity`
 
 
@@ -154,11 +155,15 @@ def _modes(result: Data, record: Record) -> str:
         heads = (f"mode {k}: {percent(mode['share'])}" for k, mode in enumerate(modes, 1))
         rows.insert(0, ["", *heads])
     notes = words.mode_notes(result, record, MOST_MODES) + design_words.call_notes(result)
+    if any(mode["point"] for mode in modes):
+        notes.append("+3 sd means as rare as 3 standard deviations above a normal input's mean.")
     return section(title, rows + [[note] for note in notes])
 
 
 def _approximations(result: Data, record: Record) -> str:
-    modes = result["failure_modes"][: MOST_MODES - 1]  # its cells are wider
+    modes, title = result["failure_modes"][:MOST_COMPARED], "FORM and SORM, for comparison"
+    if len(result["failure_modes"]) > MOST_COMPARED:
+        title += f" (the largest {MOST_COMPARED} modes)"
     rows = [["", *(f"mode {k + 1}" for k in range(len(modes)))]] if modes[1:] else []
     for key, label in ("probability", "this run"), ("form", "FORM"), ("sorm", "SORM"):
         rows.append([label, *(design_words.approximation(mode, key) for mode in modes)])
@@ -166,7 +171,7 @@ def _approximations(result: Data, record: Record) -> str:
     for name in factored[:MOST_INPUTS]:
         rows.append([f"partial factor of {name}", *(design_words.factor(m, name) for m in modes)])
     notes = [[line] for note in design_words.far_notes(result) for line in _lines(note)]
-    return section("FORM and SORM, for comparison", rows + notes)
+    return section(title, rows + notes)
 
 
 def _sensitivity(result: Data, record: Record) -> str:

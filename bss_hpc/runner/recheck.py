@@ -23,6 +23,7 @@ from bss_hpc.parallel.orders import Order, score_piece
 from bss_hpc.parallel.pool import WorkerPool
 from bss_hpc.parallel.replay import values_of
 from bss_hpc.results.result import sign_of
+from bss_hpc.runner.reuse import in_job_order
 from bss_hpc.runner.setup import RunSetup
 from bss_hpc.store.reading import Snapshot, pending_calls
 from bss_hpc.store.record import Record
@@ -57,7 +58,7 @@ def witnesses_of(run: Snapshot, setup: RunSetup) -> Witnesses | None:
     else:
         calls = pending_calls(run.folder, record)
     if kept is not None and record.names:
-        kept = replace(kept, values=_in_order(kept.values, record.names, setup))
+        kept = replace(kept, values=in_job_order(kept.values, record.names, setup.job))
     journalled = _of_calls(calls, record.names, setup)
     return most_telling([kept, journalled], setup.job.estimate.sign, setup.rarest)
 
@@ -164,20 +165,12 @@ def _last_digit(values: Array) -> float:
     return min((10.0 ** int(each.as_tuple().exponent) for each in decimals if each), default=0.0)
 
 
-def _in_order(values: Array, names: Sequence[str], setup: RunSetup) -> Array:
-    """With the job's columns. A parameter that only the job varies gets the job's own value."""
-    columns = dict(zip(names, values.T, strict=True))
-    if (sweep := setup.job.sweep) and sweep.space.name not in columns:
-        columns[sweep.space.name] = np.full(len(values), sweep.space.value(sweep.own))
-    return np.column_stack([columns[name] for name in setup.names])
-
-
 def _of_calls(calls: list[Call], names: Sequence[str], setup: RunSetup) -> Witnesses | None:
     calls = [call for call in calls if call.output is not None and (call.inputs or call.state)]
     if not calls:
         return None
     if setup.states is None:
-        values = _in_order(values_of(calls, names), names, setup)
+        values = in_job_order(values_of(calls, names), names, setup.job)
     else:
         like = setup.states.draw(2, stream(0, "state size"))
         values = np.array([call.state for call in calls], like.dtype).reshape(-1, *like.shape[1:])

@@ -5,7 +5,7 @@ the same points, whatever has become of their sources.
 """
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import compress
 from pathlib import Path
@@ -114,6 +114,14 @@ def known(reused: Evaluations | None, job: Job) -> tuple[Array, list[Outputs]] |
     return job.space.to_standard(reused.values), reused.calls
 
 
+def in_job_order(values: Array, names: Sequence[str], job: Job) -> Array:
+    """With the job's columns. A parameter that only the job varies gets the job's own value."""
+    columns = dict(zip(names, values.T, strict=True))
+    if (sweep := job.sweep) and sweep.space.name not in columns:
+        columns[sweep.space.name] = np.full(len(values), sweep.space.value(sweep.own))
+    return np.column_stack([columns[name] for name in job.space.names])
+
+
 def _place(name: str, job: Job) -> Path:
     path = job.folder / Path(name).expanduser()
     return path.parent if path.name in (CHECKPOINT, JOURNAL) and path.exists() else path
@@ -162,15 +170,13 @@ def _read_run(folder: Path, job: Job, fingerprint: str) -> tuple[Array, list[Out
     values, calls = values_of(journal, record.names), [call.named for call in journal]
     if record.reused is not None:
         values, calls = np.vstack([record.reused.values, values]), record.reused.calls + calls
-    columns = dict(zip(record.names, values.T, strict=True))
-    values = np.column_stack([columns.get(name, np.full(len(calls), np.nan)) for name in names])
     given = {name for call in calls for name in call}
     for name in (name for name in job.event.outputs if given and name not in given):
         cause = suggest(name, given)
         if f"len({name})" in given:
             cause = "a sampling method keeps no long list; remove it from evaluations"
         raise JobError(f"the run in {folder} has no output {quote(name)}; {cause}")
-    return values, calls
+    return in_job_order(values, record.names, job), calls
 
 
 def _read_csv(path: Path, job: Job) -> tuple[Array, list[Outputs]]:

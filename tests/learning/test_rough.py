@@ -168,7 +168,7 @@ def test_only_a_gap_at_the_threshold_leaves_signs_alone():
     assert not only_signs_tell(points, values, -0.5)
 
 
-@pytest.mark.parametrize("seed", [3, 19, 20])  # the last: stale repeats, and sheets
+@pytest.mark.parametrize("seed", [1, 3, 5, 19, 20])  # ridges fit the noise of 1 and 5, sheets of 20
 def test_noise_in_one_regime_is_not_passed_over(seed):
     rng = np.random.default_rng(seed)
 
