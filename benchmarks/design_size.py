@@ -47,7 +47,7 @@ def measure(size: int, dimension: int, rounds: int) -> tuple[float, float, float
 
 def main(quick: bool) -> None:
     cases = [(30, 3), (60, 3)] if quick else [(50, 10), (500, 10), (500, 100), (1500, 500)]
-    rounds = 2 if quick else 8
+    rounds = 2 if quick else 4
     # Each case has a process of its own, and so its own peak.
     results = [in_parallel(measure, [(*case, rounds)])[0] for case in cases]
     rows = [

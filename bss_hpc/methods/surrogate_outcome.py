@@ -28,6 +28,7 @@ from bss_hpc.methods.contract import Outcome
 from bss_hpc.sampling.error_region import ErrorRegion
 
 TAIL_PARTICLES = 1000  # the tail is only plotted
+CLUELESS = 10.0  # a cov whose interval spans several powers of ten
 
 
 def outcome_of(problem: Problem, state: LearnerState) -> Outcome:
@@ -119,8 +120,8 @@ def _judge(problem: Problem, state: LearnerState) -> tuple[Status, list[str]]:
             f"the output has no structure that a surrogate can find among {seen} inputs. If it is "
             "the largest or the size of other results, give those as outputs, with [limits]"
         )
-    doubt = f"the probability is uncertain by {min(answer.cov, 99):.0%} or more"
-    if not math.isfinite(answer.cov):
+    doubt = f"the probability is uncertain by {answer.cov:.0%} or more"
+    if not answer.cov < CLUELESS:
         doubt = "not even the probability's order of magnitude is known"
     if answer.ending != "budget":
         return "unreliable", [

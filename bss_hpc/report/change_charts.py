@@ -24,9 +24,9 @@ def sensitivity(result: Data) -> Chart | None:
         places, sizes = [drawn.index(r["input"]) for r in own], [r["scaled"] for r in own]
         errors = [np.ptp(r["interval"]) / 2 * r["scaled"] / r["derivative"] for r in own]
         colours = [ORANGE if size > 0 else BLUE for size in sizes]
+        axes.use_sticky_edges = False
         axes.barh(places, sizes, 0.6, color=colours, xerr=errors, ecolor=INK, error_kw={"lw": 1})
         axes.axvline(0, color=GREY, linewidth=0.8)
-        axes.use_sticky_edges = False
         axes.set(xlabel=f"change of {'ln p' if moment == 'mean' else 'p'}, {label}")
         axes.set(yticks=[], ylim=(len(drawn) - 0.5, -0.5))
         axes.yaxis.grid(False)

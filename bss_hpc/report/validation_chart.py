@@ -91,7 +91,7 @@ def _several(learnt: list[LeftOut]) -> Chart:
         _diagonal(axes, each)
         axes.set_xlabel(short(each.name, 28))
         if axes.get_xscale() == "linear":
-            axes.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+            axes.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 4, 8, 10]))
     for axes in panels[len(shown) :]:
         axes.remove()
     for axes in panels[::columns]:
