@@ -7,7 +7,7 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.streams import stream
-from bss_hpc.learning import correction
+from bss_hpc.learning import correction, coverage
 from bss_hpc.learning.checks import ROUGHLY_KNOWN, check
 from bss_hpc.learning.estimate import LOST_FRACTION, Ending, total_cov
 from bss_hpc.learning.integration import Integral, integrate
@@ -71,6 +71,8 @@ def assess(state: LearnerState, round_: Round) -> Assessment:
     accurate = pays = False
     if settled or (checked and _correction_pays(state, round_, integral)):
         integral = fine_integral(goal, round_, integral)
+        if integral.sampling_cov >= coverage.UNCOVERED:
+            state.objection = coverage.OBJECTION
         accurate = settled and total_cov(round_, integral) <= round_.accuracy
         pays = _correction_pays(state, round_, integral)
     return Assessment(
@@ -90,7 +92,7 @@ def fine_integral(goal: ThresholdState, round_: Round, rough: Integral) -> Integ
     if goal.mixture is None or goal.mixture_age:
         goal.mixture, goal.mixture_age = locate(round_.surrogate, round_.rng), 0
     cov = max(SAMPLING_SHARE * round_.accuracy, min(rough.model_cov, 1) / 10)
-    return integrate(round_.surrogate, goal.mixture, round_.rng, cov)
+    return coverage.measure(round_.surrogate, round_.rng, cov, goal.mixture)
 
 
 def _rough_integral(state: LearnerState, round_: Round) -> Integral:

@@ -16,9 +16,8 @@ from bss_hpc.core.gates import fold, governing
 from bss_hpc.core.intervals import Z95
 from bss_hpc.core.problem import Problem
 from bss_hpc.core.streams import stream
+from bss_hpc.learning.coverage import measure
 from bss_hpc.learning.design import Design
-from bss_hpc.learning.integration import integrate
-from bss_hpc.learning.locating import locate
 from bss_hpc.learning.surrogate import Surrogate
 from bss_hpc.sampling.smc import residual_resample
 
@@ -47,7 +46,7 @@ class DesignPoints:
 
 
 def event_sample(surrogate: Surrogate, rng: np.random.Generator) -> Sample | None:
-    integral = integrate(surrogate, locate(surrogate, rng), rng, cov=1.0)
+    integral = measure(surrogate, rng, cov=1.0)
     masses = integral.sample.weights * integral.sample.excursion
     if not masses.any():
         return None

@@ -9,9 +9,8 @@ from scipy.special import ndtr
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.intervals import binomial_interval
 from bss_hpc.core.problem import Problem
+from bss_hpc.learning.coverage import measure
 from bss_hpc.learning.estimate import ThresholdEstimate
-from bss_hpc.learning.integration import integrate
-from bss_hpc.learning.locating import locate
 from bss_hpc.learning.surrogate import Surrogate
 from bss_hpc.sampling.error_region import ErrorRegion
 from bss_hpc.sampling.smc import Predictive
@@ -41,7 +40,7 @@ def survey(
     """
     settings: dict[str, Any] = {f.name: getattr(surrogate, f.name) for f in fields(surrogate)}
     outline = replace(_Outline(**settings), tail=None)
-    integral = integrate(outline, locate(outline, rng), rng, cov=0.05)
+    integral = measure(outline, rng, cov=0.05)
     sample, values = integral.sample, integral.predictive.mean[0]
     bound = min(integral.probability * (1 + 2 * integral.sampling_cov), 1.0)
     region = ErrorRegion(
@@ -80,7 +79,7 @@ def outdates(answer: ThresholdEstimate, surrogate: Surrogate, rng: np.random.Gen
     if not surrogate.error_is_event:
         return False
     surrogate = replace(surrogate, tail=None)
-    now = integrate(surrogate, locate(surrogate, rng), rng, cov=answer.cov / 3)
+    now = measure(surrogate, rng, cov=answer.cov / 3)
     before = answer.probability / float(answer.details.get("correction_factor", 1))
     return abs(now.probability - before) > answer.cov * before or now.model_cov > 2 * answer.cov
 

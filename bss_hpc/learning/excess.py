@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, ndtr
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.learning.coverage import complete
 from bss_hpc.learning.design import Design
 from bss_hpc.learning.integration import CHUNK, MOST_CHUNKS, integrate
 from bss_hpc.learning.locating import locate
@@ -136,10 +137,14 @@ def _depths(
     surrogate: Surrogate, excess: Excess, probability: float, rng: np.random.Generator
 ) -> tuple[list[Mixture], bool]:
     """Laws that sample the event and ever rarer parts of it, and whether more would be needed."""
-    mixtures, products = [locate(surrogate, rng)], []
+
+    def law_of(event: Surrogate) -> Mixture:
+        return complete(event, locate(event, rng), rng, cov=1.0)[0]
+
+    mixtures, products = [law_of(surrogate)], []
     for depth in range(1, MOST_DEPTHS + 1):
         deeper = replace(surrogate, tail=probability / FALL**depth)
-        mixtures.append(locate(deeper, rng))
+        mixtures.append(law_of(deeper))
         level = integrate(deeper, mixtures[-1], rng).level
         products.append(float(excess(np.array(level))) / FALL**depth)
         if depth >= LEAST_DEPTHS and products[-1] <= NEGLIGIBLE * max(products):

@@ -94,9 +94,7 @@ def integrate(
     points, weights, predictive = draw(
         surrogate, mixture, ROUGH_SAMPLE if cov is None else CHUNK, rng
     )
-    level = surrogate.level
-    if surrogate.tail is not None:
-        level = predictive.solve_level(np.log(weights), np.log(surrogate.tail))
+    level = level_of(surrogate, weights, predictive)
     sample = excursion_sample(points, weights, predictive, level)
     scale = max(sample.probability, 1e-300)
     terms = weights * sample.excursion / scale
@@ -126,6 +124,13 @@ def integrate(
         predictive=predictive,
         sectors=np.argmax(points @ unit_rows(mixture.means).T, axis=1) if by_size else None,
     )
+
+
+def level_of(surrogate: Surrogate, weights: Array, predictive: Predictive) -> float:
+    """The event's own, or the quantile that an importance sample gives."""
+    if surrogate.tail is None:
+        return surrogate.level
+    return predictive.solve_level(np.log(weights), np.log(surrogate.tail))
 
 
 def model_cov(

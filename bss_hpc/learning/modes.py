@@ -28,16 +28,12 @@ def normals(surrogate: Surrogate, level: float, points: Array) -> Array:
 def anchors(surrogate: Surrogate, level: float, points: Array, index: float, most: int) -> Mixture:
     """Standard normal laws, each moved to a face or a corner, until every point lies behind one.
 
-    `index` is the whole event's. On a round edge every point has a face of its own, and the fitted
-    Gaussians do well. So it stops after `most` faces that have no second point behind them.
+    `index` is the whole event's.
     """
     centres: list[Array] = []
-    while len(points) and most:
-        centre = _centre(surrogate, level, points[0])
-        depths = np.r_[1, points[1:] @ centre / max(centre @ centre, 1e-300)]
-        is_behind = depths >= BEHIND
-        centres.append(centre * min(np.median(depths[is_behind]), 1))
-        points, most = points[~is_behind], most - (is_behind.sum() == 1)
+    while len(points) and len(centres) < most:
+        centres.append(centre := _centre(surrogate, level, points[0]))
+        points = points[1:][points[1:] @ centre < BEHIND * centre @ centre]
     # One point tells its mode's distance only roughly, so the shares are made more even.
     logs = log_ndtr(-np.maximum(np.linalg.norm(centres, axis=1), index)) / 2
     shares = np.exp(np.maximum(logs - logs.max(), -20))

@@ -20,11 +20,12 @@ from bss_hpc.core.streams import stream
 from bss_hpc.core.sweep import END, CrossSection, Sweep
 from bss_hpc.learning.assessment import Assessment
 from bss_hpc.learning.correction import LEAST_CALLS
+from bss_hpc.learning.coverage import measure
 from bss_hpc.learning.estimate import ThresholdEstimate, total_cov
-from bss_hpc.learning.integration import Integral, integrate
+from bss_hpc.learning.integration import Integral
 from bss_hpc.learning.leads import STEP, known_modes
 from bss_hpc.learning.limit_probes import limit_probes
-from bss_hpc.learning.locating import PARTICLES, locate
+from bss_hpc.learning.locating import PARTICLES
 from bss_hpc.learning.planner import Plan, Planner
 from bss_hpc.learning.probes import POWER, is_rough, probe_radius, probes
 from bss_hpc.learning.round import Request, Round, Search
@@ -380,7 +381,7 @@ class SweepPlanner:
             return True
         station.evaluations, surrogate = evaluations, self._surrogate(station.section)
         rng = stream(self.problem.seed, "review", evaluations)
-        now = integrate(surrogate, locate(surrogate, rng), rng)
+        now = measure(surrogate, rng, cov=0.05)
         if not answer.interval[0]:
             return now.probability < answer.interval[1]
         # The surrogate may now be anywhere from its old figure to the corrected one.

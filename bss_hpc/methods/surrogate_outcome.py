@@ -11,13 +11,12 @@ from bss_hpc.core.gates import fold
 from bss_hpc.core.intervals import binomial_interval, lognormal_interval
 from bss_hpc.core.problem import MANY_INPUTS, Problem
 from bss_hpc.core.streams import stream
+from bss_hpc.learning.coverage import measure
 from bss_hpc.learning.design import Design
 from bss_hpc.learning.design_points import DesignPoints, event_sample
 from bss_hpc.learning.estimate import ThresholdEstimate
 from bss_hpc.learning.excursion import probability_std
 from bss_hpc.learning.first_design import EXPLORATIONS, PLATEAU_DRAWS
-from bss_hpc.learning.integration import integrate
-from bss_hpc.learning.locating import locate
 from bss_hpc.learning.rounding import rounding_step
 from bss_hpc.learning.stages import stages
 from bss_hpc.learning.state import LearnerState
@@ -213,7 +212,7 @@ def _curve(
             surrogate = Surrogate.of(problem, design, state.responses.members, answer.threshold)
             highest = fold(surrogate.gate, surrogate.in_levels(design.at(problem).values)).max()
             surrogate = replace(surrogate, threshold=surrogate.output(highest))
-            reached = integrate(surrogate, locate(surrogate, rng), rng, cov=0.05)
+            reached = measure(surrogate, rng, cov=0.05)
             cov = math.hypot(
                 reached.model_cov, reached.sampling_cov, reached.misclassified_fraction
             )
@@ -242,7 +241,7 @@ def _quantile_interval(
 
     def quantile(probability: float, errors: float) -> float:
         other = replace(surrogate, tail=probability)
-        integral = integrate(other, locate(other, rng), rng, cov=0.02)
+        integral = measure(other, rng, cov=0.02)
         return other.output(integral.level_at(math.exp(errors * min(answer.cov, 1))))
 
     if region.bound >= answer.probability:
@@ -284,7 +283,7 @@ def _own_probability(
     It was checked no better than the event, and the event's correction may be all its own.
     """
     alone = surrogate.alone(limit)
-    integral = integrate(alone, locate(alone, rng), rng, cov=0.02)
+    integral = measure(alone, rng, cov=0.02)
     shared = answer.cov, float(answer.details.get("correction_factor", 1)) - 1
     errors = integral.model_cov, integral.sampling_cov, integral.misclassified_fraction, *shared
     probability = integral.probability * (integral.probability > LEAST_PROBABILITY)
@@ -293,7 +292,7 @@ def _own_probability(
         return probability, lower, upper
     # All that the calls show: it is rarer than the highest margin that they reached.
     alone = replace(alone, threshold=float(surrogate.in_levels(design.values)[limit].max()))
-    reached = integrate(alone, locate(alone, rng), rng, cov=0.05)
+    reached = measure(alone, rng, cov=0.05)
     bound = lognormal_interval(reached.probability, reached.model_cov)[1]
     return probability, 0.0, max(upper, bound)
 

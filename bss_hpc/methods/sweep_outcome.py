@@ -10,8 +10,7 @@ from bss_hpc.core.problem import Problem
 from bss_hpc.core.streams import stream
 from bss_hpc.core.sweep import END
 from bss_hpc.learning import error_map
-from bss_hpc.learning.integration import integrate
-from bss_hpc.learning.locating import locate
+from bss_hpc.learning.coverage import measure
 from bss_hpc.learning.shifting import log_ratio, nearest_root
 from bss_hpc.learning.state import LearnerState
 from bss_hpc.learning.stations import NEGLIGIBLE, Station, gap, roots
@@ -165,9 +164,7 @@ def _interval(
     """The values round the root at which the target lies within the probability's interval."""
     assert problem.sweep is not None
     surrogate, rng = _surrogate(problem.at(top.section), state), stream(problem.seed, "value")
-    ratio = log_ratio(
-        problem, surrogate, integrate(surrogate, locate(surrogate, rng), rng, cov=1.0)
-    )
+    ratio = log_ratio(problem, surrogate, measure(surrogate, rng, cov=1.0))
     least, most = (gap(problem.sweep.target or 0.0, each) for each in outcome.interval[::-1])
     least, most = min(least, -math.ulp(1)), max(most, math.ulp(1))
 

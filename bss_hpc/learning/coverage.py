@@ -1,0 +1,85 @@
+"""Makes sure that a fine integral has every mode of the surrogate's event.
+
+A sum of heavy tails, or the worst of many links, fails in hundreds of ways. An importance sample
+that lacks some of them is too low, and its own scatter does not show it.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bss_hpc.learning import modes
+from bss_hpc.learning.excursion import excursion_sample
+from bss_hpc.learning.integration import (
+    ROUGH_SAMPLE,
+    Integral,
+    draw,
+    event_index,
+    integrate,
+    level_of,
+)
+from bss_hpc.learning.locating import INSIDE, MOST_SCOUTS, SCOUTS, locate, scouts
+from bss_hpc.learning.surrogate import LEAST_PROBABILITY, Surrogate
+from bss_hpc.sampling.mixture import Mixture, blend
+
+UNSEEN = 300.0  # a weight over the probability: a sample seldom meets a part with such weights
+MOST_GAIN = 0.01  # or a third of the cov, if that is less: a search that adds no more is the last
+MOST_COMPONENTS = 1500  # their densities at one chunk of draws take 240 MB
+LEAST_SHARE, MOST_SHARE = 0.1, 0.7  # of the draws, for the modes that one search adds
+UNCOVERED = 1.0  # the sampling cov of an integral that still lacks modes
+
+OBJECTION = (
+    "The event has over a thousand separate modes, too many to integrate, so the estimate is too "
+    'low. Use method.name = "moving-particles".'
+)
+
+
+def measure(
+    surrogate: Surrogate, rng: np.random.Generator, cov: float, start: Mixture | None = None
+) -> Integral:
+    """The integral over all the modes, to a sampling error of `cov`."""
+    mixture, is_whole = complete(surrogate, start or locate(surrogate, rng), rng, cov)
+    if is_whole:
+        return integrate(surrogate, mixture, rng, cov)
+    return replace(integrate(surrogate, mixture, rng), sampling_cov=UNCOVERED)
+
+
+def complete(
+    surrogate: Surrogate, mixture: Mixture, rng: np.random.Generator, cov: float
+) -> tuple[Mixture, bool]:
+    """With the modes that fresh scouts find it to lack, and whether a last search found none."""
+    (rng,) = rng.spawn(1)
+    while len(mixture.shares) < MOST_COMPONENTS:
+        points, weights, predictive = draw(surrogate, mixture, ROUGH_SAMPLE, rng)
+        level = level_of(surrogate, weights, predictive)
+        known = excursion_sample(points, weights, predictive, level).probability
+        if known < LEAST_PROBABILITY:
+            return mixture, True
+        index, heavy = event_index(known), math.log(UNSEEN * known)
+        count = min(max(SCOUTS, 2 * len(mixture.shares)), MOST_SCOUTS)
+        found, inside = (each[:count] for each in scouts(surrogate, level, index, count, rng))
+        lost = found[(inside > INSIDE) & (mixture.log_weights(found) + inside > heavy)]
+        if not len(lost):
+            return mixture, True
+        new = modes.anchors(surrogate, level, lost, index, most=len(lost))
+        new = replace(new, shares=np.full(len(new.shares), 1 / len(new.shares)))
+        gain = _unseen(surrogate, level, mixture, new, heavy, rng) / known
+        if gain < min(MOST_GAIN, cov / 3):
+            return mixture, True
+        mixture = blend(mixture, new, min(max(gain / (1 + gain), LEAST_SHARE), MOST_SHARE))
+    return mixture, False
+
+
+def _unseen(
+    surrogate: Surrogate,
+    level: float,
+    old: Mixture,
+    new: Mixture,
+    heavy: float,
+    rng: np.random.Generator,
+) -> float:
+    """The probability near the new modes, where the old law's log weights are above `heavy`."""
+    points, weights, predictive = draw(surrogate, new, ROUGH_SAMPLE, rng)
+    inside = predictive.log_excursion(level)
+    return float(weights @ (np.exp(inside) * (old.log_weights(points) + inside > heavy)))
