@@ -19,12 +19,14 @@ from bss_hpc.learning.integration import (
     integrate,
     level_of,
 )
-from bss_hpc.learning.locating import INSIDE, MOST_SCOUTS, SCOUTS, locate, scouts
+from bss_hpc.learning.locating import INSIDE, MOST_SCOUTS, SCOUTS, drawn_in, locate, scouts
 from bss_hpc.learning.surrogate import LEAST_PROBABILITY, Surrogate
 from bss_hpc.sampling.mixture import Mixture, blend
 
 UNSEEN = 300.0  # a weight over the probability: a sample seldom meets a part with such weights
 MOST_GAIN = 0.01  # or a third of the cov, if that is less: a search that adds no more is the last
+FAR_MODE = 0.01  # of the largest share: so far out, a scout has only not yet come to rest
+FURTHER_MOVES = 150  # between heavy tails, a scout is slow to find the one that matters
 MOST_COMPONENTS = 1500  # their densities at one chunk of draws take 240 MB
 LEAST_SHARE, MOST_SHARE = 0.1, 0.7  # of the draws, for the modes that one search adds
 UNCOVERED = 1.0  # the sampling cov of an integral that still lacks modes
@@ -62,8 +64,10 @@ def complete(
         lost = found[(inside > INSIDE) & (mixture.log_weights(found) + inside > heavy)]
         if not len(lost):
             return mixture, True
+        lost = drawn_in(surrogate, level, lost, FURTHER_MOVES, rng)[0]
         new = modes.anchors(surrogate, level, lost, index, most=len(lost))
-        new = replace(new, shares=np.full(len(new.shares), 1 / len(new.shares)))
+        near = new.means[new.shares > FAR_MODE * new.shares.max()]
+        new = replace(new, shares=np.full(len(near), 1 / len(near)), means=near)
         gain = _unseen(surrogate, level, mixture, new, heavy, rng) / known
         if gain < min(MOST_GAIN, cov / 3):
             return mixture, True

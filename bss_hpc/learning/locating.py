@@ -87,9 +87,16 @@ def scouts(
     wide = max(index / WIDE_INDEX, 1) * rng.standard_normal((WIDE_DRAWS, surrogate.dimension))
     odds = surrogate.predictive(wide).log_excursion(level) + rng.gumbel(size=WIDE_DRAWS)
     points = np.vstack([wide[np.argsort(-odds)[:count]], surrogate.landmarks])
-    current = surrogate.predictive(points).log_excursion(level)
+    return drawn_in(surrogate, level, points, SCOUT_MOVES, rng)
+
+
+def drawn_in(
+    surrogate: Surrogate, level: float, points: Array, moves: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The points after Markov moves within the event, and their log g."""
+    points, current = points.copy(), surrogate.predictive(points).log_excursion(level)
     steps = np.full((len(points), 1), 0.5)
-    for _ in range(SCOUT_MOVES):  # of Crank and Nicolson's kind, which pull towards the origin
+    for _ in range(moves):  # of Crank and Nicolson's kind, which pull towards the origin
         proposals = np.sqrt(1 - steps**2) * points + steps * rng.standard_normal(points.shape)
         proposed = surrogate.predictive(proposals).log_excursion(level)
         accepted = rng.standard_exponential(len(points)) > current - proposed

@@ -24,6 +24,7 @@ from bss_hpc.sampling.population import Population
 from bss_hpc.sampling.replicas import EVENT_POINTS, Replicas
 from bss_hpc.sampling.schemes import LEAST_SIZE
 from bss_hpc.sampling.splitting import DEEPEST
+from bss_hpc.sampling.survey import is_crowd
 from bss_hpc.sampling.walker import Target, Walker
 from bss_hpc.sampling.weighing import Sums, thin, weigh_round
 
@@ -212,6 +213,8 @@ class Importance:
             return trouble
         if not attempt.arrived:
             return verdicts.short_of_event(problem, walks, not _gave_up(attempt.walks))
+        if attempt.modes is not None and is_crowd(attempt.modes.means):
+            return verdicts.crowded(len(attempt.modes.means))
         if not self._accurate(attempt):
             return verdicts.short_of_accuracy(problem, cov)
         if attempt.dominated or attempt.disagrees:

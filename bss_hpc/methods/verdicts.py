@@ -100,6 +100,13 @@ def searched_to(problem: Problem, probability: float) -> Verdict:
     ]
 
 
+def crowded(modes: int) -> Verdict:
+    return "unreliable", [
+        f"The event has {modes} modes or more, too many to be sure that all were found, so the "
+        'estimate may be too low. Use name = "moving-particles".'
+    ]
+
+
 def misfit(dominated: bool, own_estimate: float) -> Verdict:
     cause = (
         "A few draws carry much of the weight"

@@ -30,6 +30,9 @@ SAME_MODE = 1.0  # a standard normal law around one design point covers another 
 # A curved boundary supplies leads without end, so the search stops at so many design points that
 # matter, that do not, or that were known already.
 MOST_MODES, MOST_NEGLIGIBLE, MOST_REPEATS = 100, 32, 6
+# With more modes than this that lie so far apart (a cosine), nearly every probe is behind one that
+# is known, and the rest give no lead.
+CROWD, APART = 32, 0.3
 
 
 @dataclass(frozen=True)
@@ -169,6 +172,12 @@ class Survey:
                 point, far, directions = points[hits[0]], radii[step], directions[[ray]]
             width = min(width / RAY, far)
         return point
+
+
+def is_crowd(points: Array) -> bool:
+    """Whether design points (k, d) are of so many separate modes that others may have been lost."""
+    cosines = unit_rows(points) @ unit_rows(points).T
+    return int(np.sum(np.triu(cosines, 1).max(axis=0) < APART)) > CROWD
 
 
 def around(points: Array, probability: float) -> Mixture:
