@@ -29,7 +29,7 @@ FAR_MODE = 0.01  # of the largest share: so far out, a scout has only not yet co
 FURTHER_MOVES = 150  # between heavy tails, a scout is slow to find the one that matters
 MOST_COMPONENTS = 1500  # their densities at one chunk of draws take 240 MB
 LEAST_SHARE, MOST_SHARE = 0.1, 0.7  # of the draws, for the modes that one search adds
-UNCOVERED = 1.0  # the sampling cov of an integral that still lacks modes
+UNCOVERED = 2.0  # the sampling cov of an integral that still lacks modes; any other is at most 1
 
 OBJECTION = (
     "The event has over a thousand separate modes, too many to integrate, so the estimate is too "
