@@ -31,8 +31,8 @@ SAME_MODE = 1.0  # a standard normal law around one design point covers another 
 # matter, that do not, or that were known already.
 MOST_MODES, MOST_NEGLIGIBLE, MOST_REPEATS = 100, 32, 6
 # With more modes than this that lie so far apart (a cosine), nearly every probe is behind one that
-# is known, and the rest give no lead.
-CROWD, APART = 32, 0.3
+# is known. A further mode then gets under three leads, and one in twenty gets none.
+CROWD, APART = 40, 0.3
 
 
 @dataclass(frozen=True)
@@ -176,6 +176,8 @@ class Survey:
 
 def is_crowd(points: Array) -> bool:
     """Whether design points (k, d) are of so many separate modes that others may have been lost."""
+    if len(points) <= CROWD:
+        return False
     cosines = unit_rows(points) @ unit_rows(points).T
     return int(np.sum(np.triu(cosines, 1).max(axis=0) < APART)) > CROWD
 
