@@ -39,9 +39,11 @@ def _by_name(law: Any) -> dict[str, Any] | None:
 
     from bss_hpc.inputs.from_scipy import scipy_forms
 
+    family = getattr(law, "dist", law)
+    if not (_is_stock(law) and _is_stock(family)):
+        return None
     if isinstance(law, stats.Normal):
         return {"distribution": "normal", "mean": _one(law.mu), "std": _one(law.sigma)}
-    family = getattr(law, "dist", law)
     name = getattr(family, "name", None)
     if hasattr(family, "xk"):
         values = family.xk + (law.support()[0] - family.xk[0])
@@ -56,6 +58,15 @@ def _by_name(law: Any) -> dict[str, Any] | None:
         mean, std = stated.get("loc", 0), stated.get("scale", 1)
         return {"distribution": "normal", "mean": mean, "std": std}
     return {"distribution": f"{SCIPY}{name}", **stated}
+
+
+def _is_stock(law: Any) -> bool:
+    """Whether it is SciPy's, unaltered. A wrapper or a subclass has its parameters, not its law."""
+    return (
+        type(law).__module__.startswith("scipy.stats.")
+        and not any(name in vars(law) for names in METHODS for name in names)
+        and getattr(law, "parameterization", "S1") == "S1"  # of `levy_stable`
+    )
 
 
 def _one(parameter: Any) -> float:
@@ -96,5 +107,6 @@ def _at_each(method: Callable[..., Any], numbers: Array) -> Array:
 def _name(law: Any) -> str:
     text = " ".join(str(law).split())
     if " at 0x" in text:
-        return type(getattr(law, "dist", law)).__name__.removesuffix("_gen")
+        family = getattr(law, "dist", law) if _is_stock(law) else law
+        return type(family).__name__.removesuffix("_gen")
     return text if len(text) <= LONGEST_NAME else f"{text[:LONGEST_NAME]}…"

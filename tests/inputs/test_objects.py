@@ -21,6 +21,38 @@ def plain(law):
     return SimpleNamespace(cdf=law.cdf, ppf=law.ppf)
 
 
+class Doubled:
+    """It passes on what it lacks, and so shows the parameters of the law inside."""
+
+    def __init__(self, law):
+        self.law = law
+
+    def __getattr__(self, name):
+        return getattr(self.law, name)
+
+    def cdf(self, x):
+        return self.law.cdf(x / 2)
+
+    def sf(self, x):
+        return self.law.sf(x / 2)
+
+    def ppf(self, p):
+        return 2 * self.law.ppf(p)
+
+    def isf(self, p):
+        return 2 * self.law.isf(p)
+
+
+def altered(law, other):
+    vars(law).update(cdf=other.cdf, sf=other.sf, ppf=other.ppf, isf=other.isf)
+    return law
+
+
+def subclass(law, other):
+    methods = {name: staticmethod(getattr(other, name)) for name in ("cdf", "sf", "ppf", "isf")}
+    return type("Own", (type(law),), methods)(law.dist, *law.args)
+
+
 def check(given, law):
     space = space_of(x=given)
     values = space.to_physical(SCORES[:, None])[:, 0]
@@ -42,6 +74,9 @@ def check(given, law):
         (stats.Uniform(a=1, b=2), stats.uniform(1, 1)),
         (statistics.NormalDist(2e11, 1e9), stats.norm(2e11, 1e9)),
         (plain(stats.cauchy()), stats.cauchy()),
+        (Doubled(stats.gumbel_r(5, 1)), stats.gumbel_r(10, 2)),
+        (altered(stats.norm(), stats.expon()), stats.expon()),
+        (subclass(stats.gumbel_r(5, 1), stats.expon()), stats.expon()),
         (plain(stats.gamma(0.2)), stats.gamma(0.2)),
         (gapped := stats.rv_histogram(([1, 0, 3], [0, 1, 2, 3])), gapped),
         ({"distribution": plain(stats.norm()), "lower": 1}, stats.truncnorm(1, np.inf)),
@@ -64,6 +99,7 @@ def test_those_of_openturns():
     [
         stats.binom(3, 0.5, loc=1),
         plain(stats.binom(3, 0.5, loc=1)),
+        Doubled(stats.rv_discrete(values=([0.5, 1, 1.5, 2], np.array([1, 3, 3, 1]) / 8))),
         stats.rv_discrete(values=(range(4), np.array([1, 3, 3, 1]) / 8))(loc=1),
     ],
 )
