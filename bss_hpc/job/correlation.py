@@ -86,9 +86,10 @@ def _pairs_of(
         if statement.get("distribution") != "constant"
         for each in (element_names(name, statement["count"]) if "count" in statement else [name])
     ]
-    headings = [each for each in getattr(matrix, "columns", ()) if isinstance(each, str)]
     if values.is_path(matrix):
         headings, matrix = _read_matrix(values.existing(values.path(matrix), folder), uncertain)
+    else:
+        headings, matrix = _labelled(matrix)
     if names and headings and names != headings:
         raise ValueError(f"its own header is {listed(headings)}; remove names")
     names = headings or names or uncertain
@@ -116,6 +117,21 @@ def _pairs_of(
     if len(pairs) > values.MAX_ITEMS:
         raise ValueError(f"it correlates over {values.MAX_ITEMS:,} pairs; use a field")
     return pairs
+
+
+def _labelled(matrix: Any) -> tuple[list[str], Any]:
+    """A DataFrame's names, from either axis, and it with its rows in the order of its columns."""
+    if not hasattr(matrix, "columns"):
+        return [], matrix
+    axes = [list(getattr(matrix, axis, ())) for axis in ("index", "columns")]
+    down, across = ([each for each in axis if isinstance(each, str)] for axis in axes)
+    if not (down or across) and any(axis != sorted(axis) for axis in axes):
+        raise ValueError("its labels are numbers out of order; label it with the inputs' names")
+    if not (down and across):
+        return down or across, matrix
+    if sorted(down) != sorted(across):
+        raise ValueError(f"its rows are {listed(down)}, but its columns {listed(across)}")
+    return across, matrix.loc[across]
 
 
 def _read_matrix(path: Path, uncertain: list[str]) -> tuple[list[str], Array]:

@@ -25,6 +25,10 @@ def matrix_of(correlation, folder="."):
         {"matrix": MATRIX.tolist()},
         {"matrix": FRAME.to_numpy(), "names": NAMES[::-1]},
         {"matrix": FRAME},
+        FRAME.set_axis(range(3), axis="columns"),
+        FRAME.set_axis(range(3), axis="index"),
+        FRAME.loc[NAMES],
+        pd.DataFrame(MATRIX),
     ],
 )
 def test_a_matrix_is_the_inputs_correlation(correlation):
@@ -61,6 +65,9 @@ def test_it_is_kept_as_pairs_and_can_be_replaced():
         ({"matrix": MATRIX, "names": ["a", "a", "b[1]"]}, "given twice"),
         ({"matrix": MATRIX[:2, :2], "names": ["a", "span"]}, "span is a constant"),
         ({"matrix": FRAME, "names": NAMES}, "remove names"),
+        ({"matrix": pd.DataFrame(MATRIX, NAMES[::-1]), "names": NAMES}, "remove names"),
+        (pd.DataFrame(MATRIX).iloc[::-1, ::-1], "numbers out of order"),
+        (FRAME.rename(index={"a": "c"}), "its rows are .*c, but its columns .*a"),
         ({"matrix": MATRIX, "pairs": [["a", "b[1]", 0.1]]}, "not both"),
         ({"names": NAMES, "pairs": [["a", "b[1]", 0.1]]}, "only a matrix has names"),
         ({"matrix": 1.9 * np.eye(3) - 0.9}, "not positive definite"),
