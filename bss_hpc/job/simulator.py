@@ -176,6 +176,7 @@ def build_simulator(
                 _source(table.python, folder) if isinstance(table.python, str) else table.python,
                 Returns(needs, (*names, *derived.programs, "status")),
                 layout=layout,
+                derived=tuple(derived.programs),
                 arguments=table.arguments,
                 vectorized=table.vectorized,
                 timeout=table.timeout,

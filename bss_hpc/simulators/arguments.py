@@ -1,22 +1,28 @@
 """How a Python model is given its inputs: as one array, or by name."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
+from warnings import warn
 
 import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.errors import JobError
 from bss_hpc.core.layout import Layout
-from bss_hpc.core.spelling import quote, suggest
+from bss_hpc.core.spelling import listed, quote, slip, suggest
 
 
 def caller(
-    function: Callable[..., Any], layout: Layout, arguments: str | None, vectorized: bool
+    function: Callable[..., Any],
+    layout: Layout,
+    derived: Collection[str],
+    arguments: str | None,
+    vectorized: bool,
 ) -> Callable[[Array], Any]:
     """It takes values (n, columns), and gives the model copies, which that may change."""
-    names = None if arguments == "array" else _names(function, layout, arguments == "names")
+    asked = arguments == "names"
+    names = None if arguments == "array" else _names(function, layout.inputs, derived, asked)
     rows = slice(None) if vectorized else 0
 
     def own(array: Array) -> Any:
@@ -27,29 +33,53 @@ def caller(
     return lambda values: function(**{name: own(layout.read(values, name)) for name in names})
 
 
-def _names(function: Callable[..., Any], layout: Layout, asked: bool) -> list[str] | None:
+def _names(
+    function: Callable[..., Any], inputs: Collection[str], derived: Collection[str], asked: bool
+) -> list[str] | None:
     """The inputs that it takes by name. Unless `asked`, one that can take the array gets that."""
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):  # compiled code may not tell
-        return list(layout.inputs) if asked else None
+        return list(inputs) if asked else None
     parameters = signature.parameters.values()
     named = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
     takes_all = any(each.kind == each.VAR_KEYWORD for each in parameters)
-    names = [name for name in layout.inputs if takes_all or name in named]
+    names = [name for name in inputs if takes_all or name in named]
     if not asked and (not names or _binds(signature, None)):
+        if kept := [name for name in named[1:] if name in inputs]:
+            warn(
+                f"The model gets all inputs as one array, and keeps its own {listed(kept)}. State "
+                'arguments = "names" to call it by name, or "array" if this is meant.',
+                stacklevel=1,
+            )
         return None
+    left_out = [name for name in inputs if name not in named]
     for each in parameters:
-        is_needed = each.default is each.empty and each.kind not in (
-            each.VAR_POSITIONAL,
-            each.VAR_KEYWORD,
-        )
-        if is_needed and (each.name not in names or each.name not in named):
-            cause = "cannot be given by name"
-            if each.name not in layout.inputs:
-                cause = f"is not an input; {suggest(each.name, layout.inputs)}"
+        is_given = each.name in names and each.name in named
+        if not is_given and (cause := _fault(each, inputs, left_out, derived)):
             raise JobError(f"simulator.python: the model's parameter {quote(each.name)} {cause}")
     return names
+
+
+def _fault(
+    parameter: inspect.Parameter,
+    inputs: Collection[str],
+    left_out: Collection[str],
+    derived: Collection[str],
+) -> str | None:
+    """Why it cannot go without a value. A default must not stand in for one of the job's."""
+    name = parameter.name
+    if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+        return None
+    if name in inputs:
+        return "cannot be given by name"
+    if name in derived:
+        return "is under [derived], but a model is given only inputs; work it out in the model"
+    if parameter.default is parameter.empty:
+        return f"is not an input; {suggest(name, inputs)}"
+    if meant := slip(name, left_out):
+        return f"would keep its default, and not get the input {meant!r}; rename one of them"
+    return None
 
 
 def _binds(signature: inspect.Signature, argument: Any) -> bool:

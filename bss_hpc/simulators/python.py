@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -40,6 +40,7 @@ class PythonModel(Simulator):
         returns: Returns,
         *,
         layout: Layout,
+        derived: Collection[str] = (),
         arguments: str | None = None,
         vectorized: bool = False,
         timeout: float | None = None,
@@ -47,7 +48,7 @@ class PythonModel(Simulator):
     ) -> None:
         self.model, self.returns, self.vectorized = model, returns, vectorized
         self.timeout, self.retries = timeout, retries
-        self.layout, self.arguments = layout, arguments
+        self.layout, self.derived, self.arguments = layout, derived, arguments
         self.fingerprint = (
             model.fingerprint() if isinstance(model, Source) else fingerprint_callable(model)
         )
@@ -105,7 +106,9 @@ class PythonModel(Simulator):
 
     def _call_here(self, values: Array) -> Evaluation | Outputs | CallError:
         if self._function is None:
-            self._function = caller(self._load(), self.layout, self.arguments, self.vectorized)
+            self._function = caller(
+                self._load(), self.layout, self.derived, self.arguments, self.vectorized
+            )
         if len(values) == 0:
             return {}
         try:

@@ -136,6 +136,7 @@ def by_name(z, v, a, k, unused=None):
         {"command": "(\n{{for i in z}}\necho {{a + 2 * v[2] + scaled[i]}}\n{{end}}\n) | sort -g"},
     ],
 )
+@pytest.mark.filterwarnings("ignore:The model gets all inputs as one array")
 def test_every_kind_of_simulator_gets_the_same_lists(simulator):
     job = job_of(inputs=INPUTS, derived={"scaled": "k * z"}, simulator=simulator)
     points = np.random.default_rng(1).standard_normal((4, job.space.dimension))
@@ -148,13 +149,23 @@ def test_every_kind_of_simulator_gets_the_same_lists(simulator):
 
 def test_a_model_that_can_take_the_array_gets_it():
     job = job_of(simulator={"python": lambda x1, x10=5: x1[1] + x10})
-    assert job.build_simulator().trial(np.array([1.0, 2.0])).outputs == {"output": 7}
+    with pytest.warns(UserWarning, match='keeps its own x10. State arguments = "names"'):
+        assert job.build_simulator().trial(np.array([1.0, 2.0])).outputs == {"output": 7}
 
 
-def test_a_parameter_that_is_no_input_is_named():
-    job = job_of(simulator={"python": lambda x1, x01: 0})
-    with pytest.raises(JobError, match="parameter 'x01' is not an input"):
-        job.build_simulator().trial(np.zeros(2))
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (lambda a, v, x01: 0, "'x01' is not an input"),
+        (lambda a, v, K=1: 0, "'K' would keep its default, and not get the input 'k'"),
+        (lambda a, v, scaled=1: 0, r"'scaled' is under \[derived\]"),
+        (lambda a, k=1, /, *, v: 0, "'a' cannot be given by name"),
+    ],
+)
+def test_a_parameter_that_would_not_get_the_jobs_value_is_named(model, message):
+    job = job_of(inputs=INPUTS, derived={"scaled": "k * z"}, simulator={"python": model})
+    with pytest.raises(JobError, match=f"the model's parameter {message}"):
+        job.build_simulator().trial(job.space.to_physical(np.zeros((1, job.space.dimension)))[0])
 
 
 def fill(text, v=(1.5, 2.0, 4.0)):
