@@ -5,6 +5,7 @@ import statistics
 from types import SimpleNamespace
 
 import numpy as np
+import openturns as ot
 import pytest
 from scipy import special, stats
 
@@ -87,7 +88,6 @@ def test_an_object_gives_its_own_quantiles(given, law):
 
 
 def test_those_of_openturns():
-    ot = pytest.importorskip("openturns")
     check(ot.Gumbel(4, 20), stats.gumbel_r(20, 4))
     check(ot.Triangular(0, 1, 5), stats.triang(0.2, 0, 5))
     with pytest.raises(bss_hpc.JobError, match="only defined for 1D"):
