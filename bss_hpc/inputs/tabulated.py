@@ -13,11 +13,17 @@ from bss_hpc.core.arrays import Array
 Map = Callable[[Array], Array]
 
 SCORES = np.linspace(-12, 12, 241)  # as far as the tails of 1e-30 that the named families have
+THIRDS = np.array([[1], [2]]) / 3
 TOLERANCE = 1e-5  # of the score, halfway between two rows; a row is added where it is passed
 REFINED = 8.5  # the score beyond which no row is added
 HALVINGS, MOST_ROWS = 10, 6000  # a gap in the values, or a noisy quantile, would never be met
 AGREEMENT = 1e-3  # of the score, between the quantile and the CDF; a tail ends where it is lost
 LEAST_REACH = 6.0  # a table that ends sooner says too little of a rare event
+FAR_TOLERANCE = 0.01  # of the score, between two tables of one distribution beyond that reach
+MISPLACED = 0.002  # of the values between two rows: how far off the CDF may put one of them
+LEAST_MASS = 1e-12  # between two rows, below which the CDF's own rounding would be followed
+NARROWEST = 1e-6  # of the spread: no rows are added to a step of the density that is this sharp
+ROWS_IN_ALL = 60_000  # a histogram takes some 50 for each bin
 
 
 @dataclass(frozen=True)
@@ -58,9 +64,13 @@ class Tabulated:
         """Whether they are of one distribution. Another machine may choose other rows for it."""
         if not isinstance(other, Tabulated):
             return False
-        values = self.from_normal(SCORES[np.abs(SCORES) < LEAST_REACH])
-        found = self.to_normal(values), other.to_normal(values)
-        return np.allclose(*found, rtol=0, atol=5 * TOLERANCE, equal_nan=True)
+        first, last = max(self.scores[0], other.scores[0]), min(self.scores[-1], other.scores[-1])
+        scores = SCORES[np.abs(SCORES - (first + last) / 2) < (last - first) / 2 - FAR_TOLERANCE]
+        slack = np.where(np.abs(scores) < LEAST_REACH, 5 * TOLERANCE, FAR_TOLERANCE)
+        low, high = (other.from_normal(scores + side * slack) for side in (-1, 1))
+        values = self.from_normal(scores)
+        rounding = 8 * np.abs(np.spacing(values))  # next to a bound, it is all that is left
+        return bool(((low - rounding <= values) & (values <= high + rounding)).all())
 
     def __repr__(self) -> str:
         return "a table of quantiles"
@@ -109,6 +119,36 @@ def tabulate(law: Tails) -> Array:
             table = np.insert(table, wanted + 1, new, axis=1)
             places = np.searchsorted(table[0], new[0, missed])
             wanted = np.sort(np.r_[places - 1, places])
+        return _with_valleys(table, law)
+
+
+def _with_valleys(table: Array, law: Tails) -> Array:
+    """Adds rows from the CDF, wherever the table misplaces the mass between two of its own.
+
+    A valley between two modes has so little mass that rows by score step over it, and the cubic
+    would fill it. Each span is tried at its thirds, since an even valley is right at its middle.
+    """
+    narrowest = NARROWEST * np.ptp(Tabulated(table).from_normal(np.array([-1.0, 1.0])))
+    wanted = np.arange(table.shape[1] - 1)
+    while len(wanted):
+        if table.shape[1] > ROWS_IN_ALL:
+            raise ValueError("its CDF is too rough, or too far from its quantiles, for a table")
+        start, span = table[:, wanted], np.diff(table)[:, wanted]
+        masses = span[0] * np.exp(-(start[0] ** 2) / 2) / np.sqrt(2 * np.pi)
+        matters = (masses > LEAST_MASS) & (span[1] > narrowest)
+        wanted, start, span = wanted[matters], start[:, matters], span[:, matters]
+        values = start[1] + THIRDS * span[1]
+        scores = law.scores(values.ravel()).reshape(values.shape)
+        missed = (np.abs(Tabulated(table).cubics(scores) - values) > MISPLACED * span[1]).any(0)
+        # Over a gap the CDF stands still, but the rows must rise.
+        step = np.maximum(4 * np.spacing(np.abs(start[0]) + span[0]), LEAST_MASS * 1e-3)
+        scores = np.clip(np.maximum.accumulate(scores), start[0], start[0] + span[0] - 3 * step)
+        new = np.array([scores + 3 * THIRDS * step, values])[:, :, missed]
+        table = np.c_[table, new.reshape(2, -1)]
+        table = table[:, np.argsort(table[1])]
+        # A new row also bends the cubics beside its span.
+        places = np.searchsorted(table[1], new[1, 0]) + np.arange(-2, 3)[:, None]
+        wanted = np.unique(np.clip(places, 0, table.shape[1] - 2))
     return table
 
 
@@ -151,5 +191,6 @@ def atoms(law: Tails) -> tuple[Array, Array] | None:
         if not np.array_equal(law.quantile(below[rows] + 1e-12), values[rows + 1]):
             raise ValueError('not all its values can be found; state it as "discrete", by values')
         above = law.survival(values) if law.survival else 1 - below
+    above[-1], below[-1] = 0.0, 1.0  # the last value stands for all beyond it
     masses = np.where(below < 0.5, np.diff(below, prepend=0.0), -np.diff(above, prepend=1.0))
     return values[masses > 0], masses[masses > 0]

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import openturns as ot
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import bss_hpc
 from bss_hpc.report.page import render
@@ -85,6 +85,64 @@ def check(given, law):
 )
 def test_an_object_gives_its_own_quantiles(given, law):
     check(given, law)
+
+
+def two_modes(sigma, weight):
+    modes = [stats.Normal(mu=mu, sigma=sigma) for mu in (20, 32)]
+    return stats.Mixture(modes, weights=[weight, 1 - weight])
+
+
+def mass_between(given, low, high):
+    """By the map that a run samples with."""
+    marginal = space_of(x=given).marginal_of("x")
+    ends = [
+        optimize.brentq(lambda z, x=x: marginal.from_normal(np.array(z)) - x, -8, 8, xtol=1e-16)
+        for x in (low, high)
+    ]
+    return np.diff(special.ndtr(ends)).item()
+
+
+@pytest.mark.parametrize("weight", [0.7, 0.5, 1 - 1e-4])
+@pytest.mark.parametrize("sigma", [2, 1, 0.8])
+def test_a_valley_between_two_modes_keeps_its_mass(sigma, weight):
+    truth = special.ndtr(-5 / sigma) - special.ndtr(-7 / sigma)
+    assert mass_between(two_modes(sigma, weight), 25, 27) == pytest.approx(truth, rel=0.01, abs=0)
+
+
+def test_a_gap_stays_empty():
+    counts = np.random.default_rng(1).integers(1, 50, 100) * (np.arange(100) % 10 != 4)
+    assert mass_between(stats.rv_histogram((counts, np.arange(101))), 44.001, 44.999) < 1e-11
+
+
+def test_a_rare_event_in_a_valley():
+    job = job_of(
+        inputs={"speed": two_modes(1, 0.7)},
+        simulator={"formula": "abs(speed - 26)"},
+        estimate={"side": "below", "threshold": 1},
+        method={"name": "moving-particles", "accuracy": 0.15, "seed": 1},
+    )
+    result = bss_hpc.run(job, progress=False)
+    assert result.status == "converged"
+    assert result.estimate == pytest.approx(special.ndtr(-5), rel=3 * result.cov)
+
+
+def test_tables_that_differ_only_far_in_a_tail_are_told_apart():
+    def table(mu):
+        law = stats.Mixture([stats.Normal(), stats.Normal(mu=mu)], weights=[1 - 1e-10, 1e-10])
+        return space_of(x=law).marginal_of("x")
+
+    assert table(12) == table(12 + 1e-13) != table(14)
+
+
+def test_a_table_with_bounds_equals_itself():
+    law = stats.truncate(stats.Normal(), 1, 3)
+    assert space_of(x=law).marginal_of("x") == space_of(x=law).marginal_of("x")
+
+
+def test_a_discrete_ones_last_value_stands_for_those_beyond():
+    marginal = space_of(x=ot.Poisson(3)).marginal_of("x")
+    tail = marginal.masses[marginal.values > 23].sum()
+    assert tail == pytest.approx(stats.poisson(3).sf(23), rel=0.01, abs=0)
 
 
 def test_those_of_openturns():
