@@ -173,7 +173,8 @@ def test_an_arrays_task_has_its_own_deadline_and_requeues_alone(cluster, tmp_pat
     study = Study(tmp_path)
     script = tmp_path / "array.sbatch"
     first, rest = (SCRIPTS / "requeue.sbatch").read_text().split("job=${1", 1)
-    idle = '[ "$SLURM_ARRAY_TASK_ID" = 2 ] || exec sleep 600\n'
+    # So near its end, the sibling may get Slurm's warning, which would end a bare sleep.
+    idle = '[ "$SLURM_ARRAY_TASK_ID" = 2 ] || { trap "" USR1; exec sleep 600; }\n'
     clock = "python -c 'from bss_hpc.slurm.clock import *; print(deadline() - time.time())' >left"
     script.write_text(f"{first}{idle}until [ -e go ]; do sleep 0.1; done\n{clock}\njob=${{1{rest}")
     options = ["-N1", "-n2", "--array=1-2", script, "job.toml", "job.run"]
