@@ -65,8 +65,9 @@ class Tabulated:
         if not isinstance(other, Tabulated):
             return False
         first, last = max(self.scores[0], other.scores[0]), min(self.scores[-1], other.scores[-1])
-        scores = SCORES[np.abs(SCORES - (first + last) / 2) < (last - first) / 2 - FAR_TOLERANCE]
-        slack = np.where(np.abs(scores) < LEAST_REACH, 5 * TOLERANCE, FAR_TOLERANCE)
+        near = np.abs(SCORES) < LEAST_REACH  # compared even where one has ended at a bound
+        compared = near | ((first + FAR_TOLERANCE < SCORES) & (last - FAR_TOLERANCE > SCORES))
+        scores, slack = SCORES[compared], np.where(near, 5 * TOLERANCE, FAR_TOLERANCE)[compared]
         low, high = (other.from_normal(scores + side * slack) for side in (-1, 1))
         values = self.from_normal(scores)
         rounding = 8 * np.abs(np.spacing(values))  # next to a bound, it is all that is left

@@ -10,6 +10,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import bss_hpc
+from bss_hpc.inputs.tabulated import Tabulated
 from bss_hpc.report.page import render
 from bss_hpc.store.reading import read_run
 from tests.job.build import job_of, space_of
@@ -137,6 +138,15 @@ def test_tables_that_differ_only_far_in_a_tail_are_told_apart():
 def test_a_table_with_bounds_equals_itself():
     law = stats.truncate(stats.Normal(), 1, 3)
     assert space_of(x=law).marginal_of("x") == space_of(x=law).marginal_of("x")
+
+
+def test_a_table_that_ends_early_differs_from_one_that_goes_on():
+    scores = np.linspace(-7, 7, 141)
+    values = special.ndtr(scores) + np.maximum(scores - 5.5, 0)
+    longer = Tabulated(np.array([scores, values]))
+    ended = Tabulated(np.array([scores, values])[:, scores < 5.25])
+    assert ended != longer
+    assert longer != ended
 
 
 def test_a_discrete_ones_last_value_stands_for_those_beyond():
