@@ -55,6 +55,18 @@ class SweepFigures:
     is_probed: Array  # (k,): whether probes were made at each point of the curve
 
 
+@dataclass(frozen=True, kw_only=True)
+class LifeFigures:
+    """What a run found under [time] or [given]. Each `Tail` has the T times as its levels."""
+
+    cumulative: Tail  # the probability of failure by each time, given the evidence
+    hazard: Tail  # that of failure at each time, given also that there was none before
+    is_accurate: Array  # (T,): whether each time reached the accuracy and passed the checks
+    prior: Tail  # the cumulative probability without the evidence
+    evidence: tuple[float, ...]  # its own probability or density, and the ends of its interval
+    posterior: Sample  # the histories' points given the evidence; its outputs are not used
+
+
 @dataclass(frozen=True)
 class LimitFigures:
     """What a run found for each of J limits, at the n points of its sample of the event."""

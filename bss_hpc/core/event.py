@@ -29,6 +29,7 @@ class Inputs(Protocol):
     """The part of `InputSpace` that an event uses. The methods are documented there."""
 
     layout: Layout
+    dimension: int
     factor: Array | None  # turns a point into the inputs' correlated normal scores
 
     @property
@@ -62,6 +63,8 @@ class Event:
     targets: tuple[int, ...]
     limits: tuple[str, ...] = ()  # the targets' names
     gate: Gate = 0
+    # Further nodes that each call must give, each with the length of its list. See `life.py`.
+    watched: tuple[tuple[int, int], ...] = ()
     # None if the targets use only outputs, and every output depends on every input.
     space: Inputs | None = None
     # The inputs that each output depends on, where that is known.
@@ -81,28 +84,34 @@ class Event:
     def inputs(self) -> tuple[str, ...]:
         return self.space.layout.inputs if self.space else ()
 
+    @property
+    def roots(self) -> tuple[int, ...]:
+        """Return all the nodes whose values are needed: the targets and the watched ones."""
+        return (*self.targets, *(node for node, _ in self.watched))
+
     @cached_property
     def outputs(self) -> dict[str, int]:
-        """Return the node of each output that the targets depend on, by name."""
-        names = self.graph.names(self.targets)
+        """Return the node of each output that the roots depend on, by name."""
+        names = self.graph.names(self.roots)
         return {name: node for name, node in names.items() if name not in self.inputs}
 
     @cached_property
     def reductions(self) -> list[int]:
         """Return the nodes that reduce a possible list to one number, innermost first."""
-        nodes = self.graph.below(self.targets)
+        nodes = self.graph.below(self.roots)
         return [node for node in nodes if self.graph.action(node) in REDUCTIONS]
 
     @cached_property
     def used_inputs(self) -> dict[str, int]:
-        """Return the node of each input that appears directly in a target, by name."""
-        names = self.graph.names(self.targets)
+        """Return the node of each input that appears directly in a root, by name."""
+        names = self.graph.names(self.roots)
         return {name: node for name, node in names.items() if name in self.inputs}
 
     @cached_property
     def scored(self) -> tuple[int, ...]:
-        """Return the node of each row of `scores`: the targets, then the limits' sides."""
-        return (*self.targets, *(side for sides in self._sides for side in sides))
+        """Return the node of each row of `scores`: the targets, the sides, and the watched."""
+        watched = (node for node, length in self.watched for _ in range(length))
+        return (*self.targets, *(side for sides in self._sides for side in sides), *watched)
 
     @cached_property
     def sides(self) -> list[list[int]]:
@@ -162,16 +171,32 @@ class Event:
         return values
 
     def scores(self, given: Mapping[int, Array], count: int) -> Array:
-        """Return the targets and then their sides, (J + sides, n).
+        """Return the targets, then their sides, and then the watched values, each as a row (n,).
 
         Each side is capped at the margin of its limit.
         """
         targets = self.evaluate(given, count)
-        sides = iter(self.graph.evaluate(self.scored[len(self.targets) :], given))
+        sides = iter(self.graph.evaluate([each for own in self._sides for each in own], given))
         capped = [
             np.fmin(next(sides), targets[j]) for j, own in enumerate(self._sides) for _ in own
         ]
+        if self.watched:
+            capped.append(self.watched_values(given, count))
         return np.vstack([targets, *capped]) if capped else targets
+
+    def watched_values(self, given: Mapping[int, Array], count: int) -> Array:
+        """Return the watched values (W, n), or raise ValueError if a list has another length."""
+        rows, nodes = [], [node for node, _ in self.watched]
+        found = self.graph.evaluate(nodes, given)
+        for (node, length), value in zip(self.watched, found, strict=True):
+            if np.ndim(value) > 1 and len(value) != length:
+                wanted = f"one for each of the {length:,} times" if length > 1 else "one number"
+                raise ValueError(
+                    f"{self.graph.text(node)} is a list of {len(value):,}, and not {wanted}; take "
+                    "its max or min, or one element"
+                )
+            rows.append(np.broadcast_to(value, (length, count)))
+        return np.vstack(rows)
 
     def elements(self, given: Mapping[int, Array], count: int) -> Array:
         """Return, for each target and point (J, n), the element that governs its first list.

@@ -14,6 +14,7 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.event import Event, Outputs
+from bss_hpc.core.life import Life
 from bss_hpc.core.sweep import CrossSection, Sweep
 
 DEFAULT_ACCURACY = 0.05
@@ -53,8 +54,9 @@ class Problem:
     known: tuple[Array, list[Outputs]] | None = None  # reused points (n, d) and their outputs
     sign: float = 1.0  # the user's output is `sign * output`; for the text of warnings only
     is_external: bool = False  # the user makes the calls; for the text of warnings only
+    life: Life | None = None  # the job's [time] and [given]
     sweep: Sweep | None = None  # the job's [design]; one coordinate then holds the design value
-    # The last four fields are set only for the problem at one design value of a sweep.
+    # The last two fields are set only for the problem at one design value of a sweep.
     section: CrossSection | None = None
     section_of: "Problem | None" = None  # the problem over the whole range of design values
 

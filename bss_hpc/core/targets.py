@@ -56,9 +56,9 @@ def targets_of(
 
 def _fault(event: Event, place: int) -> str:
     """Return the message for a call whose target with this index is not finite."""
-    if event.limits:
+    if place < len(event.limits):
         return f"the limit {quote(event.limits[place])} has no value: its arithmetic gives NaN"
-    return f"{event.graph.text(event.targets[place])} is NaN or infinite"
+    return f"{event.graph.text(event.scored[place])} is NaN or infinite"
 
 
 def quantity_of(event: Event, sign: float, targets: Array) -> Array:

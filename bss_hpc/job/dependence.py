@@ -48,7 +48,7 @@ class Parameters:
         self._graph, self._names = Graph(), dict.fromkeys([*statements, *derived.programs])
         self._scope = self._graph.define(derived.program(of_inputs=True))
         self._constants = {
-            self._graph.add("name", name): np.array([stated["value"]])
+            self._graph.add("name", name): np.array([stated.get("elements", stated["value"])]).T
             for name, stated in self.settled.items()
             if stated.get("distribution") == "constant" and not (design and design.vary == name)
         }

@@ -45,7 +45,8 @@ SPELLINGS = {re.sub("-", "", name): name for name in FAMILIES} | {
 
 # One input as the job states it: "distribution" and its parameters. It may also have the keys of
 # LABELS, "data", "fit", "copula", and either "count" or "field". A parameter that is text is an
-# expression, except for the `location` of a fitted input.
+# expression, except for the `location` of a fitted input. The times of [time] are a constant list,
+# whose statement has their values as "elements".
 Statement = dict[str, Any]
 
 
@@ -98,7 +99,7 @@ def expressions_of(statement: Mapping[str, Any]) -> dict[str, str]:
 
 def parameters_of(statement: Mapping[str, Any]) -> dict[str, Any]:
     """Return the parameters of an input's distribution, whether stated or fitted."""
-    others = ("distribution", *LABELS, *LIST_KEYS, *DATA_KEYS, "copula")
+    others = ("distribution", *LABELS, *LIST_KEYS, *DATA_KEYS, "copula", "elements")
     stated = {key: value for key, value in statement.items() if key not in others}
     stated |= {"table": stated["table"]["packed"]} if "table" in stated else {}
     fit = statement.get("data", {}).get("fit", {})
@@ -302,6 +303,9 @@ def build_space(
         for name, own in layout.places.items()
         for column in layout.columns[own]
     }
+    for name, statement in statements.items():
+        own = layout.columns[layout.places[name]]
+        columns |= zip(own, map(Constant, statement.get("elements", ())), strict=False)
     if len(columns) > MAX_INPUTS:
         mistakes.add(
             "inputs",

@@ -9,6 +9,7 @@ from types import MappingProxyType
 from typing import Any
 
 from bss_hpc.core.event import Event
+from bss_hpc.core.life import Life
 from bss_hpc.core.sweep import Sweep
 from bss_hpc.core.text import read_text
 from bss_hpc.inputs import InputSpace
@@ -31,6 +32,15 @@ from bss_hpc.job.estimation import check_external, check_noise, read_estimate, r
 from bss_hpc.job.event import Derived, build_event, check_lists, read_derived, read_expressions
 from bss_hpc.job.inputs import Statement, read_inputs
 from bss_hpc.job.keys import known_keys, read_table
+from bss_hpc.job.life import (
+    Given,
+    build_life,
+    check_life,
+    check_stepped_evidence,
+    read_given,
+    read_time,
+    with_limits,
+)
 from bss_hpc.job.lists import list_names
 from bss_hpc.job.mistakes import ALIASES, Mistakes, fold
 from bss_hpc.job.published import check_published
@@ -45,6 +55,7 @@ from bss_hpc.job.tables import (
     SimulatorTable,
     Slurm,
 )
+from bss_hpc.job.time import TimeTable, as_stated, of_histories, of_steps, over_time
 from bss_hpc.job.walks import check_walks
 from bss_hpc.methods import METHODS
 from bss_hpc.simulators import Simulator
@@ -56,6 +67,8 @@ TABLES = (
     "derived",
     "simulator",
     "limits",
+    "time",
+    "given",
     "estimate",
     "design",
     "method",
@@ -80,17 +93,23 @@ class Job:
     derived: Mapping[str, str]
     simulator: SimulatorTable
     limits: Mapping[str, str]
+    time: TimeTable | None
+    given: Mapping[str, Given]
     estimate: Estimate
     design: DesignTable | None
     method: MethodTable
     slurm: Slurm
     folder: Path
     source: Path | None  # the job file, if there is one
-    _stated_method: Data  # [method] without its defaults, which depend on the other keys
+    # The tables that `replace` starts from, where they differ from those with the defaults, which
+    # depend on other keys.
+    _stated: Data
+    _stated_inputs: Data  # without the time, and with its name where a list has its length
     _derived_units: Mapping[str, str]
     # The notes on the job's CSV files, as in `Mistakes.notes`.
     _notes: dict[str, list[str]] = field(compare=False, repr=False)
     _event: Event = field(compare=False, repr=False)  # the event without its space
+    _life: Life | None = field(compare=False, repr=False)  # without its spaces
 
     def __init__(
         self,
@@ -103,12 +122,15 @@ class Job:
         title: str | None = None,
         correlation: Data | None = None,
         design: Data | None = None,
+        time: Data | None = None,
+        given: Data | None = None,
         method: Data | None = None,
         slurm: Data | None = None,
         folder: str | os.PathLike[str] = ".",
     ) -> None:
-        tables = (inputs, correlation, derived, simulator, limits, estimate, design, method, slurm)
-        self._read(dict(zip(TOP_KEYS, (title, *tables), strict=True)), Path(folder), Mistakes())
+        model = title, inputs, correlation, derived, simulator
+        tables = (*model, limits, time, given, estimate, design, method, slurm)
+        self._read(dict(zip(TOP_KEYS, tables, strict=True)), Path(folder), Mistakes())
 
     @classmethod
     def from_data(cls, data: Data, folder: str | os.PathLike[str] = ".") -> "Job":
@@ -133,7 +155,7 @@ class Job:
 
         A value of None removes its key.
         """
-        data = {**self._tables(), "method": self._stated_method}
+        data = {**self._tables(), **self._stated}
         for name, changes in tables.items():
             if not isinstance(changes, Mapping):
                 data[name] = changes
@@ -142,7 +164,7 @@ class Job:
                 changes = {ALIASES.get(key, key): value for key, value in changes.items()}
             if name == "correlation" and "matrix" in changes:
                 changes = {"pairs": None, **changes}
-            merged = {**data.get(name, {}), **changes}
+            merged = {**(data.get(name) or {}), **changes}
             data[name] = {key: value for key, value in merged.items() if value is not None} or None
         mistakes = Mistakes(self.source)
         job = object.__new__(Job)
@@ -160,8 +182,8 @@ class Job:
         if self.design is None:
             return self
         value = own_value(self.design.vary, self.inputs) if value is None else value
-        data = {**self._tables(), "method": self._stated_method, "design": None}
-        data["inputs"] = inputs_at(self.design.vary, self.inputs, value)
+        data = {**self._tables(), **self._stated, "design": None}
+        data["inputs"] = inputs_at(self.design.vary, self._stated_inputs, value)
         job = _rebuild(data, self.folder, self.source)
         vars(job)["_event"] = self._event
         return job
@@ -185,6 +207,18 @@ class Job:
         """
         return replace(self._event, space=self.space)
 
+    @cached_property
+    def life(self) -> Life | None:
+        """Return the job's [time] and [given] in the form that a method takes, if it has either."""
+        if self._life is None:
+            return None
+        whole = None
+        if self.time and self.time.is_stepped:
+            whole = _history_space(
+                self._stated_inputs, self.time, self.derived, self.correlation, Mistakes()
+            )
+        return replace(self._life, event=self.event, history_space=whole)
+
     @property
     def sweep(self) -> Sweep | None:
         """Return the job's [design] in the form that a method takes, or None if it has none."""
@@ -205,7 +239,7 @@ class Job:
         """Return the inputs that neither the simulator nor the event reads, as far as is known."""
         seen = self.inputs if simulator.seen is None else {*simulator.seen, *self.event.used_inputs}
         seen = self.space.dependence.with_ancestors(seen)
-        return [name for name in self.inputs if name not in seen]
+        return [name for name in self._stated_inputs if name not in seen]
 
     def build_simulator(self) -> Simulator:
         """Return the job's simulator, built from its files as they are now, or raise JobError."""
@@ -221,11 +255,7 @@ class Job:
         return simulator
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (
-            {**self._tables(), "method": self._stated_method},
-            self.folder,
-            self.source,
-        )
+        return _rebuild, ({**self._tables(), **self._stated}, self.folder, self.source)
 
     def _tables(self) -> dict[str, Any]:
         """Return the job's tables as dicts, with the defaults filled in."""
@@ -237,11 +267,13 @@ class Job:
             derived[name] = {"formula": derived[name], "unit": unit}
         tables = {
             "title": self.title,
-            "inputs": {name: dict(statement) for name, statement in self.inputs.items()},
+            "inputs": {name: dict(statement) for name, statement in self._stated_inputs.items()},
             "correlation": _plain(self.correlation),
             "derived": derived or None,
             "simulator": {k: v for k, v in simulator.items() if k in KEYS[self.simulator.kind]},
             "limits": dict(self.limits) or None,
+            "time": _plain(self.time),
+            "given": _plain(dict(self.given)) or None,
             "estimate": _plain(self.estimate),
             "design": _plain(self.design),
             "method": method | self.method.options,
@@ -255,11 +287,22 @@ class Job:
         With `trusted`, the slow checks of the inputs and of the files are left out.
         """
         folder = folder.absolute()
-        inputs, marginals = (
-            (tables["inputs"], {})
-            if trusted
-            else read_inputs(tables.get("inputs"), folder, mistakes)
-        )
+        has_life, as_given = tables.get("time") is not None or bool(tables.get("given")), tables
+        tables = with_limits(tables, mistakes) if has_life else tables
+        time = read_time(tables.get("time"), tables.get("inputs"), mistakes)
+        if tables.get("time") is not None and time is None:
+            mistakes.check(is_complete=False)  # Every use of the time's name would be another one.
+        listed, varying = over_time(tables.get("inputs"), time, mistakes)
+        inputs, marginals = (listed, {}) if trusted else read_inputs(listed, folder, mistakes)
+        stated_inputs, lists = inputs, list_names(listed)
+        if time and inputs:
+            stated_inputs = as_stated(inputs, time, varying)
+            inputs = (
+                of_steps(inputs, time, varying) if time.is_stepped else of_histories(inputs, time)
+            )
+            lists = (
+                [n for n in lists if n not in varying] if time.is_stepped else [*lists, time.name]
+            )
         correlation = None
         related = tables.get("correlation")
         related = {"matrix": related} if hasattr(related, "__array__") else related
@@ -278,15 +321,21 @@ class Job:
             tables.get("estimate"), bool(tables.get("limits")), mistakes
         )
         before, bare = len(mistakes), not (tables.get("limits") or estimate.output)
-        lists, outputs = list_names(tables.get("inputs")), None
+        outputs = None
         if simulator and inputs:
             outputs = output_names(simulator, derived, bare, bool(lists), mistakes)
         event = build_event(derived, limits, estimate, outputs, mistakes)
+        given, life = read_given(tables.get("given") or {}, mistakes), None
+        if has_life:
+            life = build_life(event, derived, outputs, time, varying, given, mistakes)
+            event = life.event
         sound = len(mistakes) == before or (simulator and simulator.kind != "formula")
         method = read_method(tables.get("method") or {}, estimate if clear else None, mistakes)
         check_noise(simulator.noise if simulator else None, method, mistakes)
         if simulator and simulator.external:
             check_external(method, mistakes)
+        if has_life:
+            check_life(tables, simulator, method, mistakes)
         check_walks(estimate, method, mistakes)
         check_published(tables, estimate, simulator, method, mistakes)
         slurm = Slurm(**read_table(Slurm, tables.get("slurm") or {}, "slurm", mistakes))
@@ -326,6 +375,12 @@ class Job:
                     check_lists(replace(event, space=space), built, has_surrogate, mistakes)
                     if simulator.kind != "python":  # for a Python model, the run only warns of this
                         check_use(design, replace(event, space=space), space, mistakes)
+            if life and time and time.is_stepped and not mistakes:
+                whole = _history_space(stated_inputs, time, texts, correlation, mistakes)
+                check_parameters(whole, mistakes)
+                spanned = replace(life, event=replace(event, space=space), history_space=whole)
+                if not mistakes:
+                    check_stepped_evidence(spanned, mistakes)
         mistakes.check()
         stated = {fold(key) for key, v in (tables.get("method") or {}).items() if v is not None}
         vars(self).update(
@@ -336,6 +391,10 @@ class Job:
             _derived_units=units,
             _notes=mistakes.notes,
             _event=event,
+            _life=life,
+            _stated_inputs=stated_inputs,
+            time=time,
+            given=MappingProxyType(given),
             correlation=correlation,
             simulator=simulator,
             estimate=estimate,
@@ -345,9 +404,10 @@ class Job:
             folder=folder,
             source=mistakes.source,
         )
-        vars(self)["_stated_method"] = {
-            key: value for key, value in self._tables()["method"].items() if key in stated
-        }
+        own = {key: value for key, value in self._tables()["method"].items() if key in stated}
+        vars(self)["_stated"] = {"method": own}
+        if tables is not as_given:
+            vars(self)["_stated"] |= {"limits": None, "estimate": dict(as_given["estimate"])}
 
 
 def load_job(path: str | os.PathLike[str]) -> Job:
@@ -372,11 +432,24 @@ def csv_notes(job: Job) -> list[str]:
     return list(dict.fromkeys(note for notes in job._notes.values() for note in notes))
 
 
+def _history_space(
+    stated: Data,
+    time: TimeTable,
+    derived: Mapping[str, str],
+    correlation: Correlation | None,
+    mistakes: Mistakes,
+) -> InputSpace:
+    """Return the space of a whole history's inputs, for a job whose calls analyse one time."""
+    inputs = of_histories(over_time(stated, time, mistakes)[0], time)
+    parameters = Parameters(inputs, Derived(derived, inputs, mistakes), None, mistakes)
+    return dependent_space(parameters, {}, correlation, mistakes)
+
+
 def _with_points(inputs: Data, convert: Callable[[Any], Any]) -> dict[str, Any]:
     """Return a copy of the inputs' statements, with `convert` applied to each field's points."""
     converted = {name: dict(statement) for name, statement in inputs.items()}
     for statement in converted.values():
-        if stated := statement.get("field"):
+        if (stated := statement.get("field")) and not isinstance(stated["points"], str):
             statement["field"] = {**stated, "points": convert(stated["points"])}
     return converted
 

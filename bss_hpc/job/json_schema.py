@@ -14,6 +14,7 @@ from bss_hpc.job.event import DERIVED_KEYS
 from bss_hpc.job.inputs import MAX_INPUTS, SPELLINGS, TRUNCATION, parameter_keys, statement_keys
 from bss_hpc.job.job import TABLES
 from bss_hpc.job.keys import MODELS, readers
+from bss_hpc.job.life import GIVEN_KEYS
 from bss_hpc.job.lists import LABELS, field_readers
 from bss_hpc.job.mistakes import ALIASES
 from bss_hpc.job.observations import FITS
@@ -37,6 +38,8 @@ def job_schema() -> Schema:
     derived = {"anyOf": [schema_of(values.expression), with_unit]}
     tables = {name: _table(_keys_of(MODELS[name])) for name in TABLES if name in MODELS}
     tables |= {"inputs": _named(_input()), "derived": _named(derived), "limits": formulas}
+    evidence = [schema_of(values.expression), _table(_of_readers(GIVEN_KEYS))]
+    tables["given"] = _named({"anyOf": evidence})
     tables |= {"simulator": _simulator(), "method": _method()}
     keys = {"title": {"type": "string"}} | {name: tables.get(name, {}) for name in TABLES}
     head = {"$schema": DRAFT, "title": "A job of bss-hpc"}
@@ -130,7 +133,8 @@ def _input() -> Schema:
             keys[key] = schema_of(values.number_list if key in LISTS else values.parameter)
     keys["value"] = schema_of(values.number)
     keys |= dict.fromkeys([*TRUNCATION, *TRUNCATION.values()], BOUND)
-    keys |= _of_readers({**LABELS, "count": values.whole(1, MAX_INPUTS)})
+    keys |= _of_readers(LABELS)
+    keys["count"] = {"anyOf": [schema_of(values.whole(1, MAX_INPUTS)), schema_of(values.line)]}
     keys |= {"data": {"type": ["string", "array"]}, "column": schema_of(values.line)}
     keys |= {"fit": schema_of(FITS), "copula": _table(_of_readers(copulas.READERS))}
     keys["field"] = _table(_of_readers(field_readers()))

@@ -13,6 +13,7 @@ from bss_hpc.job.tables import (
     SimulatorTable,
     Slurm,
 )
+from bss_hpc.job.time import TimeTable
 
 
 def readers(model: type) -> dict[str, Callable[[Any], Any]]:
@@ -22,6 +23,7 @@ def readers(model: type) -> dict[str, Callable[[Any], Any]]:
 
 
 MODELS: dict[str, type] = {
+    "time": TimeTable,
     "design": DesignTable,
     "slurm": Slurm,
     "correlation": Correlation,

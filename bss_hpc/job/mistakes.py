@@ -117,7 +117,7 @@ def _parts(dotted: str) -> list[str]:
 def _folded(key: str) -> str:
     """Return a dotted key in its standard spelling. The user's own names are left as they are."""
     parts = key[:200].split(".")
-    own = {"inputs": 1, "derived": 1, "limits": 1, "simulator": 2}.get(fold(parts[0]))
+    own = {"inputs": 1, "derived": 1, "limits": 1, "given": 1, "simulator": 2}.get(fold(parts[0]))
     own = None if own == 2 and fold("".join(parts[1:2])) != "outputs" else own
     parts = [part if i == own else fold(part) for i, part in enumerate(parts)]
     if parts[0] == "simulator" and parts[1:]:

@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeVar, runtime_checkable
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import (
     DesignPoint,
+    LifeFigures,
     LimitFigures,
     Progress,
     Sample,
@@ -42,6 +43,7 @@ class Outcome:
     design_points: tuple[DesignPoint, ...] = ()  # of the modes, with what true calls showed there
     confirms_points: bool = True  # False in results of formats 1 and 2, which keep their points
     sweep: SweepFigures | None = None
+    life: LifeFigures | None = None
     details: dict[str, float | int | str] = field(default_factory=dict)  # the method's own figures
 
 

@@ -7,6 +7,7 @@ of the event are called again, to see which limits fail there.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from bss_hpc.core.streams import stream
 from bss_hpc.core.targets import LARGEST_MARGIN
 from bss_hpc.methods.contract import Method, Outcome
 from bss_hpc.methods.importance import Attempts
+from bss_hpc.methods.life.sampled import UnderLife
 from bss_hpc.methods.monte_carlo import MonteCarlo, binomial_tail
 from bss_hpc.methods.moving_particles import Walks
 from bss_hpc.methods.parts import consistent_with_whole
@@ -71,7 +73,9 @@ class Limited:
 
 
 def sampling_method(make: Maker, problem: Problem, workers: Workers) -> Method[Any]:
-    """Return the method that `make` builds, wrapped in `UnderLimits` if the event has limits."""
+    """Return the method that `make` builds, with the wrappers that the problem needs."""
+    if problem.life:
+        return UnderLife(partial(sampling_method, make), make is not MonteCarlo, problem, workers)
     return UnderLimits(make, problem, workers) if problem.event.limits else make(problem, workers)
 
 

@@ -17,6 +17,7 @@ from bss_hpc.learning.search import Search
 from bss_hpc.learning.state import LearnerState
 from bss_hpc.methods import QUANTITIES, useful_batch
 from bss_hpc.methods.contract import Outcome
+from bss_hpc.methods.life.study import LifeStudy
 from bss_hpc.methods.studies.design.study import DesignStudy
 from bss_hpc.methods.studies.findings import Conclusion
 from bss_hpc.methods.studies.published import Published, first_size
@@ -25,6 +26,8 @@ from bss_hpc.methods.studies.thresholds import Thresholds
 
 def study_of(problem: Problem) -> Thresholds:
     """Return the study that answers the problem's question."""
+    if problem.life:
+        return LifeStudy()
     if problem.sweep:
         return DesignStudy()
     return Published() if problem.published else QUANTITIES[problem.quantity].load_study()()

@@ -23,6 +23,7 @@ from bss_hpc.learning.design_points import SAME, margin_of, place
 from bss_hpc.methods.contract import Outcome
 from bss_hpc.results.approximations import approximations
 from bss_hpc.results.input_rows import importance_rows, point_rows
+from bss_hpc.results.life import beside_evidence
 from bss_hpc.results.sensitivity import sensitivity_rows
 from bss_hpc.store.files import plain
 from bss_hpc.surrogate.model import Surrogate
@@ -47,6 +48,13 @@ def explain(job: Job, outcome: Outcome, ids: KnownIds | None = None) -> dict[str
         if sample is None or not 0 < sample.weights.sum() < np.inf or _is_guess(outcome, surrogate):
             return {"limits": _limits(job, outcome, None, ids)}
         event, sources = with_sources(sample)
+        if job.life and outcome.life and (surrogate is None or not job.life.is_plain):
+            return {
+                "limits": _limits(job, outcome, sample.weights / sample.weights.sum(), ids),
+                "importance": _importance(
+                    beside_evidence(job.life, outcome.life, event), [], job.space
+                ),
+            }
         modes, found = [], [] if level is None else find_modes(event, level)
         for mode in found:
             modes.append(_describe(mode, event, job, outcome, surrogate))

@@ -54,6 +54,9 @@ class Result:
     batch: int
     curve: list[dict[str, Any]] | None = None  # for a list of thresholds, in the job's order
     design: dict[str, Any] | None = None  # for a job with [design]
+    time: dict[str, Any] | None = None  # for a job with [time]
+    prior: dict[str, Any] | None = None  # for a job with evidence: the probability without it
+    given: dict[str, Any] | None = None  # for a job with evidence: what it has changed
     reliability_index: float | None = None
     # For a job with best fits to data: the probability that predictive fits would give.
     predictive_estimate: float | None = None
@@ -139,10 +142,9 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """Return the result as plain JSON data, in which a number that is not finite is None."""
         data = {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
-        if self.curve is None:
-            del data["curve"]
-        if self.design is None:
-            del data["design"]
+        for name in "curve", "design", "time", "prior", "given":
+            if data[name] is None:
+                del data[name]
         if not self.limits:
             del data["limits"]
         if not fits.best_fitted(self._record.job):
@@ -230,6 +232,10 @@ def _in_engineering_terms(record: Record, outcome: Outcome) -> dict[str, Any]:
         warnings += predictive.warnings(
             job, figures, outcome.estimate, names, explained["importance"]
         )
+    if job and job.life:
+        from bss_hpc.results.life import life_data
+
+        explained |= life_data(job.life, outcome.life)
     if record.ids and record.ids.varying:
         warnings.append(
             f"The ids in {listed(record.ids.varying)} differ from call to call, so none is named. "

@@ -83,7 +83,7 @@ class Loop:
         )
         level = event_level(job, outcome)
         is_learnt = METHODS[answered_by(method.name, outcome.details)].surrogate
-        if is_learnt or has_fixed_calls or setup.states or level is None:
+        if is_learnt or has_fixed_calls or setup.states or level is None or job.life:
             return outcome
         with one_thread():
             problem = setup.problem(self.ledger.record)

@@ -143,9 +143,8 @@ def _changes(record: Record, setup: RunSetup) -> dict[str, str]:
     old = UNSTATED | _flatten(Job.from_data(record.job).to_data()) | settled
     new = UNSTATED | settled | _flatten(setup.job.to_data())
     changes = {}
-    if list(record.job["inputs"]) != list(setup.job.inputs) or bool(record.names) != bool(
-        setup.names
-    ):
+    is_reordered = list(record.job["inputs"]) != list(setup.job.to_data()["inputs"])
+    if is_reordered or bool(record.names) != bool(setup.names):
         changes["inputs"] = f"the run has {listed(list(record.job['inputs']))}, in this order"
     limits = list(record.job.get("limits", ()))
     if limits != list(setup.job.limits) and set(limits) == set(setup.job.limits):
@@ -168,7 +167,9 @@ def _flatten(tables: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Return a job's tables as one dict with dotted keys, in a form that can be compared."""
     flat: dict[str, Any] = {}
     for key, value in tables.items():
-        if key == "points" and prefix.endswith(".field."):
+        if key == "points" and prefix.endswith(".field.") and isinstance(value, str):
+            flat[prefix + key] = value  # the name of the time
+        elif key == "points" and prefix.endswith(".field."):
             flat[prefix + key] = Points.from_data(value).digest
         elif PACKED.fullmatch(prefix + key):
             flat[prefix + key] = (

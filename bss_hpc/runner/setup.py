@@ -178,5 +178,6 @@ class RunSetup:
             known=reuse.known(record.reused, self.job),
             sign=estimate.sign,
             is_external=bool(self.job.simulator.external),
+            life=self.job.life and replace(self.job.life, event=event),
             sweep=self.job.sweep,
         )

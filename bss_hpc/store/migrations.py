@@ -13,7 +13,7 @@ from bss_hpc.core.event import Event
 Fields = dict[str, Any]  # as trees
 Change = Callable[[str, Fields], tuple[str, Fields]]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # These methods journal every call, so their state in formats 1 and 2 is never read. The run starts
 # again at its first step, and its learner is given the journal.
@@ -77,7 +77,17 @@ def _to_3(tag: str, fields: Fields) -> tuple[str, Fields]:
     return tag, ADDED_IN_3.get(tag, {}) | fields
 
 
-CHANGES: dict[int, Change] = {1: _to_2, 2: _to_3}  # from each format to the next
+# The fields that format 4 added to each stored class, with their values (as trees) in an older run.
+ADDED_IN_4: dict[str, Fields] = {
+    "Outcome": {"life": None},
+}
+
+
+def _to_4(tag: str, fields: Fields) -> tuple[str, Fields]:
+    return tag, ADDED_IN_4.get(tag, {}) | fields
+
+
+CHANGES: dict[int, Change] = {1: _to_2, 2: _to_3, 3: _to_4}  # from each format to the next
 
 
 def migrate(tree: Any, version: int) -> Any:

@@ -256,6 +256,17 @@ class Surrogate:
         pairs = zip(self.posteriors, self._projections(points), strict=True)
         return [posterior.spec.warp.inverse(posterior.mean(own)) for posterior, own in pairs]
 
+    def means(self, points: Array) -> list[Array]:
+        """Return the mean of each warped response, (n,) or (n, k), at the points (n, d)."""
+        pairs = zip(self.posteriors, self._projections(points), strict=True)
+        return [posterior.mean(own) for posterior, own in pairs]
+
+    def watched(self, inputs: Mapping[int, Array], warped: Sequence[Array]) -> Array:
+        """Return the event's watched values (W, n), from its inputs and the warped responses."""
+        pairs = zip(self.posteriors, warped, strict=True)
+        values = [posterior.spec.warp.inverse(each) for posterior, each in pairs]
+        return self.event.watched_values(self._given(inputs, values), len(warped[0]))
+
     def predictive(self, points: Array) -> Predictive:
         """Return the predicted distribution of the targets, as levels, at the points (n, d)."""
         mean, parts = self._propagate(points)
@@ -271,8 +282,7 @@ class Surrogate:
         """Return the means (J, n) of `predictive` at the points, without the cost of deviations."""
         if not self._follows_posterior_means:
             return self.predictive(points).mean
-        pairs = zip(self.posteriors, self._projections(points), strict=True)
-        return self._levels_from(points, [posterior.mean(own) for posterior, own in pairs])
+        return self._levels_from(points, self.means(points))
 
     def gradient(self, points: Array, rows: Array) -> Array:
         """Return the gradient (n, d) at each point of the `mean` of the target in `rows` (n,).
@@ -400,7 +410,7 @@ class Surrogate:
     def alone(self, limit: int) -> "Surrogate":
         """Return the surrogate of one limit, which predicts only the responses that it needs."""
         target, name = self.event.targets[limit], self.event.limits[limit]
-        event = replace(self.event, targets=(target,), limits=(name,), gate=0)
+        event = replace(self.event, targets=(target,), limits=(name,), gate=0, watched=())
         needed = list(compress(self.responses, self._enters[:, limit]))
         return replace(self, event=event, responses=needed, gate=0, classifier=None)
 
@@ -441,7 +451,7 @@ class Surrogate:
         """
         graph, learnt = self.event.graph, set(self._nodes)
         owners = [graph.places[key] for key in self._lists_by_owner if key is not None]
-        live = set(graph.below(self.event.targets, learnt)) - learnt
+        live = set(graph.below(self.event.roots, learnt)) - learnt
         live &= set(graph.below(owners, learnt))
         return [node for node in self.event.reductions if node in live]
 
@@ -557,7 +567,7 @@ class Surrogate:
     def _given(self, inputs: Mapping[int, Array], values: Sequence[Array]) -> dict[int, Array]:
         """Return the values of the inputs, the learnt numbers and the reductions, by node."""
         learnt = zip(self._nodes, self.responses, values, strict=True)
-        given = {**inputs, **{node: value for node, each, value in learnt if each.owner is None}}
+        given = {**inputs, **{node: value.T for node, each, value in learnt if each.owner is None}}
         for node in self._reductions:
             lists, elements = self._lists_under(node, values)
             (given[node],) = self.event.graph.evaluate([node], given | lists, elements)

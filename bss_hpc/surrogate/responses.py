@@ -99,25 +99,30 @@ class _Chooser:
         """Return the fitted responses.
 
         An output that is a number is learnt as it is. A list under a `max` or `min` is learnt by
-        its elements, and any other list as the number that it is reduced to.
+        its elements, and any other list as the number that it is reduced to. A history, which has
+        an element for each time, is learnt whole, since every time has a probability of its own.
         """
         event, graph, threshold = self.event, self.event.graph, self.threshold
         shapes = self.training.good_calls[0]
         lists = {node for name, node in event.outputs.items() if np.ndim(shapes[name])}
+        histories = self._histories(lists)
         reduced = {
             node: sorted(own)
             for node in event.reductions
-            if (own := lists & set(graph.below(graph.operands(node), event.reductions)))
+            if (
+                own := lists
+                & set(graph.below(graph.operands(node), event.reductions)) - {*histories}
+            )
         }
-        chosen: list[Response] = []
-        whole = jumping = self._jumping(threshold)
+        chosen = [self._fitted(node, None, np.arange(size)) for node, size in histories.items()]
+        whole = jumping = [] if histories else self._jumping(threshold)
         for node in reversed(reduced):
-            if node not in whole and node in graph.below(event.targets, whole):
+            if node not in whole and node in graph.below(event.roots, whole):
                 by_element = self._by_element(node, reduced[node])
                 chosen += by_element
                 whole = whole if by_element else [*whole, node]
         outputs = set(event.outputs.values()) - lists
-        numbers = [node for node in graph.below(event.targets, whole) if node in {*whole, *outputs}]
+        numbers = [node for node in graph.below(event.roots, whole) if node in {*whole, *outputs}]
         (target, *_) = event.targets
         # A number that is compared with the threshold is learnt about it, in the event's sign.
         if not event.limits and (
@@ -126,6 +131,12 @@ class _Chooser:
             return [self._fitted(target, threshold=threshold)]
         edges = {node: threshold if node in jumping else None for node in numbers}
         return [*(self._fitted(node, threshold=edge) for node, edge in edges.items()), *chosen]
+
+    def _histories(self, lists: set[int]) -> dict[int, int]:
+        """Return the length of each of these outputs that enters a watched list, by node."""
+        graph, call = self.event.graph, self.training.good_calls[0]
+        shaping = graph.shaping(node for node, length in self.event.watched if length > 1)
+        return {node: len(call[graph.nodes[node][1]]) for node in sorted(lists & shaping)}
 
     def _jumping(self, threshold: float) -> list[int]:
         """Return the targets of which only the sign is informative.
@@ -202,8 +213,14 @@ class _Chooser:
         return response
 
     def _remoteness(self, node: int) -> Array:
-        """Return how far each call is from failing any of the targets that a node enters."""
-        enters = [node in self.event.graph.below([target]) for target in self.event.targets]
+        """Return how far each call is from failing any of the targets that a node enters.
+
+        No call is remote from the evidence, which may lie anywhere.
+        """
+        event, life = self.event, self.problem.life
+        if life and node in event.graph.below(each.node for each in life.evidence):
+            return np.zeros(self.training.values.shape[1])
+        enters = [node in event.graph.below([target]) for target in event.targets]
         gaps = self.threshold - self.training.values[enters]
         return remoteness_of(gaps, self.problem.seen.shape[1])
 
@@ -221,7 +238,7 @@ def data_of(event: Event, training: TrainingSet, response: Response) -> tuple[Ar
     """
     node = event.graph.places[response.key]
     points = response.project(event.snap(training.points[~training.failed]))
-    if response.owner is None:
+    if response.elements is None:
         return points, np.array(training.numbers[response.key])
     name = event.graph.nodes[node][1]
     return points, np.array([call[name][response.elements] for call in training.good_calls])

@@ -187,7 +187,7 @@ class TrainingSet:
         """Append a call's `numbers` and `winners`, and return its targets (J,)."""
         graph = event.graph
         given = event.given_inputs(point[None]) | event.given_outputs(call)
-        for node in graph.below(event.targets):
+        for node in graph.below(event.roots):
             if (action := graph.action(node)) in REDUCTIONS:
                 operand = graph.operands(node)[0]
                 (given[operand],) = graph.evaluate([operand], given)

@@ -1,0 +1,280 @@
+"""The study under [time] or [given], for the surrogate methods.
+
+Its one goal is failure at any time, before the evidence. Once that goal's checks have passed, three
+more must pass on the same surrogate: every figure's error must be small enough, the probes must
+reach as far as the rarest figure needs, and fresh calls must go as predicted where the figures
+arise.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.estimates import Progress
+from bss_hpc.core.life import Life
+from bss_hpc.core.problem import Problem
+from bss_hpc.core.streams import stream
+from bss_hpc.integration.sample import ExcursionSample
+from bss_hpc.learning.acquisition import choose
+from bss_hpc.learning.checks.check import (
+    NeedsCalls,
+    NeedsCorrection,
+    NeedsPending,
+    NeedsRefinement,
+    Passed,
+    Review,
+)
+from bss_hpc.learning.checks.failed_calls import FailedCallRegion
+from bss_hpc.learning.checks.probes import WideProbes, owed_probes
+from bss_hpc.learning.correcting import MOST_SURPRISE
+from bss_hpc.learning.planner import Planner
+from bss_hpc.learning.plans import Plan, Request, Signal
+from bss_hpc.learning.state import LearnerState
+from bss_hpc.learning.views import GoalView, Round
+from bss_hpc.methods.life.aims import Found
+from bss_hpc.methods.life.conclusion import Curve, conclude_life
+from bss_hpc.methods.life.learnt import find_aims, predicted
+from bss_hpc.methods.life.paths import PathErrors, path_errors
+from bss_hpc.methods.life.proposal import Proposal
+from bss_hpc.methods.life.tally import (
+    CUMULATIVE,
+    EVIDENCE,
+    HAZARD,
+    PRIOR,
+    Tally,
+    allowed_errors,
+    needed_times,
+)
+from bss_hpc.methods.studies.findings import Conclusion
+from bss_hpc.methods.studies.thresholds import Thresholds
+from bss_hpc.surrogate.model import Surrogate
+from bss_hpc.surrogate.origins import Purpose
+
+# One round of draws has so many histories, and so many more for each time, up to the last number.
+DRAWS, DRAWS_PER_TIME, MOST_DRAWS = 8000, 250, 30_000
+FIRST_REFITS = 2
+MOST_ROUNDS = 40  # of draws, at the default accuracy
+# The surrogate and the sampling may have these shares of a figure's allowed error.
+MODEL_SHARE, SAMPLING_SHARE = 0.85, 0.4
+UNSEEN_SHARE = 0.25  # This share of the accuracy stands for what no call has met.
+STALE_GROWTH = 1.3  # The aims are sought again when the training set has grown by this factor.
+CONFIRMATIONS = 4
+# The probes of failure after the evidence go no farther than for an event this many times rarer.
+# Many measurements make every history unlikely, but they do not move the failures outwards.
+DEEPEST_PROBES = 1e-3
+MOST_RETURNS = 3  # The run learns again so often if a correction contradicts the surrogate.
+
+
+@dataclass
+class LifeState:
+    """The work on the figures."""
+
+    found: list[Found] = field(default_factory=list)
+    found_at: int = 0  # the size of the training set when the aims were sought
+    proposal: Proposal | None = None
+    confirming: list[int] = field(default_factory=list)  # the numbers of the latest such calls
+    curve: Curve | None = None  # It is set while all the checks pass.
+    returns: int = 0
+
+
+class LifeStudy(Thresholds):
+    """Gives the probability at each time, given the evidence."""
+
+    def plan(self, planner: Planner) -> Plan:
+        state = planner.state
+        own = state.study = state.study or LifeState()
+        plan = super().plan(_LifePlanner(**vars(planner)))
+        if isinstance(plan, Request):  # Its estimate is that of the goal, which was not asked for.
+            return replace(plan, progress=Progress(plan.progress.stage))
+        if plan is Signal.DONE and state.answers and state.answers[0].ending == "converged":
+            curve = _curve_of(planner.problem, state)
+            if curve.shared > UNSEEN_SHARE * planner.problem.target and own.returns < MOST_RETURNS:
+                own.returns += 1
+                state.drop_answers()
+                return Signal.AGAIN
+            estimate = float(curve.tally.figures[CUMULATIVE, -1])
+            state.progress = Progress("done", estimate, float(curve.covs[CUMULATIVE, -1]))
+        return plan
+
+    def is_too_coarse(self, problem: Problem, state: LearnerState) -> bool:
+        is_finer = state.ended_with is not None and problem.target < state.ended_with[0]
+        return is_finer or super().is_too_coarse(problem, state)
+
+    def conclude(self, problem: Problem, state: LearnerState) -> Conclusion:
+        of_goal = super().conclude(problem, state)
+        region = FailedCallRegion.of(state.notes).region
+        curve = _curve_of(problem, state) if state.answers else None
+        return conclude_life(problem, of_goal, curve, region.bound if region else 0.0)
+
+
+def _curve_of(problem: Problem, state: LearnerState) -> Curve:
+    """Return the figures that have passed their checks, or else those of the latest surrogate.
+
+    If true calls have corrected the goal's probability, every figure may be as far out.
+    """
+    assert problem.life is not None
+    own, answer = state.study or LifeState(), state.answers[0]
+    if (curve := own.curve) is None or answer.obstacle:
+        surrogate = Surrogate.of(problem, state.training, state.responses.members, 0.0)
+        work = _Work(problem, surrogate, LifeState(), stream(problem.seed, "last figures"))
+        curve = work.measure(work.errors(len(state.training)))
+    bias = abs(math.log(max(answer.correction_factor, 1e-9)))
+    if not problem.life.is_stepped:
+        prior = max(float(curve.tally.figures[PRIOR, -1]), 1e-300)
+        bias = abs(math.log(max(answer.probability, 1e-300) / prior))
+    chance = 2 * math.hypot(answer.cov, curve.covs[PRIOR, -1])
+    unchecked = answer.cov if answer.obstacle else 0.0
+    return replace(curve, shared=math.hypot(math.sqrt(max(bias**2 - chance**2, 0)), unchecked))
+
+
+class _LifePlanner(Planner):
+    """A planner that makes the checks of the figures after those of the goal."""
+
+    def assess(self, round_: Round) -> tuple[GoalView, Review]:
+        view, review = super().assess(round_)
+        own: LifeState = self.state.study
+        own.curve = None
+        if not isinstance(review, Passed | NeedsCorrection):
+            return view, review
+        if view.proposals:
+            return view, NeedsPending()
+        work = _Work(self.problem, view.surrogate, own, view.stream("figures"))
+        errors = work.errors(view.evaluations)
+        if work.tally.failures.weights.any():
+            if (needs := self._needs(work, errors, view)) is not None:
+                return view, needs
+            if own.found_at < view.evaluations - CONFIRMATIONS:
+                work.search(view.evaluations)
+        own.curve = work.measure(errors)
+        self.state.goal.passed += work.shown()
+        return view, review
+
+    def _needs(self, work: "_Work", errors: PathErrors, view: GoalView) -> Review | None:
+        """Return the calls that the figures still need, if there are any."""
+        own: LifeState = self.state.study
+        life, figures = work.life, work.tally.figures
+        allowed = allowed_errors(life, figures, view.accuracy)
+        is_rough = (errors.relative * figures > MODEL_SHARE * allowed)[[CUMULATIVE, HAZARD]].any()
+        if is_rough:
+            own.confirming = []
+            if not errors.masses.any():
+                return NeedsRefinement()
+            return NeedsCalls(Purpose.REFINEMENT, _most_telling(view, errors, view.size or 1))
+        if len(probes := _owed_probes(life, figures, view)):
+            return NeedsCalls(Purpose.PROBE, probes)
+        ended = {each.number for each in view.training.origins}.issuperset(own.confirming)
+        surprise = self.state.responses.surprise(len(own.confirming))
+        if own.confirming and ended and surprise <= MOST_SURPRISE:
+            return None
+        count = CONFIRMATIONS + -CONFIRMATIONS % view.batch
+        own.confirming = [self.state.proposals.count + each for each in range(count)]
+        return NeedsCalls(Purpose.CONFIRMATION, work.confirming_points(errors, count))
+
+
+def _most_telling(view: GoalView, errors: PathErrors, count: int) -> Array:
+    """Return the calls that remove most of the responses' variance where it matters."""
+    masses = errors.masses
+    if classifier := view.surrogate.classifier:
+        safe = masses * (classifier.margins(errors.points) < -view.settings.candidate_safety)
+        masses = safe if safe.any() else masses
+    even = np.ones(len(masses))
+    sample = ExcursionSample(errors.points, masses, 0 * even, even)
+    few = sample.pruned(max(view.settings.candidates, 2 * count), view.stream("candidates"))
+    return choose(_AllResponses(view.surrogate), few, "timse", count)
+
+
+@dataclass(frozen=True)
+class _AllResponses:
+    """The responses' errors together. It follows `integration/integrand.py:Correlated`."""
+
+    surrogate: Surrogate
+
+    def correlation(self, points: Array, observed: bool = False) -> Array:
+        pairs = zip(self.surrogate.responses, self.surrogate.posteriors, strict=True)
+        project = self.surrogate.project
+        return np.mean([own.correlation(project(each, points), observed) for each, own in pairs], 0)
+
+
+def _owed_probes(life: Life, figures: Array, view: GoalView) -> Array:
+    """Return the probes (k, d) for a missed region that would matter at the rarest needed time."""
+    rarest = float(figures[CUMULATIVE, needed_times(life, figures)].min())
+    evidence = min(max(float(figures[EVIDENCE, -1]), DEEPEST_PROBES), 1.0)
+    probes = WideProbes.of(view.notes)
+    power = probes.POWER_IF_SURPRISED if probes.is_surprised else probes.POWER
+    return owed_probes(view, rarest * evidence, probes.MISSED_SHARE, power)[0]
+
+
+class _Work:
+    """The integration of one surrogate. It keeps the aims and the proposal in the state."""
+
+    def __init__(
+        self, problem: Problem, surrogate: Surrogate, state: LifeState, rng: np.random.Generator
+    ) -> None:
+        assert problem.life is not None
+        self.life, self.accuracy = problem.life, problem.target
+        self.surrogate, self.state, self.rng = surrogate, state, rng
+        self.size = min(DRAWS + DRAWS_PER_TIME * len(self.life.times), MOST_DRAWS)
+
+    def search(self, evaluations: int) -> None:
+        """Seek the aims, and fit a new proposal to them."""
+        found = find_aims(self.life, self.surrogate, self.rng)
+        samples = [each.draws for each in found if each.draws is not None]
+        self.state.found = [replace(each, draws=None) for each in found]
+        self.state.proposal = Proposal.of(self.life.space.dimension, samples, self.rng)
+        self.state.found_at = evaluations
+        for _ in range(FIRST_REFITS):
+            self._draw(refits=True)
+
+    def errors(self, evaluations: int) -> PathErrors:
+        """Draw one round of histories, set `tally` to it, and return the surrogate's errors."""
+        if evaluations >= STALE_GROWTH * self.state.found_at:
+            self.search(evaluations)
+        points, weights, self.tally = self._draw(refits=True)
+        return path_errors(self.life, self.surrogate, points, weights, self.accuracy, self.rng)
+
+    def measure(self, errors: PathErrors) -> Curve:
+        """Return the figures, with sampling errors that hardly matter."""
+        tally = None
+        for _ in range(math.ceil(MOST_ROUNDS * max(0.05 / self.accuracy, 1) ** 2)):
+            tally = self._draw(refits=False)[2].after(tally, self.rng)
+            allowed = allowed_errors(self.life, tally.figures, self.accuracy)
+            if np.all(tally.deviations <= SAMPLING_SHARE * allowed):
+                break
+        assert tally is not None
+        model = np.hypot(errors.relative, UNSEEN_SHARE * self.accuracy)
+        return Curve(tally=tally, found=self.state.found, model=model)
+
+    def confirming_points(self, errors: PathErrors, count: int) -> Array:
+        """Return calls (count, d) where the errors arise, and at failures spread over the times."""
+        failures, rng = self.tally.failures, self.rng
+        odds = failures.weights / np.bincount(failures.first, failures.weights)[failures.first]
+        odds *= needed_times(self.life, self.tally.figures)[failures.first] + 1e-9
+        unsure = min(count // 2, np.count_nonzero(errors.masses))
+        drawn = failures.take(rng.choice(len(odds), count - unsure, p=odds / odds.sum()))
+        points = self.life.call_points_at(drawn.points, drawn.first)
+        if not unsure:
+            return points
+        chances = errors.masses / errors.masses.sum()
+        return np.vstack([points, rng.choice(errors.points, unsure, replace=False, p=chances)])
+
+    def shown(self) -> list[str]:
+        """Return what the checks of the figures have shown, for the report."""
+        where = "after the evidence" if self.life.is_conditional else "at each time"
+        count = len(self.state.confirming)
+        return (
+            [f"{count} new calls, where failure is likely {where}, went as predicted."]
+            if count
+            else []
+        )
+
+    def _draw(self, refits: bool) -> tuple[Array, Array, Tally]:
+        """Return a round's points, their weights and their tally. It may refit the proposal."""
+        assert self.state.proposal is not None
+        points, weights = self.state.proposal.draw(self.size, self.rng)
+        histories = predicted(self.life, self.surrogate, points)
+        if refits:
+            refitted = self.state.proposal.refit(self.life, points, weights, histories, self.rng)
+            self.state.proposal = refitted
+        return points, weights, Tally.of(self.life, points, weights, histories)
