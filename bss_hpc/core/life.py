@@ -42,13 +42,13 @@ class Histories:
     @cached_property
     def is_known(self) -> Array:
         """Return which points (n,) have a whole history."""
-        return ~np.isnan(self.margins).any(axis=(0, 1))
+        return ~np.isnan(self.margins.max(axis=(0, 1)))
 
     @cached_property
     def first_failure(self) -> Array:
         """Return the index (n,) of the first time at which a limit fails, or T if none does."""
         fails = (self.margins > 0).any(axis=0)
-        return np.where(fails.any(axis=0), fails.argmax(axis=0), len(fails))
+        return np.where(fails.any(axis=0), fails.argmax(axis=0), self.margins.shape[1])
 
     def likelihood(self, survived: int) -> Array:
         """Return the likelihood (n,) of all the evidence, with that many times survived."""

@@ -67,6 +67,10 @@ def left_open(job: Job, tables: Data, result: Data) -> Iterator[str]:
         yield missed
     if not all(row["accurate"] for row in result.get("design", {}).get("curve", [])):
         yield "A larger error at the points of the curve that are not marked as checked."
+    if job.time and job.time.is_stepped and METHODS[_method(result)].surrogate:
+        yield "A failure mode that exists only at a few times, other than the first and the last."
+    if job.given:
+        yield "Inputs that fit the evidence as well, in a region that no call has met."
     if result["failed_calls"] and job.simulator.on_error == "skip":
         yield "Failure where calls gave no output. The interval allows for it."
     if fields := list(job.space.fields):

@@ -62,6 +62,7 @@ def of_job(job: Job, record: Record) -> Iterator[str]:
         yield section(f"Correlation ({job.correlation.kind})", rows)
     yield from map(pairs.as_text, pairs.dependent_pairs(job.at()))
     yield from _design(job)
+    yield from _life(job)
     if record.reused is not None:
         reused = numerals.counted(len(record.reused.outputs), "evaluation")
         yield "\n  ".join([f"{reused} will be reused.", *record.reused.notes])
@@ -101,6 +102,18 @@ def _design(job: Job) -> Iterator[str]:
         rows.append([number(end, 10), *ranges.input_row(job.at(end), [owner])[1:]])
     notes = [[aim], ["The simulator is called all along the range, and must work at both ends."]]
     yield section(f"Design (the job's own {design.vary} is {own})", rows + notes)
+
+
+def _life(job: Job) -> Iterator[str]:
+    """Yield a paragraph on the times and a table of the evidence, if the job has them."""
+    if time := job.time:
+        span = " to ".join(number(time.values[k], 10) for k in (0, -1))
+        each = "analyses one of them" if time.is_stepped else "covers them all"
+        yield wrapped(
+            f"There are {len(time.values):,} times, {time.name} {span}. Each call {each}."
+        )
+    if job.given:
+        yield section("Evidence", [[name, words.evidence_text(e)] for name, e in job.given.items()])
 
 
 def of_trial(setup: RunSetup, found: Rehearsal) -> Iterator[str]:

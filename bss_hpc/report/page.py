@@ -15,11 +15,12 @@ from bss_hpc.report import assurance, change_charts, facts, model, progress_char
 from bss_hpc.report.charts import styled
 from bss_hpc.report.design_chart import design
 from bss_hpc.report.fit_chart import fit_chart
+from bss_hpc.report.life_charts import moved, over_time
 from bss_hpc.report.list_charts import list_charts
 from bss_hpc.report.pair_chart import pair_chart
 from bss_hpc.report.pairs import dependent_pairs
 from bss_hpc.report.validation_chart import leave_out, predicted_well, validation
-from bss_hpc.results import design_words, fits, numerals, words
+from bss_hpc.results import design_words, fits, life_words, numerals, words
 from bss_hpc.results.explanation import surrogate_of
 from bss_hpc.results.recorded import answered_job
 from bss_hpc.results.result import result_of
@@ -51,7 +52,7 @@ def render(run: Snapshot) -> str:
         lstrip_blocks=True,
     )
     pages.filters.update(number=numerals.number, percent=numerals.percent, typeset=_typeset)
-    for module in design_words, facts, fits, model, numerals, words:
+    for module in design_words, facts, fits, life_words, model, numerals, words:
         pages.globals[module.__name__.rpartition(".")[2]] = module
     with one_thread(), styled():
         return words.printable(pages.get_template("report.html.j2").render(_context(run)))
@@ -85,6 +86,8 @@ def _context(run: Snapshot) -> dict[str, Any]:
     fitted = list(fits.fitted(record.job))[:MOST_FITS]
     charts = {
         "curve": change_charts.design_curve(record.job, result),
+        "time": over_time(result),
+        "evidence": moved(result),
         "convergence": progress_charts.convergence(record, result),
         "tail": None if job.limits else progress_charts.tail(record, result),
         **{f"list {name}": each for name, each in list_charts(job, record.job, result).items()},

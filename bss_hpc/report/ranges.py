@@ -21,8 +21,9 @@ def input_rows(job: Job, most: int = SHOWN_INPUTS) -> list[list[str]]:
     The low and high values are each passed once in a million. With more than `most` inputs,
     neighbours with the same distribution share a row, and any rows beyond `most` are left out.
     """
-    runs = [list(run) for _, run in groupby(job.inputs, lambda name: dict(job.inputs[name]))]
-    runs = runs if len(job.inputs) > most else [[name] for name in job.inputs]
+    names = [name for name in job.inputs if not (job.time and name == job.time.name)]
+    runs = [list(run) for _, run in groupby(names, lambda name: dict(job.inputs[name]))]
+    runs = runs if len(names) > most else [[name] for name in names]
     rows = [input_row(job, run) for run in runs[:most]]
     if left := sum(map(len, runs[most:])):
         rows.append([f"{left:,} more", "", "", "", ""])

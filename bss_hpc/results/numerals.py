@@ -1,7 +1,7 @@
 """Formats numbers, shares and durations, with only the digits that are meaningful."""
 
 import math
-from decimal import Decimal
+from decimal import ROUND_CEILING, Context, Decimal
 from typing import Any
 
 
@@ -16,6 +16,11 @@ def number(value: float | None, digits: int = 5, zeros: bool = False) -> str:
     rounded = rounded if zeros and value else rounded.normalize()
     plain = value == 0 or -3 <= rounded.adjusted() < 7
     return f"{rounded:f}" if plain else f"{rounded:e}".replace("+", "")
+
+
+def rounded_up(bound: float) -> float:
+    """Return an upper bound rounded up to two significant digits."""
+    return float(Context(2, ROUND_CEILING).create_decimal(repr(bound)))
 
 
 def digits_for(value: float | None, spread: float, least: int = 3) -> int:

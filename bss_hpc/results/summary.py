@@ -5,13 +5,14 @@ import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
-from bss_hpc.results import design_words, fits, numerals, words
+from bss_hpc.results import design_words, fits, life_words, numerals, words
 from bss_hpc.results.numerals import number, percent
 from bss_hpc.results.words import Data, printable
 from bss_hpc.store.record import Record
 
 WIDTH = 96
 MOST_INPUTS, MOST_MODES, MOST_LIMITS, MOST_ELEMENTS = 10, 4, 12, 3
+MOST_TIMES = 10
 MOST_COMPARED = 3  # the most modes in the table of FORM and SORM, whose cells are wide
 MOST_CHANGES = 6  # the most rows of `sensitivity` that are shown
 
@@ -31,6 +32,13 @@ def summary(result: Data, record: Record) -> str:
     if (design := result.get("design")) and design["curve"]:
         rows = [[design["name"], "probability", "95% interval", ""], *words.design_rows(result)]
         parts.append(section("Along the range", rows + [[n] for n in words.design_notes(result)]))
+    if (time := result.get("time")) and time["rows"]:
+        rows = [[time["name"], *life_words.TIME_HEADER], *life_words.time_rows(result, MOST_TIMES)]
+        parts.append(section("Over time (result.json has every row)", rows))
+    if result.get("given", {}).get("inputs"):
+        parts.append(section("The evidence", life_words.evidence_rows(result)))
+        rows = [life_words.MOVED_HEADER, *life_words.moved_rows(result, MOST_CHANGES)]
+        parts.append(section("Inputs that the evidence moved most", rows))
     if result.get("limits"):
         parts.append(_limits(result, record))
     if result["importance"]:

@@ -6,14 +6,14 @@
 import math
 import re
 from collections.abc import Mapping
-from decimal import ROUND_CEILING, Context
 from typing import Any
 
 from bss_hpc.core.event import NOT
 from bss_hpc.core.ids import id_text
 from bss_hpc.core.intervals import reliability_index
 from bss_hpc.methods import QUANTITIES
-from bss_hpc.results.numerals import digits_for, number, percent, with_interval
+from bss_hpc.results import life_words
+from bss_hpc.results.numerals import digits_for, number, percent, rounded_up, with_interval
 from bss_hpc.store.record import Record
 
 Data = Mapping[str, Any]
@@ -62,6 +62,8 @@ def question(job: Data) -> str:
         lower, upper = (number(each, 10) for each in design["range"])
         span = f"{design['vary']} from {lower} to {upper} {varied_unit(job)}".strip()
         return f"{question({**job, 'design': None})}, for {span}"
+    if conditions := life_words.conditions(job):
+        return question({**job, "time": {}, "given": {}}) + conditions
     asked, name = job["estimate"], subject(job)
     if limits := job.get("limits"):
         if len(limits) == 1 and NOT not in asked.get("event", "").lower().replace("(", " "):
@@ -125,6 +127,16 @@ def limit_text(limits: Mapping[str, str], name: str) -> str:
     return f"{NOT}({text})" if name.startswith(NOT) else text
 
 
+def evidence_text(entry: str | Data) -> str:
+    """Return one entry of [given] on one line."""
+    if isinstance(entry, str):
+        return one_line(entry)
+    if "likelihood" in entry:
+        return f"likelihood {one_line(entry['likelihood'])}"
+    value, std = _value(entry["value"]), _value(entry["std"])
+    return f"{one_line(entry['measured'])} measured as {value} ± {std}"
+
+
 def limit_rows(result: Data, job: Data) -> list[list[str]]:
     """Return a table row for each limit, the largest share first.
 
@@ -135,7 +147,7 @@ def limit_rows(result: Data, job: Data) -> list[list[str]]:
     for limit in sorted(result.get("limits", []), key=lambda row: -(row["share"] or 0)):
         own = with_interval(limit["estimate"], limit["interval"]) if limit["interval"] else ("", "")
         if limit["interval"] and not limit["interval"][0]:
-            own = f"at most {number(_rounded_up(limit['interval'][1]))}", ""
+            own = f"at most {number(rounded_up(limit['interval'][1]))}", ""
         share = "" if limit["share"] is None else percent(limit["share"])
         text = limit_text(job["limits"], limit["name"])
         rows.append([limit["name"], text, share, *own, _governing(limit)])
@@ -157,7 +169,7 @@ def design_rows(result: Data) -> list[list[str]]:
     for row in design["curve"]:
         own = with_interval(row["estimate"], row["interval"])
         if not row["interval"][0]:
-            own = f"at most {number(_rounded_up(row['interval'][1]))}", ""
+            own = f"at most {number(rounded_up(row['interval'][1]))}", ""
         is_unchecked = not row["accurate"] and row["interval"][0] > 0
         marks = {"unchecked": is_unchecked, "probed": row["probed"]}
         remark = ", ".join(mark for mark, applies in marks.items() if applies)
@@ -224,7 +236,7 @@ def figures(result: Data) -> list[tuple[str, str, str]]:
         rows.append(("Reliability index", f"{index:.2f}", _index_range(result)))
     if "predictive_estimate" in result and result["quantity"] == "probability":
         rows.append(("With fit's error", *_predictive(result)))
-    return rows
+    return rows + life_words.headline(result)
 
 
 def calls(result: Data) -> str:
@@ -330,7 +342,7 @@ def point_at(mode: Data, name: str) -> float:
 
 def value_at(mode: Data, name: str, record: Record) -> str:
     """Return `point_at` as text, rounded to about a hundredth of the input's stated std."""
-    value, stated = point_at(mode, name), record.job["inputs"][name]
+    value, stated = point_at(mode, name), record.job["inputs"].get(name, {})
     stated = {key: each for key, each in stated.items() if not isinstance(each, str)}
     spread = stated.get("std") or stated.get("cov", 0) * abs(stated.get("mean", 0))
     if not spread:
@@ -372,11 +384,6 @@ def _value(value: Any) -> str:
     return number(value, 10) if isinstance(value, int | float) else one_line(str(value))
 
 
-def _rounded_up(bound: float) -> float:
-    """Return an upper bound rounded up to two significant digits."""
-    return float(Context(2, ROUND_CEILING).create_decimal(repr(bound)))
-
-
 def _design_figure(design: Data) -> tuple[str, str, str]:
     """Return the headline figure that says which design value the other figures are for."""
     name, at = design["name"], number(design["at"], 10)
@@ -391,7 +398,7 @@ def _design_figure(design: Data) -> tuple[str, str, str]:
 
 def _bound(result: Data, estimate: str) -> list[tuple[str, str, str]]:
     """Return the headline figures of a result that gives only an upper bound."""
-    upper = _rounded_up(result["interval"][1])
+    upper = rounded_up(result["interval"][1])
     guess = f"the best estimate is {estimate}" if result["estimate"] else "an upper bound only"
     rows = [("Probability", f"at most {number(upper)}", guess)]
     if (least := reliability_index(result["interval"][1])) is not None:

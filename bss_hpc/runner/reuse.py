@@ -5,10 +5,11 @@ same points, whatever has become of their sources.
 """
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -140,11 +141,16 @@ def known(reused: Evaluations | None, job: Job) -> tuple[Array, list[Outputs]] |
 def in_job_order(values: Array, names: Sequence[str], job: Job) -> Array:
     """Return a table of inputs, whose columns are `names`, with the job's columns instead.
 
-    A design parameter that the job varies and the table lacks gets the job's own value.
+    A design parameter that the job varies and the table lacks gets the job's own value. Any other
+    input that it lacks is one that the simulator does not read, and gets its median.
     """
     columns = dict(zip(names, values.T, strict=True))
+    if job.time and not job.time.is_stepped:  # The simulator has not read other times.
+        columns = {n: own for n, own in columns.items() if n.partition("[")[0] != job.time.name}
     if (sweep := job.sweep) and sweep.space.name not in columns:
         columns[sweep.space.name] = np.full(len(values), sweep.space.value(sweep.own))
+    medians = job.space.to_physical(np.zeros((1, job.space.dimension))).repeat(len(values), 0)
+    columns = dict(zip(job.space.names, medians.T, strict=True)) | columns
     return np.column_stack([columns[name] for name in job.space.names])
 
 
@@ -184,6 +190,9 @@ def _read_run(folder: Path, job: Job, fingerprint: str) -> tuple[Array, list[Out
         if field.columns[0] not in record.names:
             raise JobError(f"the run in {folder} {OTHER_FIELD.format(name)}")
     idle = _parameters({*record.names, *names})
+    if job.life and (read := record.reads.get("")) is not None:
+        idle |= {name for name in (*record.names, *names) if name.partition("[")[0] not in read}
+    _refuse_other_times(folder, record.job, job, idle)
     old, new = ([n for n in each if n not in idle] for each in (record.names, names))
     if differing := sorted(set(old) ^ set(new)):
         raise JobError(
@@ -208,6 +217,18 @@ def _read_run(folder: Path, job: Job, fingerprint: str) -> tuple[Array, list[Out
             cause = "a sampling method keeps no long list; remove it from evaluations"
         raise JobError(f"the run in {folder} has no output {quote(name)}; {cause}")
     return in_job_order(values, record.names, job), calls
+
+
+def _refuse_other_times(folder: Path, old: Mapping[str, Any], job: Job, idle: set[str]) -> None:
+    """Raise JobError if a run's calls were given a list of other times than the job has."""
+    time, now = old.get("time"), job.time
+    if time is None or time["calls"] == "step" or f"{time['name']}[1]" in idle:
+        return
+    if now is None or now.is_stepped or tuple(time["values"]) != now.values:
+        raise JobError(
+            f"each call of the run in {folder} is a history over other times than this job's, so "
+            'it cannot be reused; remove it from evaluations. Only calls = "step" serves any times'
+        )
 
 
 def _read_csv(path: Path, job: Job) -> tuple[Array, list[Outputs], list[str]]:

@@ -100,7 +100,7 @@ def fit_mixture(
     weights = weights / weights.sum()
     size = effective_size(weights)
     count = int(np.clip(size // (10 * dimension), min(4, components), components))
-    membership = first_clusters(points, weights, count, rng)
+    membership = _first_clusters(points, weights, count, rng)
     for _ in range(EM_STEPS):
         terms = _maximise(points, membership * weights, size).log_terms(points)
         membership = _ratios(terms, terms.max(axis=0))
@@ -108,7 +108,7 @@ def fit_mixture(
     return _with_wide_copies(_maximise(points, membership * weights, size))
 
 
-def first_clusters(points: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
+def _first_clusters(points: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
     """Return the membership (k, n) of clusters whose centres are drawn far from each other.
 
     A small mode is then likely to get a cluster of its own.

@@ -14,7 +14,7 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.gates import Gate, at_least
 from bss_hpc.core.life import LEAST_LOG_LIKELIHOOD, Histories, Life
 from bss_hpc.core.operations import TINY
-from bss_hpc.methods.life.draws import Draws
+from bss_hpc.methods.life.draws import HistoryDraws
 from bss_hpc.methods.life.tally import least_needed
 
 # A sample of one event shows a part of it that has this share, so the next aim begins there.
@@ -63,16 +63,16 @@ def _has_likelihood(life: Life) -> bool:
 
 
 @dataclass(frozen=True)
-class Found:
+class FoundAim:
     """What the search for an aim found."""
 
     aim: Aim
     probability: float
     cov: float
-    draws: Draws | None  # a sample of the event, unless it was not reached
+    draws: HistoryDraws | None  # a sample of the event, unless it was not reached
 
 
-def next_aim(life: Life, found: Sequence[Found]) -> Aim | None:
+def next_aim(life: Life, found: Sequence[FoundAim]) -> Aim | None:
     """Return the next event to search for, or None once those found reach every needed time."""
     count, is_conditional = len(life.times), life.is_conditional
     first = [Aim(count, False), Aim(0, True), Aim(count, True)][: 3 if is_conditional else 1]

@@ -13,7 +13,7 @@ from bss_hpc.core.intervals import Z95, effective_size, lognormal_interval
 from bss_hpc.core.life import Life
 from bss_hpc.core.problem import Problem
 from bss_hpc.core.streams import stream
-from bss_hpc.methods.life.aims import Found
+from bss_hpc.methods.life.aims import FoundAim
 from bss_hpc.methods.life.tally import (
     CAPPED,
     CUMULATIVE,
@@ -22,7 +22,7 @@ from bss_hpc.methods.life.tally import (
     PLAIN,
     PRIOR,
     WEIGHTED,
-    Tally,
+    HistoryTally,
     allowed_errors,
     needed_times,
 )
@@ -37,12 +37,12 @@ UNLIKELY = 1e-3  # Evidence gets a warning if the model gives evidence so extrem
 
 
 @dataclass(frozen=True, kw_only=True)
-class Curve:
+class LifeCurve:
     """The figures' tally, the searches that it must agree with, and its other errors."""
 
-    tally: Tally
-    found: Sequence[Found]
-    model: Array  # (4, T): the relative errors that are due to a surrogate
+    tally: HistoryTally
+    found: Sequence[FoundAim]
+    model: Array | float = 0.0  # (4, T): the relative errors that are due to a surrogate
     shared: float = 0.0  # a further relative error of every figure
 
     @property
@@ -58,7 +58,7 @@ class Curve:
 
 
 def conclude_life(
-    problem: Problem, search: Conclusion, curve: Curve | None, unknown: float
+    problem: Problem, search: Conclusion, curve: LifeCurve | None, unknown: float
 ) -> Conclusion:
     """Return the conclusion, given that of the search for failure before the evidence.
 
@@ -112,7 +112,7 @@ def conclude_life(
     return Conclusion(consistent_with_whole(figures, problem.event.gate), findings)
 
 
-def _intervals(life: Life, curve: Curve, hidden: float) -> tuple[Array, Array]:
+def _intervals(life: Life, curve: LifeCurve, hidden: float) -> tuple[Array, Array]:
     """Return the lower and the upper ends (4, T) of the figures' intervals.
 
     A cumulative probability with few failures in the sample is bounded by that of a later time.
@@ -138,7 +138,7 @@ def _sample(points: Array, weights: Array, outputs: Array | None = None) -> Samp
     return Sample(points, weights / weights.sum(), 0 * weights if outputs is None else outputs)
 
 
-def _of_failures(problem: Problem, curve: Curve) -> tuple[Sample, LimitFigures]:
+def _of_failures(problem: Problem, curve: LifeCurve) -> tuple[Sample, LimitFigures]:
     """Return a sample of the failures as calls at their first failure, and each limit's figures."""
     life, tally = problem.life, curve.tally
     assert life is not None
@@ -148,7 +148,7 @@ def _of_failures(problem: Problem, curve: Curve) -> tuple[Sample, LimitFigures]:
     sample = _sample(points, failures.weights, (failures.margins / units).max(axis=1))
     (sums, squares), whole = tally.limits, tally.figures[CUMULATIVE, -1]
     estimates, hits = sums / tally.sums[WEIGHTED].sum(), sums**2 / np.maximum(squares, 1e-300)
-    # A limit that seldom governs was not refined, so its error may be as large as that of the whole.
+    # A limit that seldom governs was not refined, so its error may be as large as the whole's.
     of_whole = curve.covs[CUMULATIVE, -1] * np.sqrt(whole / np.maximum(estimates, 1e-300))
     lower, upper = lognormal_interval(estimates, np.hypot(of_whole, 1 / np.sqrt(hits + 1e-9)))
     bound = estimates + 2 * Z95 * whole * curve.covs[CUMULATIVE, -1]
@@ -163,11 +163,11 @@ def _of_failures(problem: Problem, curve: Curve) -> tuple[Sample, LimitFigures]:
 _IMPOSSIBLE = Finding(
     Severity.FAULT,
     "No inputs were found that agree with the evidence, so there is no probability given it. Check "
-    "the entries of [given], their units, and the model.",
+    "the entries of [given], their units, and the model. A likelihood below 0 counts as 0.",
 )
 
 
-def _of_evidence(life: Life, tally: Tally) -> Iterator[Finding]:
+def _of_evidence(life: Life, tally: HistoryTally) -> Iterator[Finding]:
     """Yield a warning if the model makes the evidence very unlikely.
 
     For a linear model, the squared shift of the inputs and the measurements' squared errors add up
@@ -191,8 +191,8 @@ def _of_evidence(life: Life, tally: Tally) -> Iterator[Finding]:
         )
 
 
-def _of_searches(curve: Curve) -> Iterator[Finding]:
-    """Yield a finding if the importance sample has missed a part of an aim that its search found."""
+def _of_searches(curve: LifeCurve) -> Iterator[Finding]:
+    """Yield a finding if the importance sample has missed a part of what a search found."""
     tally = curve.tally
     for found in (each for each in curve.found if each.probability > 0):
         row = CAPPED if found.aim.is_conditional else PLAIN
@@ -200,7 +200,7 @@ def _of_searches(curve: Curve) -> Iterator[Finding]:
         total = max(tally.sums[row, own].sum(), 1e-300)
         error = math.hypot(found.cov, math.sqrt(tally.squares[row, own].sum()) / total)
         gap = math.log(found.probability * tally.count / total)
-        model = curve.model[CUMULATIVE, found.aim.horizon - 1]
+        model = np.broadcast_to(curve.model, tally.figures.shape)[CUMULATIVE, found.aim.horizon - 1]
         if gap > DISAGREEMENT * math.hypot(error, model) + DISAGREEMENT_SLACK:
             yield Finding(
                 Severity.DOUBT,
@@ -211,7 +211,7 @@ def _of_searches(curve: Curve) -> Iterator[Finding]:
             return
 
 
-def _of_inaccurate(problem: Problem, times: Array, curve: Curve, hidden: float) -> Finding:
+def _of_inaccurate(problem: Problem, times: Array, curve: LifeCurve, hidden: float) -> Finding:
     """Return the finding about figures that needed the accuracy and lack it."""
     assert problem.life is not None
     name, where = problem.life.name, ""

@@ -12,7 +12,7 @@ KEPT = 4000  # A sample that is kept has at most so many points. They give a sha
 
 
 @dataclass(frozen=True)
-class Draws:
+class HistoryDraws:
     """A weighted sample of n histories. Each array has the points along its first axis."""
 
     points: Array  # (n, d)
@@ -22,7 +22,7 @@ class Draws:
     times: Array  # (n, J): the index of the time at which each limit has that margin
 
     @classmethod
-    def of(cls, points: Array, weights: Array, histories: Histories) -> "Draws":
+    def of(cls, points: Array, weights: Array, histories: Histories) -> "HistoryDraws":
         """Return the sample of the points whose weights are above 0."""
         rows = np.flatnonzero((weights > 0) & histories.is_known)
         margins = histories.margins[:, :, rows]
@@ -32,13 +32,15 @@ class Draws:
     def __len__(self) -> int:
         return len(self.weights)
 
-    def take(self, rows: Array) -> "Draws":
-        return Draws(*(part[rows] for part in vars(self).values()))
+    def take(self, rows: Array) -> "HistoryDraws":
+        return HistoryDraws(*(part[rows] for part in vars(self).values()))
 
-    def thinned(self, rng: np.random.Generator, earlier: "Draws | None" = None) -> "Draws":
+    def thinned(
+        self, rng: np.random.Generator, earlier: "HistoryDraws | None" = None
+    ) -> "HistoryDraws":
         """Return at most `KEPT` points that stand for this sample and an earlier one together."""
         parts = [vars(each).values() for each in (self, earlier) if each is not None]
-        whole = Draws(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+        whole = HistoryDraws(*(np.concatenate(each) for each in zip(*parts, strict=True)))
         if len(whole) <= KEPT:
             return whole
         rows, copies = np.unique(residual_resample(whole.weights, KEPT, rng), return_counts=True)

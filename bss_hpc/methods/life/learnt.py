@@ -11,8 +11,8 @@ from bss_hpc.core.life import Histories, Life
 from bss_hpc.core.streams import stream
 from bss_hpc.integration.coverage import complete
 from bss_hpc.integration.locating import locate
-from bss_hpc.methods.life.aims import Aim, Found, next_aim
-from bss_hpc.methods.life.draws import Draws
+from bss_hpc.methods.life.aims import Aim, FoundAim, next_aim
+from bss_hpc.methods.life.draws import HistoryDraws
 from bss_hpc.sampling.smc import Predictive
 from bss_hpc.surrogate.model import (
     FARTHEST_MARGIN,
@@ -22,7 +22,7 @@ from bss_hpc.surrogate.model import (
     Surrogate,
 )
 
-# An aim's edge is blurred by this share of each margin's spread, since the search needs a deviation.
+# An aim's edge is blurred by this share of each margin's spread, as the search needs a deviation.
 BLUR = 2e-3
 AIM_DRAWS = 8000  # They give an aim's probability to a few per cent.
 AIM_COV = 0.1  # The search for further modes ends when they add a third of this.
@@ -35,9 +35,9 @@ def predicted(life: Life, surrogate: Surrogate, points: Array) -> Histories:
     return life.reader(points)(watched)
 
 
-def find_aims(life: Life, surrogate: Surrogate, rng: np.random.Generator) -> list[Found]:
+def find_aims(life: Life, surrogate: Surrogate, rng: np.random.Generator) -> list[FoundAim]:
     """Search the surrogate for every aim that the job needs."""
-    found: list[Found] = []
+    found: list[FoundAim] = []
     while aim := next_aim(life, found):
         found.append(_AimIntegrand(life, surrogate, aim).search(rng))
     return found
@@ -80,7 +80,7 @@ class _AimIntegrand:
         levels = moved.reshape(len(moved), len(points), -1)[rows, np.arange(len(points))]
         return (levels[:, 1:] - levels[:, :1]) / GRADIENT_STEP
 
-    def search(self, rng: np.random.Generator) -> Found:
+    def search(self, rng: np.random.Generator) -> FoundAim:
         """Return the aim's probability, and a sample of it."""
         mixture = complete(self, locate(self, rng), rng, AIM_COV)[0]
         points = mixture.sample(AIM_DRAWS, rng)
@@ -88,9 +88,11 @@ class _AimIntegrand:
         is_inside = fold(self.aim.gate(self.life)[0], margins) > 0
         weights = np.exp(np.where(is_inside, mixture.log_weights(points), -np.inf))
         if (probability := float(weights.mean())) < LEAST_PROBABILITY:
-            return Found(self.aim, 0.0, np.inf, None)
+            return FoundAim(self.aim, 0.0, np.inf, None)
         cov = float(np.std(weights / probability) / np.sqrt(AIM_DRAWS))
-        return Found(self.aim, probability, cov, Draws.of(points[:, :-1], weights, histories))
+        return FoundAim(
+            self.aim, probability, cov, HistoryDraws.of(points[:, :-1], weights, histories)
+        )
 
     def _margins(self, points: Array) -> tuple[Array, Histories]:
         histories = predicted(self.life, self.surrogate, points[:, :-1])

@@ -17,7 +17,7 @@ from bss_hpc.methods.life.tally import (
     CUMULATIVE,
     HAZARD,
     WEIGHTED,
-    Tally,
+    HistoryTally,
     allowed_errors,
     by_time,
     figures_of,
@@ -53,7 +53,7 @@ def path_errors(
 ) -> PathErrors:
     """Return the errors of the figures, from an importance sample of points (n, d)."""
     whole = _Predictions(life, surrogate, points)
-    tally = Tally.of(life, points, weights, whole.histories(whole.means))
+    tally = HistoryTally.of(life, points, weights, whole.histories(whole.means))
     is_unsure = whole.unsure_calls().reshape(-1, len(points)).any(axis=0)
     chances = np.where(is_unsure, 1.0, SURE_SHARE)
     rows = rng.permutation(np.flatnonzero(rng.random(len(points)) < chances))
@@ -85,7 +85,7 @@ def path_errors(
     return PathErrors(relative, few.calls[matters], masses[matters])
 
 
-def _scores(tally: Tally, excesses: Array) -> Array:
+def _scores(tally: HistoryTally, excesses: Array) -> Array:
     """Return how much a unit of weight that first fails at each time (T + 1,) moves the figures.
 
     `excesses` (4, T) are their errors over those allowed, and the largest of them count most.
@@ -127,7 +127,7 @@ class _Predictions:
                 flips = (moved.margins > 0).any(axis=0) != (middle.margins > 0).any(axis=0)
                 changes |= flips & (times <= np.maximum(moved.first_failure, middle.first_failure))
                 changes[0] |= ((moved.observed > 0) != (middle.observed > 0)).any(axis=0)
-        return changes.ravel() if self.life.is_stepped else changes.any(axis=0)
+        return changes.ravel() if self.life.is_stepped else changes.max(axis=0)
 
     def evidence_calls(self) -> Array:
         """Return a mask of the calls whose outputs the evidence depends on."""

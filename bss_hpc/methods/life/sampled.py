@@ -21,11 +21,11 @@ from bss_hpc.core.life import Histories, Life
 from bss_hpc.core.problem import Piece, Problem, Returned, Score, Workers
 from bss_hpc.core.streams import stream
 from bss_hpc.methods.contract import Method, Outcome
-from bss_hpc.methods.life.aims import Aim, Found, next_aim
-from bss_hpc.methods.life.conclusion import Curve, conclude_life
-from bss_hpc.methods.life.draws import KEPT, Draws
-from bss_hpc.methods.life.proposal import Proposal
-from bss_hpc.methods.life.tally import CUMULATIVE, Tally, allowed_errors
+from bss_hpc.methods.life.aims import Aim, FoundAim, next_aim
+from bss_hpc.methods.life.conclusion import LifeCurve, conclude_life
+from bss_hpc.methods.life.draws import KEPT, HistoryDraws
+from bss_hpc.methods.life.proposal import HistoryProposal
+from bss_hpc.methods.life.tally import CUMULATIVE, HistoryTally, allowed_errors
 from bss_hpc.methods.studies.findings import Conclusion, Finding, Severity
 from bss_hpc.sampling.weighing import thin
 
@@ -45,13 +45,13 @@ PATIENCE = 200  # An importance sample that is not accurate after so many rounds
 class SampledLife:
     """The state of `UnderLife`."""
 
-    found: list[Found] = field(default_factory=list)
+    found: list[FoundAim] = field(default_factory=list)
     search: Any = None  # the method's state for the next aim
     troubles: list[str] = field(default_factory=list)  # the warnings of searches that failed
     unknown: float = 0.0  # the probability of the inputs on which calls fail
-    proposal: Proposal | None = None
+    proposal: HistoryProposal | None = None
     rounds: int = 0  # of draws
-    tally: Tally | None = None
+    tally: HistoryTally | None = None
 
 
 class UnderLife:
@@ -130,9 +130,7 @@ class UnderLife:
                 "histories": state.tally.count if state.tally else 0,
             },
         )
-        curve = state.tally and Curve(
-            tally=state.tally, found=state.found, model=np.zeros((4, len(self.life.times)))
-        )
+        curve = LifeCurve(tally=state.tally, found=state.found) if state.tally else None
         return conclude_life(
             self.problem, Conclusion(empty, findings), curve, state.unknown
         ).outcome
@@ -170,12 +168,12 @@ class UnderLife:
         return self._methods[aim]
 
     def _accept(self, state: SampledLife, aim: Aim, outcome: Outcome) -> None:
-        """Keep what a search has found. Its sample is called again, to see when each point fails."""
+        """Keep what a search has found. Its sample is called again, to see when it fails."""
         draws, rng = None, stream(self.problem.seed, "aim's sample", len(state.found))
         if outcome.event is not None and outcome.estimate > 0:
             sample = thin([outcome.event], min(KEPT, self._histories_left), rng)
             points = sample.points[:, :-1]
-            draws = Draws.of(
+            draws = HistoryDraws.of(
                 points, sample.weights, _histories(self.life, self.workers.evaluate, points)
             )
         is_reached = draws is not None and len(draws) > 0
@@ -183,7 +181,7 @@ class UnderLife:
             state.troubles += outcome.warnings
         state.unknown = max(state.unknown, outcome.failed_probability)
         probability = outcome.estimate if is_reached else 0.0
-        state.found.append(Found(aim, probability, outcome.cov, draws if is_reached else None))
+        state.found.append(FoundAim(aim, probability, outcome.cov, draws if is_reached else None))
         state.search = None
 
     def _draw(self, state: SampledLife) -> None:
@@ -191,19 +189,19 @@ class UnderLife:
         life, rng = self.life, stream(self.problem.seed, "histories", state.rounds)
         if state.proposal is None:
             samples = [each.draws for each in state.found if each.draws is not None]
-            state.proposal = Proposal.of(life.space.dimension, samples, rng)
+            state.proposal = HistoryProposal.of(life, samples, rng)
             state.found = [replace(each, draws=None) for each in state.found]
         size = max(
             DRAWS + DRAWS_PER_TIME * len(life.times), state.tally.count // 4 if state.tally else 0
         )
         numbers = life.space.dimension + len(life.event.scored) * life.calls_per_history
         size = min(size, max(ROUND_NUMBERS // numbers, DRAWS), self._histories_left)
-        points, weights = state.proposal.draw(size, rng)
+        points, weights = state.proposal.draw(life, size, rng)
         histories = _histories(life, self.workers.evaluate, points)
         if self._searches and state.rounds < REFITS:
             state.proposal = state.proposal.refit(life, points, weights, histories, rng)
         else:
-            state.tally = Tally.of(life, points, weights, histories).after(state.tally, rng)
+            state.tally = HistoryTally.of(life, points, weights, histories).after(state.tally, rng)
         state.rounds += 1
 
 

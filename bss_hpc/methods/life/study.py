@@ -14,7 +14,7 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Progress
 from bss_hpc.core.life import Life
-from bss_hpc.core.problem import Problem
+from bss_hpc.core.problem import DEFAULT_ACCURACY, Problem
 from bss_hpc.core.streams import stream
 from bss_hpc.integration.sample import ExcursionSample
 from bss_hpc.learning.acquisition import choose
@@ -33,17 +33,17 @@ from bss_hpc.learning.planner import Planner
 from bss_hpc.learning.plans import Plan, Request, Signal
 from bss_hpc.learning.state import LearnerState
 from bss_hpc.learning.views import GoalView, Round
-from bss_hpc.methods.life.aims import Found
-from bss_hpc.methods.life.conclusion import Curve, conclude_life
+from bss_hpc.methods.life.aims import FoundAim
+from bss_hpc.methods.life.conclusion import LifeCurve, conclude_life
 from bss_hpc.methods.life.learnt import find_aims, predicted
 from bss_hpc.methods.life.paths import PathErrors, path_errors
-from bss_hpc.methods.life.proposal import Proposal
+from bss_hpc.methods.life.proposal import HistoryProposal
 from bss_hpc.methods.life.tally import (
     CUMULATIVE,
     EVIDENCE,
     HAZARD,
     PRIOR,
-    Tally,
+    HistoryTally,
     allowed_errors,
     needed_times,
 )
@@ -55,9 +55,10 @@ from bss_hpc.surrogate.origins import Purpose
 # One round of draws has so many histories, and so many more for each time, up to the last number.
 DRAWS, DRAWS_PER_TIME, MOST_DRAWS = 8000, 250, 30_000
 FIRST_REFITS = 2
-MOST_ROUNDS = 40  # of draws, at the default accuracy
-# The surrogate and the sampling may have these shares of a figure's allowed error.
-MODEL_SHARE, SAMPLING_SHARE = 0.85, 0.4
+MOST_ROUNDS = 60  # of draws, at the default accuracy
+LAST_FIT_ROUNDS = 2  # The last refit has the draws of so many rounds.
+MODEL_SHARE = 0.8  # The surrogate may have this share of a figure's allowed error.
+SAMPLING_SHARES = (0.3, 0.6)  # The sampling has what is left, within these bounds.
 UNSEEN_SHARE = 0.25  # This share of the accuracy stands for what no call has met.
 STALE_GROWTH = 1.3  # The aims are sought again when the training set has grown by this factor.
 CONFIRMATIONS = 4
@@ -71,11 +72,11 @@ MOST_RETURNS = 3  # The run learns again so often if a correction contradicts th
 class LifeState:
     """The work on the figures."""
 
-    found: list[Found] = field(default_factory=list)
+    found: list[FoundAim] = field(default_factory=list)
     found_at: int = 0  # the size of the training set when the aims were sought
-    proposal: Proposal | None = None
+    proposal: HistoryProposal | None = None
     confirming: list[int] = field(default_factory=list)  # the numbers of the latest such calls
-    curve: Curve | None = None  # It is set while all the checks pass.
+    curve: LifeCurve | None = None  # It is set while all the checks pass.
     returns: int = 0
 
 
@@ -109,7 +110,7 @@ class LifeStudy(Thresholds):
         return conclude_life(problem, of_goal, curve, region.bound if region else 0.0)
 
 
-def _curve_of(problem: Problem, state: LearnerState) -> Curve:
+def _curve_of(problem: Problem, state: LearnerState) -> LifeCurve:
     """Return the figures that have passed their checks, or else those of the latest surrogate.
 
     If true calls have corrected the goal's probability, every figure may be as far out.
@@ -118,7 +119,7 @@ def _curve_of(problem: Problem, state: LearnerState) -> Curve:
     own, answer = state.study or LifeState(), state.answers[0]
     if (curve := own.curve) is None or answer.obstacle:
         surrogate = Surrogate.of(problem, state.training, state.responses.members, 0.0)
-        work = _Work(problem, surrogate, LifeState(), stream(problem.seed, "last figures"))
+        work = _Integration(problem, surrogate, LifeState(), stream(problem.seed, "last figures"))
         curve = work.measure(work.errors(len(state.training)))
     bias = abs(math.log(max(answer.correction_factor, 1e-9)))
     if not problem.life.is_stepped:
@@ -140,7 +141,7 @@ class _LifePlanner(Planner):
             return view, review
         if view.proposals:
             return view, NeedsPending()
-        work = _Work(self.problem, view.surrogate, own, view.stream("figures"))
+        work = _Integration(self.problem, view.surrogate, own, view.stream("figures"))
         errors = work.errors(view.evaluations)
         if work.tally.failures.weights.any():
             if (needs := self._needs(work, errors, view)) is not None:
@@ -151,7 +152,7 @@ class _LifePlanner(Planner):
         self.state.goal.passed += work.shown()
         return view, review
 
-    def _needs(self, work: "_Work", errors: PathErrors, view: GoalView) -> Review | None:
+    def _needs(self, work: "_Integration", errors: PathErrors, view: GoalView) -> Review | None:
         """Return the calls that the figures still need, if there are any."""
         own: LifeState = self.state.study
         life, figures = work.life, work.tally.figures
@@ -206,7 +207,7 @@ def _owed_probes(life: Life, figures: Array, view: GoalView) -> Array:
     return owed_probes(view, rarest * evidence, probes.MISSED_SHARE, power)[0]
 
 
-class _Work:
+class _Integration:
     """The integration of one surrogate. It keeps the aims and the proposal in the state."""
 
     def __init__(
@@ -222,36 +223,37 @@ class _Work:
         found = find_aims(self.life, self.surrogate, self.rng)
         samples = [each.draws for each in found if each.draws is not None]
         self.state.found = [replace(each, draws=None) for each in found]
-        self.state.proposal = Proposal.of(self.life.space.dimension, samples, self.rng)
+        self.state.proposal = HistoryProposal.of(self.life, samples, self.rng)
         self.state.found_at = evaluations
         for _ in range(FIRST_REFITS):
-            self._draw(refits=True)
+            self._draw(self.size, refits=True)
 
     def errors(self, evaluations: int) -> PathErrors:
         """Draw one round of histories, set `tally` to it, and return the surrogate's errors."""
         if evaluations >= STALE_GROWTH * self.state.found_at:
             self.search(evaluations)
-        points, weights, self.tally = self._draw(refits=True)
+        points, weights, self.tally = self._draw(self.size, refits=True)
         return path_errors(self.life, self.surrogate, points, weights, self.accuracy, self.rng)
 
-    def measure(self, errors: PathErrors) -> Curve:
+    def measure(self, errors: PathErrors) -> LifeCurve:
         """Return the figures, with sampling errors that hardly matter."""
-        tally = None
-        for _ in range(math.ceil(MOST_ROUNDS * max(0.05 / self.accuracy, 1) ** 2)):
-            tally = self._draw(refits=False)[2].after(tally, self.rng)
+        tally, model = None, np.hypot(errors.relative, UNSEEN_SHARE * self.accuracy)
+        self._draw(LAST_FIT_ROUNDS * self.size, refits=True)
+        for _ in range(math.ceil(MOST_ROUNDS * max(DEFAULT_ACCURACY / self.accuracy, 1) ** 2)):
+            tally = self._draw(self.size, refits=False)[2].after(tally, self.rng)
             allowed = allowed_errors(self.life, tally.figures, self.accuracy)
-            if np.all(tally.deviations <= SAMPLING_SHARE * allowed):
+            left = np.sqrt(np.maximum(1 - (model * tally.figures / allowed) ** 2, 0))
+            if np.all(tally.deviations <= np.clip(left, *SAMPLING_SHARES) * allowed):
                 break
         assert tally is not None
-        model = np.hypot(errors.relative, UNSEEN_SHARE * self.accuracy)
-        return Curve(tally=tally, found=self.state.found, model=model)
+        return LifeCurve(tally=tally, found=self.state.found, model=model)
 
     def confirming_points(self, errors: PathErrors, count: int) -> Array:
         """Return calls (count, d) where the errors arise, and at failures spread over the times."""
         failures, rng = self.tally.failures, self.rng
         odds = failures.weights / np.bincount(failures.first, failures.weights)[failures.first]
         odds *= needed_times(self.life, self.tally.figures)[failures.first] + 1e-9
-        unsure = min(count // 2, np.count_nonzero(errors.masses))
+        unsure = min(count // 2, int(np.count_nonzero(errors.masses)))
         drawn = failures.take(rng.choice(len(odds), count - unsure, p=odds / odds.sum()))
         points = self.life.call_points_at(drawn.points, drawn.first)
         if not unsure:
@@ -269,12 +271,12 @@ class _Work:
             else []
         )
 
-    def _draw(self, refits: bool) -> tuple[Array, Array, Tally]:
+    def _draw(self, count: int, refits: bool) -> tuple[Array, Array, HistoryTally]:
         """Return a round's points, their weights and their tally. It may refit the proposal."""
         assert self.state.proposal is not None
-        points, weights = self.state.proposal.draw(self.size, self.rng)
+        points, weights = self.state.proposal.draw(self.life, count, self.rng)
         histories = predicted(self.life, self.surrogate, points)
         if refits:
             refitted = self.state.proposal.refit(self.life, points, weights, histories, self.rng)
             self.state.proposal = refitted
-        return points, weights, Tally.of(self.life, points, weights, histories)
+        return points, weights, HistoryTally.of(self.life, points, weights, histories)

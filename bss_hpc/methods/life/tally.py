@@ -10,7 +10,7 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.life import Histories, Life
-from bss_hpc.methods.life.draws import Draws
+from bss_hpc.methods.life.draws import HistoryDraws
 
 CUMULATIVE, HAZARD, PRIOR, EVIDENCE = range(4)  # the rows of the figures
 # The rows of the sums. The last has the likelihood capped at 1, as an aim has it.
@@ -23,7 +23,7 @@ SIDE_SLACK = 2.0  # The prior's and the evidence's own probabilities are sampled
 
 
 @dataclass(frozen=True)
-class Tally:
+class HistoryTally:
     """The sums over `count` draws. Column t is for a first failure at that time, and T for none."""
 
     count: int
@@ -32,17 +32,17 @@ class Tally:
     limits: Array  # (2, J): the weighted sums of the failures of each limit, and their squares
     misfits: Array  # (m,): the weighted sums of the measurements' errors
     unknown: float  # the plain sum of the histories in which a call failed
-    failures: Draws  # a sample of the failures, given the evidence
-    posterior: Draws  # a sample of all the histories, given the evidence
+    failures: HistoryDraws  # a sample of the failures, given the evidence
+    posterior: HistoryDraws  # a sample of all the histories, given the evidence
 
     @classmethod
-    def of(cls, life: Life, points: Array, weights: Array, histories: Histories) -> "Tally":
+    def of(cls, life: Life, points: Array, weights: Array, histories: Histories) -> "HistoryTally":
         """Return the tally of points (n, d), whose weights (n,) are ratios of densities."""
         likelihood, first = histories.likelihood(life.survived), histories.first_failure
         terms = weights * np.array([histories.is_known, likelihood, np.minimum(likelihood, 1)])
         sums, squares = (by_time(life, first, each) for each in (terms, terms**2))
         weighted, fails = terms[WEIGHTED], (histories.margins > 0).any(axis=1)
-        posterior = Draws.of(points, weighted, histories)
+        posterior = HistoryDraws.of(points, weighted, histories)
         return cls(
             count=len(points),
             sums=sums,
@@ -54,10 +54,10 @@ class Tally:
             posterior=posterior,
         )
 
-    def after(self, earlier: "Tally | None", rng: np.random.Generator) -> "Tally":
+    def after(self, earlier: "HistoryTally | None", rng: np.random.Generator) -> "HistoryTally":
         """Return the tally of these draws and of earlier ones, with its samples thinned."""
-        failures = self.failures.thinned(rng, earlier and earlier.failures)
-        posterior = self.posterior.thinned(rng, earlier and earlier.posterior)
+        failures = self.failures.thinned(rng, earlier.failures if earlier else None)
+        posterior = self.posterior.thinned(rng, earlier.posterior if earlier else None)
         names = ("count", "sums", "squares", "limits", "misfits", "unknown") if earlier else ()
         totals = {name: getattr(self, name) + getattr(earlier, name) for name in names}
         return replace(self, failures=failures, posterior=posterior, **totals)
