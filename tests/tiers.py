@@ -8,7 +8,7 @@ SLOW_FILES = {
     "cli": ["status_export"],
     "job": ["examples", "taplo"],
     "learning": ["answers", "coverage", "faults", "learner", "many", "rough", "tail_mean"],
-    "methods": ["limits", "mean", "probability", "quantile", "systems_surrogate"],
+    "methods": ["life", "limits", "mean", "probability", "quantile", "systems_surrogate"],
     "parallel": ["forks", "launchers", "open_files", "replay"],
     "results": ["ids", "notebook", "unshown_figures"],
     "runner": [

@@ -326,7 +326,7 @@ class Job:
             outputs = output_names(simulator, derived, bare, bool(lists), mistakes)
         event = build_event(derived, limits, estimate, outputs, mistakes)
         given, life = read_given(tables.get("given") or {}, mistakes), None
-        if has_life:
+        if has_life and event.limits:
             life = build_life(event, derived, outputs, time, varying, given, mistakes)
             event = life.event
         sound = len(mistakes) == before or (simulator and simulator.kind != "formula")

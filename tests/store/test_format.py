@@ -1,4 +1,4 @@
-"""Run folders of format 1, stored as they were written, still open and go on."""
+"""Run folders of formats 1 and 3, stored as they were written, still open and go on."""
 
 import json
 import zipfile
@@ -11,6 +11,7 @@ from scipy.stats import norm
 import bss_hpc
 from bss_hpc.store.reading import read_run
 from tests.store.stored_runs import FINISHED, HERE
+from tests.tolerances import assert_near
 
 pytestmark = pytest.mark.stored
 PAUSED = (
@@ -19,9 +20,9 @@ PAUSED = (
 )
 
 
-@pytest.fixture
-def stored(tmp_path):
-    with zipfile.ZipFile(HERE / "format-1.zip") as archive:
+@pytest.fixture(params=[1, 3])
+def stored(request, tmp_path):
+    with zipfile.ZipFile(HERE / f"format-{request.param}.zip") as archive:
         archive.extractall(tmp_path)
     return tmp_path
 
@@ -61,3 +62,15 @@ def test_a_paused_run_goes_on_to_the_right_answer(stored, name):
     else:
         truth = 0.1 if name == "mean" else tail(job.estimate.threshold)
         assert lower - width < truth < upper + width
+
+
+@pytest.mark.parametrize("stored", [3], indirect=True)
+@pytest.mark.parametrize("name", ["paused/bss-late", "paused/design", "finished/design"])
+def test_a_learners_state_of_format_3_goes_on(stored, name):
+    before = read_run(stored / name)
+    journal = before.journal()
+    result = bss_hpc.run(bss_hpc.Job(**before.record.job), before.folder, progress=False)
+    assert read_run(before.folder).journal()[: len(journal)] == journal
+    shift = result.design["at"] if result.design else 0.0
+    assert_near(result, tail(before.record.job["estimate"]["threshold"] - shift))
+    assert "Reliability report" in result.report().read_text()

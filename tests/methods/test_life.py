@@ -1,0 +1,148 @@
+"""The probability at each time, and given evidence, against closed forms and quadrature."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import bss_hpc
+from tests.job.build import NORMAL
+from tests.store.stored_runs import run_two_steps
+from tests.tolerances import assert_covers, assert_near, assert_within
+
+YEARS = np.arange(1, 7)
+NODES = np.linspace(-9, 9, 3601)
+MASSES = norm.pdf(NODES) * (NODES[1] - NODES[0])
+GAUGE = {"gauge": {"measured": "capacity[2]", "value": 4.2, "std": 0.2}}
+
+
+def ageing(calls="history", given=None, method=None, **time):
+    """Return a job whose capacity falls with the years, under a standard normal load in each."""
+    return bss_hpc.Job(
+        time={"name": "year", "values": YEARS.tolist(), "calls": calls, **time},
+        inputs={"a": NORMAL, "load": NORMAL | {"count": "year"}},
+        simulator={"formula": "capacity = 5 + 0.5 * a - 0.2 * year"},
+        limits={"collapse": "load > capacity"},
+        given=given,
+        method={"seed": 1, **(method or {})},
+    )
+
+
+def exact(survived=0, is_gauged=False):
+    """Return the cumulative probabilities and the hazards of `ageing`, and the weights of `a`."""
+    capacities = 5 + 0.5 * NODES - 0.2 * YEARS[:, None]
+    standing = np.vstack([np.ones(len(NODES)), np.cumprod(norm.cdf(capacities), axis=0)])
+    weights = MASSES * (norm.pdf(capacities[1], 4.2, 0.2) if is_gauged else 1)
+    left = standing[survived:] @ weights
+    return 1 - left[1:] / left[0], 1 - left[1:] / left[:-1], weights * standing[survived]
+
+
+def assert_rows(result, cumulative, hazard):
+    assert_near(result, cumulative[-1])
+    rows = result.time["rows"][-len(hazard) :]
+    assert all(row["accurate"] for row in rows)
+    for name, truths in ("cumulative", cumulative), ("hazard", hazard):
+        for row, truth in zip(rows, truths, strict=True):
+            assert_covers(row[name], row[f"{name}_interval"], truth)
+
+
+@pytest.mark.parametrize("calls", ["history", "step"])
+@pytest.mark.parametrize("name", ["bss", "importance"])
+def test_every_year_is_right_given_survival_and_a_measurement(calls, name):
+    job = ageing(calls, GAUGE, {"name": name}, survived=2, target=2e-4)
+    result = bss_hpc.run(job, progress=False)
+    cumulative, hazard, weights = exact(2, is_gauged=True)
+    assert_rows(result, cumulative, hazard)
+    assert [row["cumulative_interval"] for row in result.time["rows"][:2]] == [[0, 0]] * 2
+    assert_covers(result.prior["estimate"], result.prior["interval"], exact()[0][-1])
+    assert_covers(result.given["density"], result.given["interval"], weights.sum())
+    mean = np.average(NODES, weights=weights)
+    std = np.sqrt(np.average((NODES - mean) ** 2, weights=weights))
+    moved = result.given["inputs"][0]
+    assert_within([moved["mean"], moved["std"]], [mean, std], 0.05 * std)
+    assert result.time["service_life"] == YEARS[2:][cumulative <= 2e-4][-1]
+    assert not result.warnings
+
+
+def test_the_surrogate_has_no_dimension_for_a_yearly_load():
+    result = bss_hpc.run(ageing(hazard_target=1e-2), progress=False)
+    assert_rows(result, *exact()[:2])
+    assert [each.spec.points.shape[1] for each in result._record.outcome.responses] == [1]
+    assert (result.time["service_life"], result.time["outlasts"]) == (None, True)
+    assert "at least year 6" in str(result) and "prior" not in result.to_dict()
+
+
+@pytest.mark.parametrize("name", ["bss", "subset", "moving-particles", "monte-carlo"])
+def test_a_threshold_given_an_event_and_a_likelihood_above_one(name):
+    job = bss_hpc.Job(
+        inputs={"a": NORMAL, "b": NORMAL},
+        simulator={"formula": "a + b"},
+        estimate={"side": "below", "threshold": -2},
+        given={"proof": "-1 < a < 3", "tilt": {"likelihood": "40 * normcdf(a)"}},
+        method={"name": name, "seed": 1},
+    )
+    weights = MASSES * 40 * norm.cdf(NODES) * np.interp(NODES, [-1.0025, -0.9975], [0, 1])
+    weights *= NODES < 3
+    result = bss_hpc.run(job, progress=False)
+    assert_near(result, weights @ norm.cdf(-2 - NODES) / weights.sum())
+    assert_covers(result.given["probability"], result.given["interval"], weights.sum())
+    assert job.replace(estimate={"threshold": -3}).limits == {"failure": "output < -3.0"}
+
+
+def measured_job(value, proof=None):
+    return bss_hpc.Job(
+        inputs={"a": NORMAL, "b": NORMAL},
+        simulator={"formula": "capacity = 4 + a"},
+        limits={"broken": "capacity < b"},
+        given={"test": {"measured": "capacity", "value": value, "std": 0.5}, **(proof or {})},
+        method={"seed": 1},
+    )
+
+
+def test_evidence_that_the_model_makes_unlikely_gets_a_warning():
+    result = bss_hpc.run(measured_job(-1.0), progress=False)
+    assert_near(result, norm.cdf(0))  # The capacity's mean after the test is 0.
+    assert ["very unlikely" in text for text in result.warnings] == [True]
+
+
+@pytest.mark.parametrize("proof", ["a**2 < -1", "capacity > b + 1"])
+def test_evidence_that_is_impossible_or_rules_failure_out_never_converges(proof):
+    result = bss_hpc.run(measured_job(4.0, {"proof": proof}), progress=False)
+    assert (result.status, result.interval[0]) == ("unreliable", 0)
+    assert "evidence" in result.warnings[-1] and "Probability" in str(result)
+
+
+@pytest.mark.long
+def test_a_paused_run_gives_the_same_result_and_a_report(tmp_path):
+    job = ageing("step", GAUGE, {"accuracy": 0.1}, target=2e-4)
+    whole = bss_hpc.run(job, progress=False)
+    run_two_steps(job, tmp_path)
+    short = bss_hpc.run(
+        job.replace(method={"max_calls": whole.calls - 2}), tmp_path, progress=False
+    )
+    assert short.status == "budget" and not any(row["accurate"] for row in short.time["rows"])
+    run_two_steps(job, tmp_path / "again")
+    result = bss_hpc.run(job, tmp_path / "again", progress=False)
+    assert result.to_dict() == whole.to_dict()
+    assert {"time", "evidence"} <= result.figures().keys()
+    assert "capacity[2] measured as 4.2" in result.report().read_text()
+
+
+def test_a_sampling_method_goes_on_after_its_budget(tmp_path):
+    job = ageing(method={"name": "subset", "accuracy": 0.1})
+    short = bss_hpc.run(job.replace(method={"max_calls": 9000}), tmp_path, progress=False)
+    assert short.status == "budget" and short.calls <= 9000
+    assert_rows(bss_hpc.run(job, tmp_path, progress=False), *exact()[:2])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("calls", ["history", "step"])
+def test_new_evidence_and_a_longer_horizon_reuse_the_calls(tmp_path, calls):
+    first = ageing(calls, values=[1, 2, 3] if calls == "step" else YEARS.tolist())
+    old = bss_hpc.run(first, tmp_path, progress=False)
+    result = bss_hpc.run(ageing(calls, GAUGE, {"evaluations": [str(tmp_path)]}), progress=False)
+    assert result.reused_calls >= old.calls - 2  # A call may repeat another's inputs.
+    assert_rows(result, *exact(is_gauged=True)[:2])
+    if calls == "history":
+        longer = ageing(values=[*range(1, 9)], method={"evaluations": [str(tmp_path)]})
+        with pytest.raises(bss_hpc.JobError, match="history over other times"):
+            bss_hpc.run(longer, progress=False)
