@@ -80,6 +80,7 @@ class Call:
     key: str = ""
     # With states of the user's own in place of inputs, a few calls keep their state, flattened.
     state: list[Any] | None = None
+    coarse: bool | None = None  # true for a call of the coarse model
     id: int | None = None  # the id under which `ask` gave out the point
     # The master moves `list_ids` and `warnings` into the run's record. They are not journalled.
     list_ids: ListIds | None = None
@@ -93,7 +94,8 @@ class Call:
     def describe(self) -> str:
         """Return the message for a failed call: its inputs, the cause and its folder."""
         inputs = describe_inputs(self.inputs)
-        lines = [f"A call failed at {inputs}:" if inputs else "A call failed:", self.message or ""]
+        what = "A call of the coarse model failed" if self.coarse else "A call failed"
+        lines = [f"{what} at {inputs}:" if inputs else f"{what}:", self.message or ""]
         if self.folder:
             lines.append(f"Its files are kept in {self.folder}")
         return "\n".join(lines)

@@ -67,6 +67,18 @@ class LifeFigures:
     posterior: Sample  # the histories' points given the evidence; its outputs are not used
 
 
+@dataclass(frozen=True, kw_only=True)
+class CoarseFigures:
+    """What a run found of its coarse model."""
+
+    cost: float  # of a coarse call, in fine calls
+    estimate: float | None  # what the coarse model alone gives, if that is known
+    calls_alone: int | None  # the calls that a run on the coarse model took, if one was made
+    made_probes: bool  # whether coarse calls stood in for the probes for hidden modes
+    fine: Array  # (J, n): the targets at the fine calls
+    coarse: Array  # (J, n): those of the coarse model there, or of its surrogate
+
+
 @dataclass(frozen=True)
 class LimitFigures:
     """What a run found for each of J limits, at the n points of its sample of the event."""

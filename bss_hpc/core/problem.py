@@ -30,6 +30,14 @@ Piece = TypeVar("Piece")
 Returned = TypeVar("Returned")
 
 
+@dataclass(frozen=True)
+class CoarseModel:
+    """What a job says of its coarse model."""
+
+    cost: float | None  # of a call, in fine calls; None if it is to be measured
+    same_modes: bool  # The user vouches that it has every way to fail that the fine model has.
+
+
 @dataclass(frozen=True, kw_only=True)
 class Problem:
     """The quantity to estimate, and the settings with which a method is to estimate it."""
@@ -54,6 +62,7 @@ class Problem:
     known: tuple[Array, list[Outputs]] | None = None  # reused points (n, d) and their outputs
     sign: float = 1.0  # the user's output is `sign * output`; for the text of warnings only
     is_external: bool = False  # the user makes the calls; for the text of warnings only
+    coarse: CoarseModel | None = None
     life: Life | None = None  # the job's [time] and [given]
     sweep: Sweep | None = None  # the job's [design]; one coordinate then holds the design value
     # The last two fields are set only for the problem at one design value of a sweep.
@@ -127,6 +136,18 @@ class Workers(Protocol):
         The results are in the order of the pieces. `task` must be a module-level function whose
         result depends only on its piece.
         """
+
+
+class TwoModelWorkers(Workers, Protocol):
+    """The workers of a job with a coarse model. Their own calls are the fine ones."""
+
+    @property
+    def coarse(self) -> "TwoModelWorkers":
+        """Return the same workers, as they call the coarse model."""
+
+    @property
+    def quickest_seconds(self) -> float:
+        """Return the time of the quickest successful call of the latest `observe`."""
 
 
 class EagerWorkers(Workers, Protocol):

@@ -1,7 +1,7 @@
 """A whole job: its tables, checked alone and against one another."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, is_dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +16,13 @@ from bss_hpc.inputs import InputSpace
 from bss_hpc.inputs.field import Points
 from bss_hpc.inputs.varied import VariedSpace
 from bss_hpc.job import values
+from bss_hpc.job.coarse import (
+    CoarseTable,
+    about_coarse,
+    check_coarse,
+    read_coarse,
+    split_off_coarse,
+)
 from bss_hpc.job.correlation import read_correlation
 from bss_hpc.job.dependence import Parameters, check_parameters, dependent_space
 from bss_hpc.job.design import (
@@ -92,6 +99,7 @@ class Job:
     correlation: Correlation | None
     derived: Mapping[str, str]
     simulator: SimulatorTable
+    coarse: CoarseTable | None  # [simulator.coarse]
     limits: Mapping[str, str]
     time: TimeTable | None
     given: Mapping[str, Given]
@@ -145,9 +153,10 @@ class Job:
         """Return the job as plain JSON data, with defaults filled in and a function by its name."""
         data = self._tables()
         data["inputs"] = _with_points(data["inputs"], Points.to_data)
-        if callable(model := self.simulator.python):
-            name = getattr(model, "__name__", type(model).__name__)
-            data["simulator"]["python"] = f"script:{name if name.isidentifier() else 'function'}"
+        for table in data["simulator"], data["simulator"].get("coarse", {}):
+            if callable(model := table.get("python")):
+                name = getattr(model, "__name__", type(model).__name__)
+                table["python"] = f"script:{name if name.isidentifier() else 'function'}"
         return data
 
     def replace(self, **tables: Data | str | None) -> "Job":
@@ -244,12 +253,15 @@ class Job:
     def build_simulator(self) -> Simulator:
         """Return the job's simulator, built from its files as they are now, or raise JobError."""
         mistakes = Mistakes(self.source)
-        whole = self.space.whole_names if self.simulator.kind == "command" else ()
+        whole: Collection[str] = self.space.whole_names if self.simulator.kind == "command" else ()
         derived, needs = Derived(self.derived, self.inputs, mistakes), tuple(self.event.outputs)
-        layout = self.space.layout
-        simulator = build_simulator(
-            self.simulator, derived, layout, needs, self.folder, mistakes, whole
-        )
+        parts = derived, self.space.layout, needs, self.folder
+        simulator = build_simulator(self.simulator, *parts, mistakes, whole)
+        if simulator and self.coarse:
+            own = self.coarse.inputs
+            whole = [name for name in self.space.whole_names if own.get(name, 0) % 1 == 0]
+            with about_coarse(mistakes) as found:
+                simulator.coarse = build_simulator(self.coarse.simulator, *parts, found, whole)
         mistakes.check()
         assert simulator is not None
         return simulator
@@ -261,7 +273,13 @@ class Job:
         """Return the job's tables as dicts, with the defaults filled in."""
         method = _plain(self.method)
         method.pop("own_keys", None)
-        simulator = _plain(self.simulator)
+        simulator = {
+            k: v for k, v in _plain(self.simulator).items() if k in KEYS[self.simulator.kind]
+        }
+        if coarse := self.coarse:
+            own = {k: v for k, v in _plain(coarse.simulator).items() if k in coarse.own_keys}
+            stated = {"inputs": coarse.inputs, "cost": coarse.cost, "same_modes": coarse.same_modes}
+            simulator["coarse"] = own | _plain(stated)
         derived: dict[str, Any] = dict(self.derived)
         for name, unit in self._derived_units.items():
             derived[name] = {"formula": derived[name], "unit": unit}
@@ -270,7 +288,7 @@ class Job:
             "inputs": {name: dict(statement) for name, statement in self._stated_inputs.items()},
             "correlation": _plain(self.correlation),
             "derived": derived or None,
-            "simulator": {k: v for k, v in simulator.items() if k in KEYS[self.simulator.kind]},
+            "simulator": simulator,
             "limits": dict(self.limits) or None,
             "time": _plain(self.time),
             "given": _plain(dict(self.given)) or None,
@@ -308,7 +326,10 @@ class Job:
         related = {"matrix": related} if hasattr(related, "__array__") else related
         if related and inputs:
             correlation = read_correlation(related, inputs, folder, mistakes)
-        simulator = read_simulator(tables.get("simulator"), mistakes)
+        fine, rough = split_off_coarse(tables.get("simulator"))
+        simulator, coarse = read_simulator(fine, mistakes), None
+        if rough is not None and simulator:
+            coarse = read_coarse(rough, fine, mistakes)
         title = None
         with mistakes.at("title"):
             title = None if tables.get("title") in (None, "") else values.line(tables["title"])
@@ -352,6 +373,10 @@ class Job:
             design = read_design(tables["design"], inputs, mistakes)
         if design and clear:
             check_design(design, inputs, estimate, method, mistakes)
+        if coarse and simulator and inputs:
+            check_coarse(
+                coarse, simulator, inputs, [design.vary] if design else [], method, mistakes
+            )
         if simulator and simulator.noise == "remove" and estimate.quantity == "tail-mean":
             mistakes.add(
                 "simulator.noise", 'a tail mean is measured by calls as they come; use "include"'
@@ -375,6 +400,17 @@ class Job:
                     check_lists(replace(event, space=space), built, has_surrogate, mistakes)
                     if simulator.kind != "python":  # for a Python model, the run only warns of this
                         check_use(design, replace(event, space=space), space, mistakes)
+            if coarse and not mistakes:
+                with about_coarse(mistakes) as found:
+                    given_names = output_names(coarse.simulator, derived, bare, bool(lists), found)
+                    for name in (n for n in needs if given_names and n not in given_names):
+                        found.add(
+                            "simulator", f"it must give the output {name}, as the fine one does"
+                        )
+                    if not found:
+                        build_simulator(
+                            coarse.simulator, derived, space.layout, needs, folder, found
+                        )
             if life and time and time.is_stepped and not mistakes:
                 whole = _history_space(stated_inputs, time, texts, correlation, mistakes)
                 check_parameters(whole, mistakes)
@@ -397,6 +433,7 @@ class Job:
             given=MappingProxyType(given),
             correlation=correlation,
             simulator=simulator,
+            coarse=coarse,
             estimate=estimate,
             design=design,
             method=method,

@@ -9,6 +9,7 @@ from typing import Any
 from bss_hpc.inputs.families import FAMILIES, LISTS, SCIPY, family_of
 from bss_hpc.inputs.from_scipy import scipy_names
 from bss_hpc.job import copulas, values
+from bss_hpc.job.coarse import COARSE_KEYS, OF_BOTH
 from bss_hpc.job.estimation import option_reader
 from bss_hpc.job.event import DERIVED_KEYS
 from bss_hpc.job.inputs import MAX_INPUTS, SPELLINGS, TRUNCATION, parameter_keys, statement_keys
@@ -94,11 +95,17 @@ def _simulator() -> Schema:
     keys["output"] = output
     keys["finished"] = _table(_keys_of(Finished)) | {"minProperties": 1}
     keys["outputs"] = {"anyOf": [_named(output), schema_of(values.several(values.line))]}
+    shared = {key: each for key, each in keys.items() if ALIASES.get(key, key) not in OF_BOTH}
+    keys["coarse"] = _table(shared | _of_readers(COARSE_KEYS))
     rules = [
         _where(
             kind,
             [True] if kind == "external" else None,
-            {"propertyNames": {"enum": list(dict.fromkeys([*own, *ALIASES, "external"]))}},
+            {
+                "propertyNames": {
+                    "enum": list(dict.fromkeys([*own, *ALIASES, "external", "coarse"]))
+                }
+            },
         )
         for kind, own in KEYS.items()
     ]

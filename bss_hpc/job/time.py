@@ -21,7 +21,11 @@ EXAMPLES = {"name": 'name = "year"', "values": "values = { from = 1, to = 50 }"}
 Statements = Mapping[str, Mapping[str, Any]]
 
 
-@values.takes(type=["array", "object"])
+@values.takes(
+    type=["array", "object"],
+    properties={key: {"type": "number"} for key in SPAN_KEYS},
+    additionalProperties=False,
+)
 def _times(value: Any) -> tuple[float, ...]:
     """Return the times from a list, or from a table with `from`, `to` and an optional `step`."""
     if isinstance(value, Mapping):

@@ -132,10 +132,11 @@ class Entry:
     def useful_batch(self, batch: int, max_calls: int) -> int:
         return useful_batch(batch, max_calls) if self.surrogate else batch
 
-    def load(self, eager: bool = False) -> Any:
+    def load(self, eager: bool = False, has_coarse: bool = False) -> Any:
         """Return the function that makes a `contract.Method` from a problem and workers."""
         driver = "handover:RoundsThenSampling" if self.surrogate else "limits:sampling_method"
-        return partial(_imported("eager:Eager" if eager else driver), _imported(self.source))
+        driver = "coarse.driver:TwoModels" if has_coarse else "eager:Eager" if eager else driver
+        return partial(_imported(driver), _imported(self.source))
 
 
 def _imported(source: str) -> Any:

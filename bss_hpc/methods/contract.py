@@ -5,6 +5,7 @@ from typing import Any, Protocol, TypeVar, runtime_checkable
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import (
+    CoarseFigures,
     DesignPoint,
     LifeFigures,
     LimitFigures,
@@ -43,6 +44,7 @@ class Outcome:
     design_points: tuple[DesignPoint, ...] = ()  # of the modes, with what true calls showed there
     confirms_points: bool = True  # False in results of formats 1 and 2, which keep their points
     sweep: SweepFigures | None = None
+    coarse: CoarseFigures | None = None
     life: LifeFigures | None = None
     details: dict[str, float | int | str] = field(default_factory=dict)  # the method's own figures
 
@@ -88,3 +90,14 @@ class Adopter(Protocol):
 
     def adopt(self, state: Any, points: Array, calls: list[Outputs]) -> None:
         """Take in calls that are counted already. Even a finished state then goes on."""
+
+
+@runtime_checkable
+class TwoModelAdopter(Adopter, Protocol):
+    """An `Adopter` whose steps call either the fine model or the coarse one."""
+
+    def awaits_coarse(self, state: Any) -> bool:
+        """Return whether `next_points` are for the coarse model."""
+
+    def adopt_coarse(self, state: Any, points: Array, calls: list[Outputs]) -> None:
+        """Take in calls of the coarse model that are counted already."""

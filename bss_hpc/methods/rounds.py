@@ -93,10 +93,18 @@ class Rounds(Driver):
 
     def step(self, state: LearnerState) -> None:
         """Make the pending calls, and then ask, so that a checkpoint holds the next points."""
+        self.make_calls(state)
+        self.ask(state)
+
+    def make_calls(self, state: LearnerState) -> None:
+        """Make the pending calls, and tell the learner their outputs."""
         self.learner.reopen(state)
         del state.pending[self._calls_left :]  # The budget may have been lowered since.
         if state.pending:
             outputs = self.workers.observe(self.next_points(state))
             numbers = [each.number for each in state.pending]
             self.learner.tell(state, dict(zip(numbers, outputs, strict=True)))
+
+    def ask(self, state: LearnerState) -> None:
+        """Have the learner choose its next calls."""
         self.learner.ask(state, self._calls_left)

@@ -50,6 +50,7 @@ class Host:
         self._bunch: list[Call] = []
         self._bunch_seconds = 0.0
         self._is_bare = is_bare(model.event)
+        self._coarse = Host(coarse, stop, rank) if (coarse := model.coarse) else None
         self.field_labels = model.field_labels
 
     @property
@@ -62,6 +63,8 @@ class Host:
 
         Calls to be journalled are passed to `keep`, which must return only once they are on disk.
         """
+        if order.is_coarse and self._coarse:
+            return self._coarse.execute(order, keep)
         self._order, self._keep, self._tally, self._waited = order, keep, CallCount(), 0.0
         self._replay = Replay(order.replay, self._model.space)
         # The values, targets and figures of each chunk in the latest use of the score function.
@@ -88,13 +91,15 @@ class Host:
     def close(self) -> None:
         """End any helper process of the simulator."""
         self._model.simulator.close()
+        if self._coarse:
+            self._coarse.close()
 
     def _reference_calls(self) -> Witnesses | None:
         """Return a few reference calls from the piece's latest evaluation, or None if it had none.
 
         A resumed run repeats some reference calls, to detect a changed simulator.
         """
-        if not self._latest:
+        if not self._latest or self._model.is_coarse:
             return None
         event, sign = self._model.event, self._model.sign
         found = join(
@@ -123,8 +128,7 @@ class Host:
     def _score(self, points: Array) -> Array:
         """Return the targets at points (n, d): (n, J) if the job has limits, and otherwise (n,)."""
         self._tally.calls += len(points)
-        space, event = self._model.space, self._model.event
-        values = points if space is None else space.to_physical(points)
+        event, values = self._model.event, self._model.values_at(points)
         targets, start = np.empty((len(points), len(event.scored))), 0
         found = self._replay.find(points) if self._order.replay else None
         self._latest, earlier = [], self._latest
@@ -297,6 +301,7 @@ class Host:
             piece=self._order.index,
             key=key_of(point),
             state=state,
+            coarse=self._model.is_coarse or None,
         )
 
     def _with_outputs(self, call: Call, outputs: Outputs, targets: Array) -> Call:

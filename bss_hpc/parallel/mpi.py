@@ -74,7 +74,8 @@ class Master:
             self._send(Tag.MODEL, dict.fromkeys(self._workers, model))
         else:
             self._send(Tag.FIELDS, dict.fromkeys(self._workers, model.field_labels))
-            if model.simulator.is_from_files:  # Ranks may have read different versions of them.
+            both = model.simulator, model.simulator.coarse
+            if any(each and each.is_from_files for each in both):  # Ranks may have read others.
                 self._send(Tag.SIMULATOR, dict.fromkeys(self._workers, model.simulator))
 
     def run(self, orders: Sequence[Order], keep: Keep) -> list[Reply]:

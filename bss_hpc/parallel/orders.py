@@ -1,7 +1,7 @@
 """The data that pass between the master and a host of the simulator."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,6 +12,7 @@ from bss_hpc.core.problem import Score
 from bss_hpc.core.witnesses import Witnesses
 from bss_hpc.inputs import InputSpace
 from bss_hpc.simulators import Simulator
+from bss_hpc.simulators.formula import Formula
 
 # A function that writes calls to the journal, and returns once they are on disk.
 Keep = Callable[[list[Call]], object]
@@ -31,6 +32,26 @@ class HostedSimulator:
     journals_observed: bool = False
     folder: Path | None  # the parent of the calls' own folders
     threshold: float | None = None  # in the user's units; calls near it become reference calls
+    # The values of the constants that differ in the coarse model, by column.
+    coarse_constants: Mapping[int, float] = field(default_factory=dict)
+    is_coarse: bool = False
+
+    @property
+    def coarse(self) -> "HostedSimulator | None":
+        """Return the coarse model, if there is one. Its failed calls never stop a run."""
+        if (simulator := self.simulator.coarse) is None:
+            return None
+        journal: Literal["slow", "none"] = "none" if isinstance(simulator, Formula) else "slow"
+        return replace(
+            self, simulator=simulator, stop_at_error=False, journal=journal, is_coarse=True
+        )
+
+    def values_at(self, points: Array) -> Array:
+        """Return the values (n, names) that the simulator is called with at points (n, d)."""
+        values = points if self.space is None else self.space.to_physical(points)
+        for column, value in self.coarse_constants.items() if self.is_coarse else ():
+            values[:, column] = value
+        return values
 
     def journal_for(self, purpose: str) -> Literal["all", "slow", "none"]:
         """Return which calls of an order with this purpose are journalled."""
@@ -54,6 +75,7 @@ class Order:
     # Under "observe", calls keep their whole outputs, including long lists. Under "recheck",
     # `score` returns the outputs' figures by name, and no call is counted or journalled.
     purpose: Literal["score", "observe", "recheck"] = "score"
+    is_coarse: bool = False  # whether the calls are the coarse model's
 
 
 @dataclass(frozen=True)

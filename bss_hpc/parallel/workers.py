@@ -25,6 +25,7 @@ FAILURE_LIMIT = (
 )
 # During a round it takes more failures, because they may come back sooner than successful calls.
 FAILURE_LIMIT_IN_A_ROUND = 100
+LEAST_SECONDS = 1e-6  # The journal rounds the time of a call to this.
 MOST_REFERENCE_SETS = 256  # sets of candidate reference calls to hold before they are reduced
 
 
@@ -50,6 +51,8 @@ class Dispatcher:
         self.unused = 0  # journalled calls that were not asked for again
         self.witnesses: list[Witnesses | None] = []  # candidates for the reference calls
         self.busy = [0.0] * pool.size  # each worker's seconds since the run loop last read them
+        self.quickest_seconds = math.nan  # of the successful calls of the latest `observe`
+        self.others: list[Dispatcher] = []  # that of the coarse model, which keeps the same steps
         self._pool = pool
         self._model = model
         self._batch = batch
@@ -68,7 +71,17 @@ class Dispatcher:
     @property
     def replaying(self) -> bool:
         """Return whether an earlier start journalled calls for this step or a later one."""
-        return bool(self._replay)
+        return bool(self._replay) or any(each.replaying for each in self.others)
+
+    @property
+    def coarse(self) -> "Dispatcher":
+        """Return the same workers, as they call the coarse model."""
+        return self.others[0]
+
+    def add_coarse(self, model: HostedSimulator, tally: CallCount, replay: Iterable[Call]) -> None:
+        """Set up `coarse`, with the count of its calls so far and those to replay."""
+        self.others = [Dispatcher(self._pool, model, self._batch, tally, self._keep, replay)]
+        self.coarse.step, self.coarse.busy = self.step, self.busy
 
     def evaluate(self, points: Array) -> Array:
         """Return the `Score` of points (n, d), whose calls are spread over the workers."""
@@ -92,6 +105,8 @@ class Dispatcher:
         for piece, reply in enumerate(replies):
             known = self._replay.get((self.step, piece), {}) | kept[piece]
             calls += [known[each] if isinstance(each, str) else each for each in reply.observed]
+        seconds = (max(call.seconds, LEAST_SECONDS) for call in calls if call.status == "ok")
+        self.quickest_seconds = min(seconds, default=math.nan)
         return outputs_of(calls)
 
     def map(
@@ -108,8 +123,9 @@ class Dispatcher:
         keep: Keep,
     ) -> list[Reply]:
         """Run one round of pieces, add their calls to the counts, and return the replies."""
+        step, kind = self.step, (purpose, self._model.is_coarse)
         orders = [
-            Order(task, piece, self.step, index, self._replay.get((self.step, index), {}), purpose)
+            Order(task, piece, step, index, self._replay.get((step, index), {}), *kind)
             for index, piece in enumerate(pieces)
         ]
         replies = self._pool.run(orders, keep)
@@ -142,6 +158,8 @@ class Dispatcher:
             self.unused += sum((piece, key) not in self._replayed for key in calls)
         self._replayed.clear()
         self.step += 1
+        for each in self.others:
+            each.end_step()
 
     def strays_from(self, points: Array) -> bool:
         """Return whether evaluating these points in this step would depart from the journal.
@@ -173,8 +191,9 @@ class Dispatcher:
 
     def drop_rest(self) -> None:
         """Forget the journalled calls that were not replayed, and count them as unused."""
-        self.unused += sum(map(len, self._replay.values()))
-        self._replay.clear()
+        for each in self, *self.others:
+            each.unused += sum(map(len, each._replay.values()))
+            each._replay.clear()
 
     def _cut(self, points: Array, purpose: str) -> list[Array]:
         return np.array_split(np.ascontiguousarray(points), self._count_pieces(points, purpose))

@@ -69,6 +69,11 @@ class Result:
     # The chance that the probes would have met a missed region with a tenth of the probability.
     probe_power: float | None = None
     reused_calls: int = 0
+    # The next four are for a job with a coarse model. `cost` is in fine calls.
+    coarse_calls: int | None = None
+    coarse_estimate: float | None = None
+    cost: float | None = None
+    probed_by: Literal["fine", "coarse"] | None = None
     # The share of their time that the workers were busy. It is given only under the eager schedule,
     # since a result made in rounds holds no timing.
     busy_share: float | None = None
@@ -145,6 +150,8 @@ class Result:
         for name in "curve", "design", "time", "prior", "given":
             if data[name] is None:
                 del data[name]
+        if self.coarse_calls is None:
+            del data["coarse_calls"], data["coarse_estimate"], data["cost"], data["probed_by"]
         if not self.limits:
             del data["limits"]
         if not fits.best_fitted(self._record.job):
@@ -180,6 +187,8 @@ def result_of(record: Record, calls: int, failed_calls: int, folder: Path | None
     if record.reused is not None:
         answer["warnings"] += record.reused.notes
         answer["reused_calls"] = len(record.reused.outputs)
+    if "coarse" in record.job["simulator"]:
+        answer |= _of_coarse(record, calls)
     return Result(
         quantity=record.job["estimate"]["quantity"],
         method=record.job["method"]["name"],
@@ -192,6 +201,20 @@ def result_of(record: Record, calls: int, failed_calls: int, folder: Path | None
         _record=record,
         **answer,
     )
+
+
+def _of_coarse(record: Record, calls: int) -> dict[str, Any]:
+    """Return the `Result` fields about a coarse model, given the number of fine calls."""
+    count, figures = record.coarse_tally.calls, record.outcome.coarse if record.outcome else None
+    if figures is None:
+        return {"coarse_calls": count}
+    estimate = None if figures.estimate is None else in_user_units(record, figures.estimate)
+    return {
+        "coarse_calls": count,
+        "coarse_estimate": estimate,
+        "cost": calls + figures.cost * count,
+        "probed_by": "coarse" if figures.made_probes else "fine",
+    }
 
 
 def _finished(record: Record, outcome: Outcome) -> dict[str, Any]:

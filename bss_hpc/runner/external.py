@@ -22,6 +22,7 @@ from bss_hpc.core.layout import element_names
 from bss_hpc.core.spelling import listed
 from bss_hpc.core.stopping import UNTOLD, Stop
 from bss_hpc.job import Job
+from bss_hpc.job.coarse import COARSE_COLUMN
 from bss_hpc.methods.contract import Adopter
 from bss_hpc.parallel.host import Host
 from bss_hpc.parallel.orders import Order, score_piece
@@ -58,9 +59,8 @@ def ask(setup: RunSetup, folder: Path, fresh: bool, log: Log) -> tuple[dict[str,
         result, asked, ids = loop.run(), read_asked(folder), []
         if stop.reason == UNTOLD:
             assert isinstance(loop.method, Adopter)
-            _open_points(
-                asked, loop.workers.step, loop.method.next_points(loop.state), read_run(folder)
-            )
+            points = loop.method.next_points(loop.state)
+            _open_points(asked, loop.workers.step, points, loop.awaits_coarse, read_run(folder))
             write_asked(folder, asked)
             ids = open_ids(folder, loop.ledger.record)
         return {ID: np.array(ids, int), **_inputs(setup.job, [asked[n] for n in ids])}, result
@@ -88,7 +88,7 @@ def tell(folder: Path, table: Any, log: Log) -> tuple[int, list[int]]:
         journal.prepare(folder, run.record.journal_start)
         journal.append(folder, calls)
         still_open = open_ids(folder, run.record)
-    failed = [call for call in calls if call.status == "failed"]
+    failed = [call for call in calls if call.status == "failed" and not call.coarse]
     if failed and setup.job.simulator.on_error == "stop":
         raise SimulatorError(
             f"{failed[0].describe()}\nThe other rows are kept. Tell an output for id "
@@ -115,27 +115,34 @@ def _claim_when_free(folder: Path, log: Log) -> Iterator[None]:
         yield
 
 
-def _open_points(asked: dict[int, AskedPoint], step: int, points: Array, run: Snapshot) -> None:
+def _open_points(
+    asked: dict[int, AskedPoint], step: int, points: Array, coarse: bool, run: Snapshot
+) -> None:
     """Record in `asked` that the run now waits for `points` in this step, and for no others.
 
     A point that was given out before keeps its id, even if that was for an earlier step.
     """
-    used = {call.id for call in run.journal() if call.step < step}
+    used = {call.id for call in run.journal(with_coarse=True) if call.step < step}
     waiting = [each for number, each in asked.items() if number not in used]
     for each in waiting:
         each.step = WITHDRAWN
     for piece, point in enumerate(points.tolist()):
-        same = [each for each in waiting if each.step == WITHDRAWN and each.point == point]
+        same = [
+            one
+            for one in waiting
+            if (one.step, one.point, one.coarse) == (WITHDRAWN, point, coarse)
+        ]
         if same:
             same[0].step, same[0].piece = step, piece
         else:
-            asked[len(asked) + 1] = AskedPoint(step, piece, point)
+            asked[len(asked) + 1] = AskedPoint(step, piece, point, coarse)
 
 
 def _inputs(job: Job, asked: list[AskedPoint]) -> dict[str, Array]:
     """Return the points' physical inputs as columns by name, in the form that a solver takes.
 
-    There is a column for each element of a list, and for each point of a field.
+    There is a column for each element of a list, and for each point of a field. If the coarse
+    model is external too, one more column is 1 for its calls.
     """
     space, layout = job.space, job.space.layout
     names = [
@@ -148,7 +155,13 @@ def _inputs(job: Job, asked: list[AskedPoint]) -> dict[str, Array]:
     # Each point is converted alone, as a worker does, so that rounding is the same in any batch.
     values = (space.to_physical(np.array([each.point]))[:, : len(layout.columns)] for each in asked)
     rows = [layout.spelt_out(each) for each in values]
-    return dict(zip(names, np.reshape(rows, (-1, len(names))).T, strict=True))
+    columns = dict(zip(names, np.reshape(rows, (-1, len(names))).T, strict=True))
+    if job.coarse and job.coarse.simulator.external:
+        is_coarse = np.array([each.coarse for each in asked], dtype=bool)
+        for name, value in job.coarse.inputs.items():
+            columns[name] = np.where(is_coarse, value, columns[name])
+        columns[COARSE_COLUMN] = is_coarse.astype(int)
+    return columns
 
 
 def _call(setup: RunSetup, number: int, asked: AskedPoint, step: int, answer: Answer) -> Call:
@@ -156,9 +169,12 @@ def _call(setup: RunSetup, number: int, asked: AskedPoint, step: int, answer: An
 
     The answer passes through a `Host`, so that the event is applied to it as to any other call.
     """
-    assert isinstance(setup.simulator, External)
-    setup.simulator.told = answer
+    simulator = setup.simulators[-1 if asked.coarse else 0]
+    assert isinstance(simulator, External)
+    simulator.told = answer
     host, calls = Host(replace(setup.model(None), stop_at_error=False), Stop(), 0), list[Call]()
-    order = Order(score_piece, np.array([asked.point]), step, asked.piece, {}, "observe")
+    order = Order(
+        score_piece, np.array([asked.point]), step, asked.piece, {}, "observe", asked.coarse
+    )
     host.execute(order, calls.extend)
     return replace(calls[0], seconds=0.0, id=number)

@@ -53,7 +53,8 @@ class Ledger:
         # The file is opened at its first use, after any old run has been moved aside.
         self.lists = lists.ListFile(folder)
         replay = resume.calls_to_replay(setup, folder, old) if old else []
-        tally = deepcopy(record.tally)
+        tally, of_coarse = deepcopy(record.tally), [call for call in replay if call.coarse]
+        replay = [call for call in replay if not call.coarse]
         parts = pool, self.model, record.batch, tally, self._keep, replay
         self.workers = Dispatcher(*parts)
         if setup.job.method.is_eager:  # an eager run's batch may follow the workers
@@ -61,6 +62,8 @@ class Ledger:
             earlier = journal.read_calls(folder) if old else []
             self.workers = Flights(*parts, stop=stop, say=log.say, earlier=earlier)
         self.workers.step, self.workers.unused = record.steps, record.unused_calls
+        if coarse := self.model.coarse:
+            self.workers.add_coarse(coarse, deepcopy(record.coarse_tally), of_coarse)
         self._calls = tally.calls + len(replay)
         self._errors_shown = len(tally.failures)
         self._notes: list[str] = []  # warnings that are not yet in the record
@@ -80,6 +83,7 @@ class Ledger:
         self.save(state, phase="running", reason=None, starts=self.record.starts + 1)
         (self.folder / run_folder.RESULT).unlink(missing_ok=True)
         self._next_save = 0.0  # the first save is slow, so its time must not delay the next
+        self._journal_at_start = journal.size(self.folder)
         self._calls_at_start = read_run(self.folder).calls
 
     def note_step(self, progress: Progress) -> None:
@@ -122,6 +126,8 @@ class Ledger:
         self._warn_of_changed_files()
         record = replace(self.record, steps=self.workers.step, tally=deepcopy(self.workers.tally))
         record.witnesses, record.unused_calls = self.workers.choose_witnesses(), self.workers.unused
+        for coarse in self.workers.others:
+            record.coarse_tally = deepcopy(coarse.tally)
         vars(record).update({"evaluated": None, **changes}, saved=time.time())
         if not self.workers.replaying:
             record.journal_start = journal.size(self.folder)
@@ -152,7 +158,8 @@ class Ledger:
         A run that was cancelled, waits for `tell`, or keeps finishing no call is not requeued.
         """
         cancelled = self.stop.reason in (*URGENT, UNTOLD)
-        if read_run(self.folder).calls > self._calls_at_start:
+        has_grown = self.workers.others and journal.size(self.folder) > self._journal_at_start
+        if has_grown or read_run(self.folder).calls > self._calls_at_start:
             self.record.idle_starts = 0
         elif not cancelled:
             self.record.idle_starts += 1
@@ -185,9 +192,9 @@ class Ledger:
         calls = journal.append(self.folder, self._take_warnings(self._take_ids(calls)), self.lists)
         self.record.saving_seconds += time.perf_counter() - start
         self.stop.note_call(max(call.seconds for call in calls))
-        if not self.model.stop_at_error:
+        if not self.model.stop_at_error or calls[0].coarse:
             self._show_errors([call for call in calls if call.status == "failed"])
-        self._calls += len(calls)
+        self._calls += sum(not call.coarse for call in calls)
         self._book_time()
         self.log.progress(self.record, self._calls)
         return calls
@@ -198,7 +205,7 @@ class Ledger:
         A change is saved before the calls are journalled, or a kill could hide that ids differed.
         """
         if known := self.record.ids:
-            changes = [known.add(call.list_ids) for call in calls if call.list_ids]
+            changes = [known.add(c.list_ids) for c in calls if c.list_ids and not c.coarse]
             if any(changes):
                 checkpoint.amend(self.folder, self.record)
         return [replace(call, list_ids=None) if call.list_ids else call for call in calls]

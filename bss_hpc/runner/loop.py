@@ -7,7 +7,7 @@ from bss_hpc.core.blas import one_thread
 from bss_hpc.core.errors import BssHpcError
 from bss_hpc.core.stopping import Paused, Stop
 from bss_hpc.methods import METHODS, answered_by
-from bss_hpc.methods.contract import Adopter, Outcome
+from bss_hpc.methods.contract import Adopter, Outcome, TwoModelAdopter
 from bss_hpc.parallel.pool import WorkerPool
 from bss_hpc.parallel.workers import refuse_if_all_failed
 from bss_hpc.results.result import Result
@@ -111,7 +111,9 @@ class Loop:
         method, workers = self.method, self.workers
         if workers.replaying and isinstance(method, Adopter) and method.can_adopt(self.state):
             over = self.method.finished(self.state)
-            if over or workers.strays_from(method.next_points(self.state)):
+            if over or self._strays(method):
+                if isinstance(method, TwoModelAdopter):
+                    method.adopt_coarse(self.state, *workers.coarse.take_rest())
                 points, outputs = workers.take_rest()
                 method.adopt(self.state, points, outputs)
                 workers.end_step()  # a state that is saved at step 0 would not be read again
@@ -120,6 +122,18 @@ class Loop:
                     f"{len(points):,} journalled calls of other points join the training set."
                 )
         return not self.method.finished(self.state)
+
+    @property
+    def awaits_coarse(self) -> bool:
+        """Return whether the method's next calls are for the coarse model."""
+        return isinstance(self.method, TwoModelAdopter) and self.method.awaits_coarse(self.state)
+
+    def _strays(self, method: Adopter) -> bool:
+        """Return whether the method's next calls would depart from the journal."""
+        points, workers = method.next_points(self.state), self.workers
+        called = workers.coarse if self.awaits_coarse else workers
+        both = workers, *workers.others
+        return any(each.strays_from(points if each is called else points[:0]) for each in both)
 
     def _count_step(self) -> None:
         self.workers.end_step()

@@ -57,7 +57,7 @@ def lead(
         with stop.until(deadline(wall_time)), claim(place, _waiting_for_owner(stop, log)):
             stop.watch(place, PAUSE_POLL, is_lost)
             with (
-                snapshot_of(setup.simulator.files, place),
+                snapshot_of([each.files for each in setup.simulators], place),
                 showing(place, lambda: {each.rank: each.seconds for each in pool.in_flight()}),
             ):
                 result = Loop(setup, place, pool, stop, log, fresh).run()

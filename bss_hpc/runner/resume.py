@@ -25,9 +25,11 @@ from bss_hpc.store.reading import pending_calls
 from bss_hpc.store.record import Record
 
 LIBRARIES = ("numpy", "scipy", "h5py", "mpi4py")
+COARSE_DIGEST = "coarse model"  # Its fingerprint is kept among the versions, under this name.
 FREE_KEYS = (
     *("method.accuracy", "method.max_calls", "slurm."),
     *("simulator.timeout", "simulator.retries", "simulator.keep_folders", "simulator.version"),
+    *("simulator.coarse.timeout", "simulator.coarse.retries", "simulator.coarse.keep_folders"),
 )
 # The values that these keys have when they are not stated, so that stating them is no change.
 UNSTATED = {"simulator.noise": "include", "method.schedule": "rounds"}
@@ -84,13 +86,19 @@ def old_record(setup: RunSetup, folder: Path) -> Record | None:
         record = replace(
             record, steps=0, tally=CallCount(), history=[], outcome=None, unused_calls=0
         )
+        record.coarse_tally = CallCount()
         record.journal_start = 0  # the steps are made again, from the journal
     if changes.keys() & {"method.accuracy", "method.max_calls"}:
         record.outcome = None
     then, now = record.versions.get("simulator"), setup.simulator.version()
     if then and now and then != now:
         record.notes.append(f"The solver's version changed, from {quote(then)} to {quote(now)}.")
-    return replace(record, **_description(setup))
+    description = _description(setup)
+    if record.versions.get(COARSE_DIGEST) != description["versions"].get(COARSE_DIGEST):
+        record.notes.append(
+            "The coarse model changed during the run, so its calls are of two kinds."
+        )
+    return replace(record, **description)
 
 
 def calls_to_replay(setup: RunSetup, folder: Path, record: Record) -> list[Call]:
@@ -98,11 +106,12 @@ def calls_to_replay(setup: RunSetup, folder: Path, record: Record) -> list[Call]
 
     A call whose failure stopped the run is left out, since its cause may have been mended.
     """
-    calls = pending_calls(folder, record)
+    calls = pending_calls(folder, record, with_coarse=True)
     hopeless = record.phase == "failed" and not _any_success(record.tally, calls)
     # An external simulator's failed call is repeated by telling its output again.
     if (hopeless and not setup.job.simulator.external) or setup.job.simulator.on_error == "stop":
-        return [call for call in calls if call.status == "ok"]
+        is_kept = record.phase != "failed"  # A failed coarse call stops a run only if all do.
+        return [call for call in calls if call.status == "ok" or (call.coarse and is_kept)]
     return calls
 
 
@@ -132,6 +141,7 @@ def _description(setup: RunSetup) -> dict[str, Any]:
             "python": platform.python_version(),
             **{name: version(name) for name in LIBRARIES},
             **({"simulator": text} if (text := setup.simulator.version()) else {}),
+            **({COARSE_DIGEST: own.fingerprint[:12]} if (own := setup.simulator.coarse) else {}),
         },
     }
 

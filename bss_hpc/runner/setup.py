@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Literal
 
 from bss_hpc.core.errors import JobError, option
 from bss_hpc.core.event import Event
-from bss_hpc.core.problem import Problem
+from bss_hpc.core.problem import CoarseModel, Problem
 from bss_hpc.core.text import read_text
 from bss_hpc.job import Job, load_job
 from bss_hpc.methods import METHODS
@@ -48,7 +48,8 @@ class RunSetup:
     text: str | None = None  # the text of the job file, if there is one
 
     def __post_init__(self) -> None:
-        self.simulator.prepare()
+        for each in self.simulators:
+            each.prepare()
 
     @classmethod
     def of_job(cls, job: Job | str | os.PathLike[str], seed: int | None = None) -> "RunSetup":
@@ -96,6 +97,16 @@ class RunSetup:
             )
 
     @property
+    def simulators(self) -> list[Simulator]:
+        """Return the simulator, and then its coarse model if it has one."""
+        return [self.simulator, *filter(None, [self.simulator.coarse])]
+
+    @property
+    def method(self) -> Any:
+        """Return the function that makes the job's method from a problem and workers."""
+        return METHODS[self.job.method.name].load(self.job.method.is_eager, bool(self.job.coarse))
+
+    @property
     def names(self) -> tuple[str, ...]:
         return () if self.states else self.job.space.names
 
@@ -124,7 +135,20 @@ class RunSetup:
     @cached_property
     def event(self) -> Event:
         """Return the job's event, with the inputs that the simulator is known to read."""
-        return replace(self.job.event, reads=self.simulator.reads, seen=self.simulator.seen)
+        reads, seen = self.simulator.reads, self.simulator.seen
+        if coarse := self.simulator.coarse:  # The fine surrogate builds on what that reads too.
+            names = self.job.event.outputs
+            own = (
+                [each.reads.get(name, each.seen) for each in (self.simulator, coarse)]
+                for name in names
+            )
+            reads = {
+                name: {*first, *second}
+                for name, (first, second) in zip(names, own, strict=True)
+                if first is not None and second is not None
+            }
+            seen = None
+        return replace(self.job.event, reads=reads, seen=seen)
 
     @property
     def thresholds(self) -> tuple[float, ...]:
@@ -141,7 +165,7 @@ class RunSetup:
 
         `folder` is the run folder. With None, each call works in a temporary folder.
         """
-        kind = self.job.simulator.kind
+        kind, constants = self.job.simulator.kind, self.job.coarse.inputs if self.job.coarse else {}
         journal: Literal["all", "slow", "none"] = "none" if kind == "formula" else "slow"
         return HostedSimulator(
             simulator=self.simulator,
@@ -153,11 +177,13 @@ class RunSetup:
             journal="all" if kind == "command" else journal,
             journals_observed=METHODS[self.job.method.name].surrogate,
             folder=folder and folder / CALLS,
+            coarse_constants={self.names.index(name): each for name, each in constants.items()},
         )
 
     def problem(self, record: Record) -> Problem:
         """Return the problem that the method solves, with the seed and batch of the record."""
         estimate, method, event = self.job.estimate, self.job.method, self.event
+        coarse = self.job.coarse
         if self.job.simulator.kind == "python" and "" not in record.reads:
             event = replace(event, seen=None)  # a surrogate that began with all inputs keeps them
         return Problem(
@@ -178,6 +204,7 @@ class RunSetup:
             known=reuse.known(record.reused, self.job),
             sign=estimate.sign,
             is_external=bool(self.job.simulator.external),
+            coarse=CoarseModel(coarse.cost, coarse.same_modes) if coarse else None,
             life=self.job.life and replace(self.job.life, event=event),
             sweep=self.job.sweep,
         )

@@ -6,7 +6,7 @@ process whose folder was moved away can never read or remove the snapshot of ano
 
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -18,17 +18,19 @@ DIGITS = 16  # the random hexadecimal digits that follow the prefix
 
 
 @contextmanager
-def snapshot_of(files: ListedFiles | None, folder: Path) -> Iterator[None]:
-    """Keep a snapshot of the files for the length of the block. The folder must be claimed."""
+def snapshot_of(models: Sequence[ListedFiles | None], folder: Path) -> Iterator[None]:
+    """Keep a snapshot of each model's files during the block. The folder must be claimed."""
     for left_by_a_kill in folder.glob(PREFIX + "[0-9a-f]" * DIGITS):
         shutil.rmtree(left_by_a_kill, ignore_errors=True)
-    snapshot = folder / (PREFIX + secrets.token_hex(DIGITS // 2))
+    snapshots = [folder / (PREFIX + secrets.token_hex(DIGITS // 2)) for _ in models]
     try:
-        if files is not None and files.sources:
-            _take(files, snapshot)
+        for files, snapshot in zip(models, snapshots, strict=True):
+            if files is not None and files.sources:
+                _take(files, snapshot)
         yield
     finally:
-        shutil.rmtree(snapshot, ignore_errors=True)
+        for snapshot in snapshots:
+            shutil.rmtree(snapshot, ignore_errors=True)
 
 
 def _take(files: ListedFiles, snapshot: Path) -> None:

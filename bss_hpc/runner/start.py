@@ -41,7 +41,7 @@ def begin(ledger: Ledger) -> tuple[Method[Any], Any]:
     A new run first moves any old run in its folder aside.
     """
     setup, record, folder = ledger.setup, ledger.record, ledger.folder
-    make_method = METHODS[setup.job.method.name].load(setup.job.method.is_eager)
+    make_method = setup.method
     method = make_method(setup.problem(record), ledger.workers)  # it may refuse its settings
     if ledger.is_new:
         if aside := set_aside(folder):

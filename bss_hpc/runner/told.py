@@ -76,7 +76,7 @@ class ToldTable:
         """
         news: dict[int, Answer] = {}
         known: dict[int | None, tuple[Outputs, str]] = {}
-        calls = {call.id: call for call in run.journal()}
+        calls = {call.id: call for call in run.journal(with_coarse=True)}
         for number, call in calls.items():
             # A failed call may be told again for as long as the run has not used it.
             if number not in open_ids and (call.status == "ok" or call.step < run.record.steps):

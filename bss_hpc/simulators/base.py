@@ -117,6 +117,7 @@ class Simulator(ABC):
     files: "ListedFiles | None" = None  # the files that it copies for each call
     # Whether it was read from files. Every worker is then sent the one that rank 0 has read.
     is_from_files: bool = False
+    coarse: "Simulator | None" = None  # a quicker model of the same thing
 
     @abstractmethod
     def evaluate(self, values: Array, folder: Path | None = None, stop: bool = False) -> Evaluation:

@@ -23,6 +23,7 @@ class AskedPoint:
     step: int  # the step that waits for it, or WITHDRAWN
     piece: int
     point: list[float]  # in standard normal space
+    coarse: bool = False  # whether it is for the coarse model
 
 
 def read_asked(folder: Path) -> dict[int, AskedPoint]:
@@ -46,6 +47,7 @@ def open_ids(folder: Path, record: Record) -> list[int]:
     Under `on_error = "stop"`, a point whose call failed is still waited for.
     """
     again = record.job["simulator"]["on_error"] == "stop"
-    told = {call.id for call in pending_calls(folder, record) if call.status == "ok" or not again}
+    pending = pending_calls(folder, record, with_coarse=True)
+    told = {call.id for call in pending if call.status == "ok" or call.coarse or not again}
     asked = read_asked(folder).items()
     return [number for number, each in asked if each.step >= record.steps and number not in told]

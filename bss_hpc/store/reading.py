@@ -30,9 +30,10 @@ class Snapshot:
     held: HeldJournal | None = None  # the journal, if the folder has been removed
     fault: str = ""  # why the checkpoint could not be loaded, if the run was salvaged
 
-    def journal(self) -> list[Call]:
+    def journal(self, with_coarse: bool = False) -> list[Call]:
         """Return the journalled calls in order. A quick simulator's calls may not be among them."""
-        return _latest(self.held or read_calls(self.folder, names=self.record.names), self.record)
+        calls = _latest(self.held or read_calls(self.folder, names=self.record.names), self.record)
+        return [call for call in calls if with_coarse or not call.coarse]
 
     def damage(self) -> str | None:
         """Return a warning if files of the folder are damaged, so that calls may be missing."""
@@ -77,10 +78,12 @@ def salvage_run(folder: Path) -> Snapshot:
         return Snapshot(folder, "failed", record, len(calls), failed, fault=damaged.cause)
 
 
-def pending_calls(folder: Path, record: Record) -> list[Call]:
+def pending_calls(folder: Path, record: Record, with_coarse: bool = False) -> list[Call]:
     """Return the journalled calls that were finished after the record's checkpoint."""
     calls = _latest(read_calls(folder, record.journal_start, record.names), record)
-    return [call for call in calls if call.step >= record.steps]
+    return [
+        call for call in calls if call.step >= record.steps and (with_coarse or not call.coarse)
+    ]
 
 
 def _latest(calls: Iterable[Call], record: Record) -> list[Call]:
@@ -90,4 +93,4 @@ def _latest(calls: Iterable[Call], record: Record) -> list[Call]:
     """
     if record.is_eager:  # its pieces are numbered through the whole run, and not in each step
         return list({(call.piece, call.key): call for call in calls}.values())
-    return list({(call.step, call.piece, call.key): call for call in calls}.values())
+    return list({(c.step, c.piece, c.key, c.coarse): c for c in calls}.values())

@@ -68,6 +68,7 @@ class Record:
     reason: str | None = None  # why the run paused or failed
     steps: int = 0
     tally: CallCount = field(default_factory=CallCount)
+    coarse_tally: CallCount = field(default_factory=CallCount)  # of the coarse model's calls
     journal_start: int = 0  # the journal's lines before this byte are all of finished steps
     history: list[Moment] = field(default_factory=list)
     outcome: Outcome | None = None

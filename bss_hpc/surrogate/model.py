@@ -24,6 +24,7 @@ from bss_hpc.surrogate.error_classifier import Classifier
 from bss_hpc.surrogate.output_kinds import is_kinked
 from bss_hpc.surrogate.response import Response
 from bss_hpc.surrogate.rounding import rounding_edge
+from bss_hpc.surrogate.stacking import StackedResponse
 from bss_hpc.surrogate.training_set import TrainingSet
 
 LEAST_PROBABILITY = 1e-50  # A search for the event gives up below this probability.
@@ -200,7 +201,7 @@ class Surrogate:
     def warp(self) -> Warp | None:
         """Return the target's warp if the target is itself the only response, or else None."""
         is_learnt = not self.event.limits and self._nodes == list(self.event.targets)
-        return self.posteriors[0].spec.warp if is_learnt else None
+        return self.posteriors[0].spec.warp if is_learnt and not self._stacked else None
 
     @cached_property
     def level(self) -> float:
@@ -224,8 +225,7 @@ class Surrogate:
     def spreads(self) -> Array:
         """Return roughly the deviation (J, 1) of each target under the inputs' own law."""
         points = stream(0, "spreads").standard_normal((SPREAD_POINTS, self.dimension))
-        targets = self._targets(self.event.given_inputs(points), self.medians(points), len(points))
-        targets = np.nan_to_num(targets, nan=0.0, posinf=0.0, neginf=0.0)
+        targets = np.nan_to_num(self.targets(points), nan=0.0, posinf=0.0, neginf=0.0)
         low, high = np.quantile(targets, [0.16, 0.84], axis=1)
         options = np.array([(high - low) / 2, np.abs(targets).max(axis=1), np.ones(len(low))])
         return options[np.argmax(options > 0, axis=0), np.arange(len(low)), None]
@@ -233,7 +233,8 @@ class Surrogate:
     @property
     def flat_limits(self) -> list[str]:
         """Return the names of the limits whose outputs have been the same in every call."""
-        flat = {n: each.is_flat for n, each in zip(self._nodes, self.responses, strict=True)}
+        pairs = zip(self._nodes, self.responses, strict=True)
+        flat = {n: each.is_flat and not isinstance(each, StackedResponse) for n, each in pairs}
         limits = [j for j in members(self.gate) if self.event.limits]
         under = {j: flat.keys() & self.event.graph.below([self.event.targets[j]]) for j in limits}
         return [self.event.limits[j] for j, own in under.items() if own and all(map(flat.get, own))]
@@ -250,6 +251,29 @@ class Surrogate:
         if not self.event.limits:
             return targets
         return np.round(targets / self.spreads / RESOLUTION) * RESOLUTION
+
+    def inputs(self, points: Array) -> dict[int, Any]:
+        """Return what is known at the points (n, d) without any response of this surrogate.
+
+        That is the event's inputs by node, and the coarse value under each stacked response by the
+        complement of its place.
+        """
+        coarse = {~place: self.coarse_values(own, points) for place, own in self._stacked.items()}
+        return self.event.given_inputs(points) | coarse
+
+    def coarse_values(self, response: StackedResponse, points: Array) -> Array:
+        """Return the values, (n,) or (k, n), of the coarse surrogate under a response."""
+        if response.key not in self._bases:
+            node = self.event.graph.places[response.key]
+            event = replace(self.event, targets=(node,), limits=(), gate=0, watched=())
+            self._bases[response.key] = replace(self, event=event, responses=response.base)
+        base = self._bases[response.key]
+        given = base._given(base.inputs(points), base.medians(points))
+        return base.event.graph.evaluate(base.event.targets, given)[0]
+
+    def targets(self, points: Array) -> Array:
+        """Return the targets (J, n) that the responses' medians give at the points (n, d)."""
+        return self._targets(self.inputs(points), self.medians(points), len(points))
 
     def medians(self, points: Array) -> list[Array]:
         """Return the predicted median of each response, (n,) or (n, k), at the points (n, d)."""
@@ -324,7 +348,7 @@ class Surrogate:
 
     def left_out(self) -> tuple[Array, Array]:
         """Return the targets (J, n) at the calls as levels, and their leave-one-out predictions."""
-        inputs = self.event.given_inputs(self.points)
+        inputs = self.inputs(self.points)
         own = self.section.holds(self.calls) if self.section else slice(None)
         known = [each.spec.outputs[own] for each in self.posteriors]
         guessed = [each.validate_outputs()[0][own] for each in self.posteriors]
@@ -339,7 +363,7 @@ class Surrogate:
                 [self.elements(points[i : i + step]) for i in range(0, len(points), step)]
             )
         graph, values = self.event.graph, self.medians(points)
-        given = self._given(self.event.given_inputs(points), values)
+        given = self._given(self.inputs(points), values)
         found = np.zeros((len(self.event.targets), len(points)), dtype=int)
         learnt_whole = {each.key for each in self.responses if each.owner is None}
         for row, target in enumerate(self.event.targets):
@@ -368,7 +392,7 @@ class Surrogate:
         values = self.medians(points)
         lists, elements = self._lists_under(owner, values)
         assert elements is not None
-        given = self._given(self.event.given_inputs(points), values) | lists
+        given = self._given(self.inputs(points), values) | lists
         return elements[signed_operand(self.event, owner, given, elements).argmax(axis=0)]
 
     def noises(self, threshold: float) -> dict[str, float]:
@@ -437,6 +461,17 @@ class Surrogate:
         """Return the points as calls have them: with discrete states, and any design value."""
         points = self.event.snap(points)
         return self.section.lift(points) if self.section else points
+
+    @cached_property
+    def _stacked(self) -> dict[int, StackedResponse]:
+        """Return the responses that build on a coarse model, by their places."""
+        places = enumerate(self.responses)
+        return {place: each for place, each in places if isinstance(each, StackedResponse)}
+
+    @cached_property
+    def _bases(self) -> dict[str, "Surrogate"]:
+        """Return the cache of the coarse surrogates, by the key of the response above each."""
+        return {}
 
     @cached_property
     def _nodes(self) -> list[int]:
@@ -525,7 +560,7 @@ class Surrogate:
             return means[0][None]
         pairs = zip(self.posteriors, means, strict=True)
         medians = [posterior.spec.warp.inverse(mean) for posterior, mean in pairs]
-        targets = self._targets(self.event.given_inputs(points), medians, len(points))
+        targets = self._targets(self.inputs(points), medians, len(points))
         return self._finite_levels(targets)
 
     def _finite_levels(self, targets: Array) -> Array:
@@ -545,7 +580,7 @@ class Surrogate:
             posterior.spec.warp.inverse(mean + np.multiply.outer(reaches, std))
             for posterior, (mean, std) in zip(self.posteriors, predictions, strict=True)
         ]
-        inputs, medians = self.event.given_inputs(points), [each[0] for each in values]
+        inputs, medians = self.inputs(points), [each[0] for each in values]
         middle = self._targets(inputs, medians, len(points))
         parts = np.zeros((len(self._groups), *middle.shape))
         for group, part in zip(self._groups, parts, strict=True):
@@ -568,6 +603,8 @@ class Surrogate:
         """Return the values of the inputs, the learnt numbers and the reductions, by node."""
         learnt = zip(self._nodes, self.responses, values, strict=True)
         given = {**inputs, **{node: value.T for node, each, value in learnt if each.owner is None}}
+        for place, response in self._stacked.items():
+            given[self._nodes[place]] = response.joined(inputs[~place], values[place].T)
         for node in self._reductions:
             lists, elements = self._lists_under(node, values)
             (given[node],) = self.event.graph.evaluate([node], given | lists, elements)

@@ -4,7 +4,7 @@ They are the smooth outputs that the simulator computes, and not the margin that
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,9 +17,11 @@ from bss_hpc.gp.posterior import Posterior
 from bss_hpc.gp.spec import SCORES
 from bss_hpc.surrogate.elements import MOST_ELEMENTS, governing_elements, reduce_elements
 from bss_hpc.surrogate.fitting import SEARCH_GROWTH, score, train
+from bss_hpc.surrogate.model import Surrogate
 from bss_hpc.surrogate.output_kinds import only_signs_tell
 from bss_hpc.surrogate.remoteness import remoteness_of
 from bss_hpc.surrogate.response import Response
+from bss_hpc.surrogate.stacking import StackedResponse, base_of, is_ratio_best
 from bss_hpc.surrogate.training_set import TrainingSet
 
 # A `max` is learnt as one number if that predicts this many times better than its elements do, as
@@ -160,6 +162,8 @@ class _Chooser:
             _is_ragged(event, training, each) for each in trial
         ):
             return []
+        if self._stacked(node):  # The coarse model has the elements, though it may have others.
+            return []
         if not event.graph.is_elementwise(event.graph.operands(node)[0], lists):
             return []
         if (key, None) in self.old and not self.anew:
@@ -191,6 +195,9 @@ class _Chooser:
         """Return the response of a node of the event's graph, fitted to all the calls."""
         key = self.event.graph.keys[node]
         response = self.old.get((key, owner)) or Response(key=key, owner=owner)
+        if owner is None and self.training.coarse:
+            response = _continued(response, self._stacked(node, elements))
+            threshold = None if isinstance(response, StackedResponse) else threshold
         response.basis, response.elements = self.event.basis([node]), elements
         shapes, space = None, self.event.space
         basis = np.eye(self.problem.dimension) if response.basis is None else response.basis
@@ -212,6 +219,17 @@ class _Chooser:
         )
         return response
 
+    def _stacked(self, node: int, elements: Array | None = None) -> StackedResponse | None:
+        """Return a new response that builds on the coarse model, if that explains the node."""
+        event, training, key = self.event, self.training, self.event.graph.keys[node]
+        if not (base := base_of(event, node, training.coarse)):
+            return None
+        response = StackedResponse(key=key, elements=elements, base=base, is_ratio=False)
+        fine = data_of(event, training, Response(key=key, elements=elements))[1]
+        is_noisy = len(training.replicate_pairs) > 0  # A noise is reported in the output's units.
+        is_ratio = is_ratio_best(_coarse_values(event, training, response), fine, not is_noisy)
+        return None if is_ratio is None else replace(response, is_ratio=is_ratio)
+
     def _remoteness(self, node: int) -> Array:
         """Return how far each call is from failing any of the targets that a node enters.
 
@@ -223,6 +241,22 @@ class _Chooser:
         enters = [node in event.graph.below([target]) for target in event.targets]
         gaps = self.threshold - self.training.values[enters]
         return remoteness_of(gaps, self.problem.seen.shape[1])
+
+
+def _continued(old: Response, stacked: StackedResponse | None) -> Response:
+    """Return the response to fit. It keeps the old one's process if it models the same thing."""
+    if not isinstance(old, StackedResponse):
+        return stacked or old
+    if stacked is None:
+        return Response(key=old.key)
+    return replace(old, base=stacked.base) if old.is_ratio == stacked.is_ratio else stacked
+
+
+def _coarse_values(event: Event, training: TrainingSet, response: StackedResponse) -> Array:
+    """Return the coarse surrogate's values, (n,) or (n, k), at the calls that succeeded."""
+    points = training.points[~training.failed]
+    empty = Surrogate(event=event, responses=(), points=points, threshold=0.0, gate=0)
+    return empty.coarse_values(response, points).T
 
 
 def _is_ragged(event: Event, training: TrainingSet, response: Response) -> bool:
@@ -239,9 +273,13 @@ def data_of(event: Event, training: TrainingSet, response: Response) -> tuple[Ar
     node = event.graph.places[response.key]
     points = response.project(event.snap(training.points[~training.failed]))
     if response.elements is None:
-        return points, np.array(training.numbers[response.key])
-    name = event.graph.nodes[node][1]
-    return points, np.array([call[name][response.elements] for call in training.good_calls])
+        values = np.array(training.numbers[response.key])
+    else:
+        name = event.graph.nodes[node][1]
+        values = np.array([call[name][response.elements] for call in training.good_calls])
+    if isinstance(response, StackedResponse):
+        values = response.separated(_coarse_values(event, training, response), values)
+    return points, values
 
 
 def _left_out(response: Response) -> Array:

@@ -14,6 +14,7 @@ from bss_hpc.core.operations import EXTREMES, REDUCTIONS
 from bss_hpc.core.problem import Problem
 from bss_hpc.surrogate.error_classifier import SURE, Classifier
 from bss_hpc.surrogate.origins import NO_PARENT, Origin, Purpose
+from bss_hpc.surrogate.response import Response
 
 SCATTERED_AFTER = 4  # So many errors at points that were mapped as safe show that no map exists.
 LARGEST_OUTPUT = 1e150  # Outputs are clipped to this size, whose square is still finite.
@@ -36,6 +37,8 @@ class TrainingSet:
     numbers: dict[str, list[float]] = field(default_factory=dict)  # the value of a scalar node
     winners: dict[str, list[int]] = field(default_factory=dict)  # the element that a `max` chose
     stray_errors: int = 0  # failed calls at points that the map of such calls had ruled out
+    coarse: list[Response] = field(default_factory=list)  # what is learnt of a coarse model
+    stand_ins: Array | None = None  # (m, d): the coarse calls, if they count as probes
 
     @classmethod
     def empty(cls, problem: Problem) -> "TrainingSet":
@@ -132,6 +135,14 @@ class TrainingSet:
         return own
 
     def safe_elsewhere(self, problem: Problem) -> Array:
+        """Return the points (n, d) that count as probed, though they have no call of their own."""
+        points = self._of_other_designs(problem)
+        if (others := self.stand_ins) is None:
+            return points
+        own = others[problem.section.holds(others)] if problem.section else others
+        return np.vstack([points, problem.lower(own)])
+
+    def _of_other_designs(self, problem: Problem) -> Array:
         """Return the safe calls (n, d) of other design values, in this problem's coordinates.
 
         If a distribution's parameter is varied, it changes only how likely a call's inputs are. A

@@ -36,7 +36,7 @@ def test_both_kinds_of_call_give_the_same_histories(calls, load):
     given[job.event.outputs["stress"]] = simulator.evaluate(values).outputs["stress"].T
     (margins,) = life.reader(points)(job.event.watched_values(given, len(values))).margins
     a, loads = (life.space.layout.read(life.space.to_physical(points), n) for n in ("a", "load"))
-    assert margins.T == pytest.approx(a[:, None] + loads * job.time.values - 9)
+    assert pytest.approx(a[:, None] + loads * job.time.values - 9) == margins.T
 
 
 def test_a_longer_horizon_lengthens_the_yearly_inputs():

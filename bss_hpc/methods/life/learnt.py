@@ -31,7 +31,7 @@ AIM_COV = 0.1  # The search for further modes ends when they add a third of this
 def predicted(life: Life, surrogate: Surrogate, points: Array) -> Histories:
     """Return the histories at the points (n, d) that the surrogate's medians give."""
     calls = life.call_points(points)
-    watched = surrogate.watched(surrogate.event.given_inputs(calls), surrogate.means(calls))
+    watched = surrogate.watched(surrogate.inputs(calls), surrogate.means(calls))
     return life.reader(points)(watched)
 
 

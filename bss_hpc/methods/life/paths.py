@@ -103,7 +103,7 @@ class _Predictions:
     def __init__(self, life: Life, surrogate: Surrogate, points: Array) -> None:
         self.life, self.surrogate, self.points = life, surrogate, points
         self.calls, self._read = life.call_points(points), life.reader(points)
-        self._inputs = surrogate.event.given_inputs(self.calls)
+        self._inputs = surrogate.inputs(self.calls)
         self._placed = [surrogate.project(each, self.calls) for each in surrogate.responses]
         pairs = zip(surrogate.posteriors, self._placed, strict=True)
         self.means, self.stds = zip(*(each.predict(own) for each, own in pairs), strict=True)

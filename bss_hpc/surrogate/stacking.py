@@ -1,0 +1,62 @@
+"""A response that learns only how the fine model differs from the surrogate of a coarse one.
+
+The coarse surrogate is taken as a known function, so its own errors are part of that difference.
+Only fine calls are fitted and validated, and a poor coarse model cannot narrow an interval.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.event import Event
+from bss_hpc.surrogate.response import Response
+
+# The coarse model is used if what it leaves unexplained spans less than this share of the outputs.
+MOST_UNEXPLAINED = 0.4
+# A ratio is tried only if the coarse values keep this far from 0, as a share of their median.
+LEAST_DIVISOR = 0.05
+
+
+@dataclass(kw_only=True)
+class StackedResponse(Response):
+    """A response whose process models the fine value less the coarse one, or over it."""
+
+    base: tuple[Response, ...]  # the coarse model's responses, from which its value follows
+    is_ratio: bool
+
+    def joined(self, coarse: Array, learnt: Array) -> Array:
+        """Return the fine values, given the coarse ones and what the process models."""
+        return coarse * learnt if self.is_ratio else coarse + learnt
+
+    def separated(self, coarse: Array, fine: Array) -> Array:
+        """Return what the process models, given the coarse and the fine values."""
+        return fine / coarse if self.is_ratio else fine - coarse
+
+
+def base_of(event: Event, node: int, coarse: Sequence[Response]) -> tuple[Response, ...]:
+    """Return the coarse responses from which a node's value follows, or none if it does not."""
+    graph = event.graph
+    learnt = {graph.places[each.key] for each in coarse}
+    under = set(graph.below([node], learnt))
+    base = tuple(each for each in coarse if graph.places[each.owner or each.key] in under)
+    known = {graph.places[each.key] for each in base}
+    return base if under & set(event.outputs.values()) <= known else ()
+
+
+def is_ratio_best(coarse: Array, fine: Array, may_divide: bool) -> bool | None:
+    """Return whether the ratio of the values varies less than their difference does.
+
+    Return None if neither varies much less than the fine values themselves.
+    """
+    if coarse.shape != fine.shape or not np.isfinite(coarse).all():
+        return None
+    left = {False: np.linalg.norm(np.ptp(fine - coarse, axis=0))}
+    usual = np.median(coarse, axis=0)
+    if may_divide and np.all(coarse * usual > LEAST_DIVISOR * usual**2):
+        left[True] = np.linalg.norm(
+            np.ptp(fine - np.median(fine / coarse, axis=0) * coarse, axis=0)
+        )
+    best = min(left, key=left.__getitem__)
+    return best if left[best] < MOST_UNEXPLAINED * np.linalg.norm(np.ptp(fine, axis=0)) else None
