@@ -181,8 +181,25 @@ class Event:
             np.fmin(next(sides), targets[j]) for j, own in enumerate(self._sides) for _ in own
         ]
         if self.watched:
+            self._refuse_reduced_histories(given)
             capped.append(self.watched_values(given, count))
         return np.vstack([targets, *capped]) if capped else targets
+
+    def _refuse_reduced_histories(self, given: Mapping[int, Array]) -> None:
+        """Raise ValueError if a limit makes one number of a history, which hides when it fails."""
+        graph, names = self.graph, self.outputs | self.used_inputs
+        lists = [name for name, node in names.items() if getattr(given[node], "ndim", 0) == 2]
+        for node, length in self.watched:
+            if length == 1 or graph.is_list(node, lists):
+                continue
+            for inner in (each for each in graph.below([node]) if each in self.reductions):
+                (whole,) = graph.evaluate(graph.operands(inner)[:1], given)
+                if np.ndim(whole) == 2 and len(whole) == length:
+                    raise ValueError(
+                        f"{graph.text(inner)} makes one number of a history, which would fail at "
+                        "the first time or never; a limit is judged at each time, so compare the "
+                        "history itself"
+                    )
 
     def watched_values(self, given: Mapping[int, Array], count: int) -> Array:
         """Return the watched values (W, n), or raise ValueError if a list has another length."""

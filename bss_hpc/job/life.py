@@ -249,3 +249,20 @@ def check_stepped_evidence(life: Life, mistakes: Mistakes) -> None:
     medians = np.zeros((1, life.space.dimension))
     with mistakes.at("given"):
         life.reader(medians)(np.ones((len(life.event.watched), len(life.times))))
+
+
+def elements_that_are_no_times(life: Life | None) -> list[str]:
+    """Return a warning for each element in the evidence whose number is not its time."""
+    if life is None or life.name is None:
+        return []
+    graph, found = life.event.graph, []
+    for node in graph.below(each.node for each in life.evidence):
+        if graph.action(node) != "element":
+            continue
+        place = int(graph.nodes[graph.operands(node)[1]][1])
+        if place <= len(life.times) and life.times[place - 1] != place:
+            found.append(
+                f"Elements are counted from 1, so in a history {graph.text(node)} is at "
+                f"{life.name} {life.times[place - 1]:g}."
+            )
+    return found

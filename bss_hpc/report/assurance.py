@@ -69,6 +69,8 @@ def left_open(job: Job, tables: Data, result: Data) -> Iterator[str]:
         yield "A larger error at the points of the curve that are not marked as checked."
     if job.time and job.time.is_stepped and METHODS[_method(result)].surrogate:
         yield "A failure mode that exists only at a few times, other than the first and the last."
+    if result.get("probed_by") == "coarse":
+        yield "A failure mode that the coarse model lacks. The job's same_modes says there is none."
     if job.given:
         yield "Inputs that fit the evidence as well, in a region that no call has met."
     if result["failed_calls"] and job.simulator.on_error == "skip":

@@ -26,7 +26,7 @@ from bss_hpc.results import fits, numerals, words
 from bss_hpc.results.numerals import duration, number
 from bss_hpc.results.summary import section, wrapped
 from bss_hpc.runner.setup import RunSetup
-from bss_hpc.runner.trial import Rehearsal, first_record, rehearse
+from bss_hpc.runner.trial import Rehearsal, first_record, rehearse, rehearse_coarse
 from bss_hpc.simulators.base import Trial
 from bss_hpc.simulators.command import whole_number_hint
 from bss_hpc.simulators.external import ID
@@ -131,6 +131,8 @@ def of_trial(setup: RunSetup, found: Rehearsal) -> Iterator[str]:
     elif job.estimate.output:
         value = number(job.estimate.sign * found.targets[0], 10)
         yield section("The quantity there", [[words.one_line(job.estimate.output), value]])
+    if job.coarse:
+        yield _both_models(job, found, rehearse_coarse(setup, found.point))
     if found.at_medians:
         text = (
             "The call exactly at the medians failed, though one nearby works. If a run meets "
@@ -139,6 +141,21 @@ def of_trial(setup: RunSetup, found: Rehearsal) -> Iterator[str]:
         yield f"{wrapped(text, 'Warning: ')}\n{found.at_medians}"
     yield _forecast(job, found.seconds)
     yield from (wrapped(text, "Warning: ") for text in _trial_warnings(setup, found))
+
+
+def _both_models(job: Job, fine: Rehearsal, coarse: Rehearsal) -> str:
+    """Return the table of the two models' outputs and times at the trial point."""
+    names = list(islice(job.event.outputs, SHOWN_OUTPUTS))
+    rows = [
+        [name, *(_shown(each.trial.outputs[name]) for each in (fine, coarse))] for name in names
+    ]
+    rows.append(["time", duration(fine.seconds), duration(coarse.seconds)])
+    stated = job.coarse.cost if job.coarse else None
+    note = f"The job states a cost of {number(stated)}." if stated else "The run measures the cost."
+    took = (
+        f"The coarse call took {number(coarse.seconds / fine.seconds, 2)} of the fine one's time."
+    )
+    return section("Both models there", [["", "fine", "coarse"], *rows, [f"{took} {note}"]])
 
 
 def of_external(job: Job) -> Iterator[str]:

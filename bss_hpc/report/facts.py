@@ -137,7 +137,7 @@ def job_text(record: Record) -> str:
     tables = {k: v for k, v in record.job.items() if v and (record.names or k != "inputs")}
     tables = deepcopy(tables)
     for each in tables.get("inputs", {}).values():
-        if field := each.get("field"):
+        if (field := each.get("field")) and not isinstance(field["points"], str):
             field["points"] = field["points"].get("file", HELD)
         if data := each.get("data"):
             each |= {"data": data.get("file", HELD)} | {

@@ -13,6 +13,7 @@ from bss_hpc.core.blas import one_thread
 from bss_hpc.core.calls import ERRORS_KEPT, Call
 from bss_hpc.report import assurance, change_charts, facts, model, progress_charts, ranges, standing
 from bss_hpc.report.charts import styled
+from bss_hpc.report.coarse_chart import fine_against_coarse
 from bss_hpc.report.design_chart import design
 from bss_hpc.report.fit_chart import fit_chart
 from bss_hpc.report.life_charts import moved, over_time
@@ -20,7 +21,7 @@ from bss_hpc.report.list_charts import list_charts
 from bss_hpc.report.pair_chart import pair_chart
 from bss_hpc.report.pairs import dependent_pairs
 from bss_hpc.report.validation_chart import leave_out, predicted_well, validation
-from bss_hpc.results import design_words, fits, life_words, numerals, words
+from bss_hpc.results import coarse_words, design_words, fits, life_words, numerals, words
 from bss_hpc.results.explanation import surrogate_of
 from bss_hpc.results.recorded import answered_job
 from bss_hpc.results.result import result_of
@@ -52,7 +53,7 @@ def render(run: Snapshot) -> str:
         lstrip_blocks=True,
     )
     pages.filters.update(number=numerals.number, percent=numerals.percent, typeset=_typeset)
-    for module in design_words, facts, fits, life_words, model, numerals, words:
+    for module in coarse_words, design_words, facts, fits, life_words, model, numerals, words:
         pages.globals[module.__name__.rpartition(".")[2]] = module
     with one_thread(), styled():
         return words.printable(pages.get_template("report.html.j2").render(_context(run)))
@@ -94,6 +95,7 @@ def _context(run: Snapshot) -> dict[str, Any]:
         "sensitivity": change_charts.sensitivity(result),
         "design": design(job, record, result, journal, surrogate) if record.names else None,
         "validation": validation(learnt) if learnt else None,
+        "coarse": fine_against_coarse(job, record.outcome.coarse if record.outcome else None),
         "workers": progress_charts.workers(record),
         **{f"fit {name}": fit_chart(job, record.job, result, name) for name in fitted},
         **{

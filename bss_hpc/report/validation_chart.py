@@ -13,6 +13,7 @@ from bss_hpc.report.charts import BLUE, GREY, INK, ORANGE, Chart, chart, new_axe
 from bss_hpc.results import numerals, words
 from bss_hpc.results.words import Data
 from bss_hpc.surrogate.model import Surrogate
+from bss_hpc.surrogate.stacking import StackedResponse
 
 MOST_PANELS, COLUMNS = 12, 3
 MOST_VALUES = 600  # the most values of one list that are drawn
@@ -42,6 +43,8 @@ def leave_out(surrogate: Surrogate, job: Data, known: KnownIds | None) -> list[L
             name, sign = words.subject(job), -1.0 if job["estimate"]["side"] == "below" else 1.0
             threshold = sign * surrogate.threshold
         name = words.with_unit(job, name)
+        if isinstance(response, StackedResponse):
+            name += " over coarse" if response.is_ratio else " less coarse"
         if response.elements is not None and len(response.elements) == 1:
             (row,) = response.elements
             ids = known and known.of_list(surrogate.event, graph.places[response.key])

@@ -9,6 +9,7 @@ from bss_hpc.results.numerals import digits_for, number, rounded_up, with_interv
 
 Data = Mapping[str, Any]
 
+LEAST_CHANGE = 0.12  # A smaller change of an input, in its deviations, may be sampling noise.
 TIME_HEADER = ["cumulative", "95% interval", "hazard", "95% interval", "index", ""]
 MOVED_HEADER = ["input", "mean before", "mean after", "std before", "std after"]
 
@@ -106,5 +107,6 @@ def moved_rows(result: Data, most: int) -> list[list[str]]:
             *(number(row[k], digits_for(row[k], row["std"], 2)) for k in ("prior_mean", "mean")),
             *(number(row[key], 2) for key in ("prior_std", "std")),
         ]
-        for row in moved_inputs(result)[:most]
+        for place, row in enumerate(moved_inputs(result)[:most])
+        if not place or row["change"] > LEAST_CHANGE
     ]

@@ -21,6 +21,7 @@ from bss_hpc.store.record import Record
 from bss_hpc.surrogate.fitting import train
 from bss_hpc.surrogate.model import Surrogate
 from bss_hpc.surrogate.response import Response
+from bss_hpc.surrogate.stacking import StackedResponse
 
 KERNEL_ELEMENTS = 16  # how many elements of a list its kernel is fitted to; more only take longer
 BLOCK = 4096  # elements that are conditioned at once, which bounds the memory
@@ -131,7 +132,7 @@ class _Predictor(Mapping[str, Prediction]):
         With limits, return that of the simulator's only output, or raise JobError if it has
         several.
         """
-        event, design = self.job.event, self.outcome.design
+        event = self.job.event
         if event.limits:
             if len(self.names) > 1:
                 raise JobError(
@@ -143,10 +144,7 @@ class _Predictor(Mapping[str, Prediction]):
             raise JobError(f"predict: give a value for the input {name!r} too")
         if not len(self.points):
             return self._shaped([np.empty(0)] * 4)
-        assert design is not None
-        surrogate = Surrogate(
-            event=event, responses=self.outcome.responses, points=design, threshold=0.0, gate=0
-        )
+        surrogate = self._surrogate
         with one_thread():
             found = surrogate.predictive(self.points)
         median, lower, upper = (
@@ -176,8 +174,28 @@ class _Predictor(Mapping[str, Prediction]):
         for each in self.outcome.responses:
             is_own = graph.nodes[graph.places[each.key]] == ("name", name)
             if is_own and each.owner is None and each.spec is not None:
-                return self._at_points(each.spec, each)
+                columns = self._at_points(each.spec, each)
+                return (
+                    self._on_coarse(each, columns) if isinstance(each, StackedResponse) else columns
+                )
         return None
+
+    def _on_coarse(self, response: StackedResponse, columns: list[Array]) -> list[Array]:
+        """Return an output's prediction, given that of how it differs from the coarse model's."""
+        if not len(self.points):
+            return columns
+        coarse = self._surrogate.coarse_values(response, self.points).T
+        median, *ends = (response.joined(coarse, columns[place]) for place in (0, 2, 3))
+        lower, upper = np.sort(ends, axis=0)
+        return [median, (upper - lower) / (2 * Z95), lower, upper]
+
+    @cached_property
+    def _surrogate(self) -> Surrogate:
+        responses, design = self.outcome.responses, self.outcome.design
+        assert design is not None
+        return Surrogate(
+            event=self.job.event, responses=responses, points=design, threshold=0.0, gate=0
+        )
 
     def _fitted(self, name: str) -> list[Array]:
         """Return the prediction by a new Gaussian process, fitted to the run's calls.

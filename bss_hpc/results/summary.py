@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
-from bss_hpc.results import design_words, fits, life_words, numerals, words
+from bss_hpc.results import coarse_words, design_words, fits, life_words, numerals, words
 from bss_hpc.results.numerals import number, percent
 from bss_hpc.results.words import Data, printable
 from bss_hpc.store.record import Record
@@ -39,6 +39,8 @@ def summary(result: Data, record: Record) -> str:
         parts.append(section("The evidence", life_words.evidence_rows(result)))
         rows = [life_words.MOVED_HEADER, *life_words.moved_rows(result, MOST_CHANGES)]
         parts.append(section("Inputs that the evidence moved most", rows))
+    if coarse := coarse_words.coarse_rows(result, record):
+        parts.append(section("The coarse model", coarse))
     if result.get("limits"):
         parts.append(_limits(result, record))
     if result["importance"]:

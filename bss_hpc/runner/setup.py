@@ -13,6 +13,7 @@ from bss_hpc.core.event import Event
 from bss_hpc.core.problem import CoarseModel, Problem
 from bss_hpc.core.text import read_text
 from bss_hpc.job import Job, load_job
+from bss_hpc.job.life import elements_that_are_no_times
 from bss_hpc.methods import METHODS
 from bss_hpc.parallel.orders import HostedSimulator
 from bss_hpc.runner import reuse
@@ -120,7 +121,7 @@ class RunSetup:
                 f"[design] varies {owner}, but the model has no parameter of that name and the "
                 "event does not use it, so the probability is the same over the whole range."
             )
-        return found
+        return found + elements_that_are_no_times(self.job.life)
 
     @cached_property
     def fingerprint(self) -> str:

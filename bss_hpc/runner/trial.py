@@ -16,6 +16,7 @@ from bss_hpc.results.words import printable
 from bss_hpc.runner.resume import new_record
 from bss_hpc.runner.setup import RunSetup
 from bss_hpc.simulators.base import CallError, Trial
+from bss_hpc.simulators.formula import Formula
 from bss_hpc.store.record import Record
 
 # A formula is timed on this many points at once, as a run would call it.
@@ -32,6 +33,7 @@ class Rehearsal:
     targets: Array
     elements: Array  # (J,): the element that governs each limit, as in `Event.elements`
     version: str | None
+    point: Array
     at_medians: str | None = None  # why the call at the medians failed, if it did
 
     def place(self, event: Event, limit: int) -> str:
@@ -83,15 +85,30 @@ def rehearse(setup: RunSetup) -> Rehearsal:
     return replace(found, at_medians=cause)
 
 
-def _call(setup: RunSetup, point: Array) -> Rehearsal | CallError:
+def rehearse_coarse(setup: RunSetup, point: Array) -> Rehearsal:
+    """Make the coarse model's trial call at the same point. Raises SimulatorError if it fails."""
+    try:
+        found = _call(replace(setup, job=setup.job.at()), point, is_coarse=True)
+    finally:
+        setup.simulators[-1].close()
+    if isinstance(found, CallError):
+        kept = f"\nIts files are kept in {found.folder}" if found.folder else ""
+        raise SimulatorError(
+            f"The coarse model's trial call failed:\n{printable(found.message + kept)}"
+        )
+    return found
+
+
+def _call(setup: RunSetup, point: Array, is_coarse: bool = False) -> Rehearsal | CallError:
     """Call the simulator at a standard normal point, and apply the event to its outputs."""
-    job, simulator = setup.job, setup.simulator
-    values, start = job.space.to_physical(point[None]), time.perf_counter()
+    job, model = setup.job, setup.model(None)
+    model = (model.coarse if is_coarse else None) or model
+    simulator, values, start = model.simulator, model.values_at(point[None]), time.perf_counter()
     trial = simulator.trial(values[0])
     seconds = time.perf_counter() - start
     if trial.failure:
         return trial.failure
-    if job.simulator.kind == "formula":
+    if isinstance(simulator, Formula):
         count = min(TIMED_POINTS, job.space.layout.rows_at_once)
         many, start = np.asfortranarray(values.repeat(count, axis=0)), time.perf_counter()
         simulator.evaluate(many)
@@ -101,7 +118,9 @@ def _call(setup: RunSetup, point: Array) -> Rehearsal | CallError:
     if faults:
         return CallError(faults[0])
     elements = _elements(job.event, point, trial.outputs)
-    return Rehearsal(trial, seconds, scores[0, : len(elements)], elements, simulator.version())
+    return Rehearsal(
+        trial, seconds, scores[0, : len(elements)], elements, simulator.version(), point
+    )
 
 
 def _elements(event: Event, point: Array, outputs: Outputs) -> Array:

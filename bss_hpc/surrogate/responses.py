@@ -217,6 +217,8 @@ class _Chooser:
             shapes,
             self._remoteness(node if owner is None else self.event.graph.places[owner]),
         )
+        if isinstance(response, StackedResponse):
+            response.straighten()
         return response
 
     def _stacked(self, node: int, elements: Array | None = None) -> StackedResponse | None:
@@ -227,7 +229,9 @@ class _Chooser:
         response = StackedResponse(key=key, elements=elements, base=base, is_ratio=False)
         fine = data_of(event, training, Response(key=key, elements=elements))[1]
         is_noisy = len(training.replicate_pairs) > 0  # A noise is reported in the output's units.
-        is_ratio = is_ratio_best(_coarse_values(event, training, response), fine, not is_noisy)
+        was_ratio = getattr(self.old.get((key, None)), "is_ratio", None)
+        coarse = _coarse_values(event, training, response)
+        is_ratio = is_ratio_best(coarse, fine, not is_noisy, was_ratio)
         return None if is_ratio is None else replace(response, is_ratio=is_ratio)
 
     def _remoteness(self, node: int) -> Array:

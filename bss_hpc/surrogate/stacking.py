@@ -5,18 +5,21 @@ Only fine calls are fitted and validated, and a poor coarse model cannot narrow 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.event import Event
+from bss_hpc.gp.spec import Warp
 from bss_hpc.surrogate.response import Response
 
 # The coarse model is used if what it leaves unexplained spans less than this share of the outputs.
 MOST_UNEXPLAINED = 0.4
 # A ratio is tried only if the coarse values keep this far from 0, as a share of their median.
 LEAST_DIVISOR = 0.05
+CHANGE_GAIN = 2.0  # A new choice discards a fitted process, so it must be this many times better.
+WARP_CALLS, WARP_CALLS_PER_INPUT = 10, 4  # On fewer calls, the difference's warp is kept linear.
 
 
 @dataclass(kw_only=True)
@@ -34,6 +37,17 @@ class StackedResponse(Response):
         """Return what the process models, given the coarse and the fine values."""
         return fine / coarse if self.is_ratio else fine - coarse
 
+    def straighten(self) -> None:
+        """Make the warp linear, if it was fitted to few calls.
+
+        A few calls can be fitted by a steep warp, which predicts huge differences between them.
+        """
+        assert self.spec is not None
+        count, dimension = self.spec.points.shape
+        if count < WARP_CALLS + WARP_CALLS_PER_INPUT * dimension and not self.spec.sites:
+            scale = 100 * float(np.ptp(self.spec.outputs)) or 1.0
+            self.spec = replace(self.spec, warp=Warp(anchor=self.spec.warp.anchor, scale=scale))
+
 
 def base_of(event: Event, node: int, coarse: Sequence[Response]) -> tuple[Response, ...]:
     """Return the coarse responses from which a node's value follows, or none if it does not."""
@@ -45,10 +59,11 @@ def base_of(event: Event, node: int, coarse: Sequence[Response]) -> tuple[Respon
     return base if under & set(event.outputs.values()) <= known else ()
 
 
-def is_ratio_best(coarse: Array, fine: Array, may_divide: bool) -> bool | None:
+def is_ratio_best(coarse: Array, fine: Array, may_divide: bool, so_far: bool | None) -> bool | None:
     """Return whether the ratio of the values varies less than their difference does.
 
-    Return None if neither varies much less than the fine values themselves.
+    Return None if neither varies much less than the fine values themselves. The choice `so_far`
+    is favoured.
     """
     if coarse.shape != fine.shape or not np.isfinite(coarse).all():
         return None
@@ -58,5 +73,5 @@ def is_ratio_best(coarse: Array, fine: Array, may_divide: bool) -> bool | None:
         left[True] = np.linalg.norm(
             np.ptp(fine - np.median(fine / coarse, axis=0) * coarse, axis=0)
         )
-    best = min(left, key=left.__getitem__)
+    best = min(left, key=lambda each: left[each] / (CHANGE_GAIN if each == so_far else 1))
     return best if left[best] < MOST_UNEXPLAINED * np.linalg.norm(np.ptp(fine, axis=0)) else None

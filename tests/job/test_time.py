@@ -74,7 +74,18 @@ def test_a_mistake_is_named(tables, message):
         timed(**tables)
 
 
-def test_a_list_that_is_no_history_is_named_by_the_trial_call():
-    job = timed(simulator={"formula": "stress = a * [1, 2, 3]"})
-    with pytest.raises(bss_hpc.SimulatorError, match="not one for each of the 4 times"):
-        bss_hpc.check(job)
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ({"simulator": {"formula": "stress = a * [1, 2, 3]"}}, "not one for each of the 4 times"),
+        ({"limits": {"high": "max(stress) > 9"}}, "makes one number of a history"),
+        ({"limits": {"high": "stress[4] > 9"}}, "makes one number of a history"),
+    ],
+)
+def test_a_limit_that_is_no_history_is_named_by_the_trial_call(tables, message):
+    with pytest.raises(bss_hpc.SimulatorError, match=message):
+        bss_hpc.check(timed(**tables))
+
+
+def test_the_time_of_an_element_is_stated_if_it_is_not_its_number():
+    assert "stress[2] is at year 1." in bss_hpc.check(timed(given={"seen": "stress[2] < 1"}))

@@ -71,7 +71,9 @@ def conclude_life(
         figures = replace(figures, event=None, limits=None, design_points=())
     if curve is None or not curve.tally.sums[WEIGHTED].any():
         figures = replace(figures, estimate=math.nan, interval=(0.0, 1.0), cov=math.inf)
-        return Conclusion(figures, [*search.findings, *([_IMPOSSIBLE] if curve else [])])
+        return Conclusion(
+            figures, [*search.findings, *([_impossible(life, curve.tally)] if curve else [])]
+        )
     tally, times = curve.tally, np.array(life.times)
     estimates, covs = tally.figures, curve.covs
     hidden = max(unknown * life.calls_per_history, tally.unknown / tally.count)
@@ -127,6 +129,10 @@ def _intervals(life: Life, curve: LifeCurve, hidden: float) -> tuple[Array, Arra
         ends = np.where(is_few[row], np.inf, upper[row])
         ends[-1] = max(upper[row, -1], unseen[-1]) if is_few[row, -1] else ends[-1]
         upper[row] = np.minimum.accumulate(ends[::-1])[::-1]
+    if all(each.kind != "likelihood" for each in life.evidence):  # The likelihood is at most 1.
+        upper[CUMULATIVE] = np.minimum(
+            upper[CUMULATIVE], upper[PRIOR] / np.maximum(lower[EVIDENCE], 1e-300)
+        )
     width = (upper - estimates)[CUMULATIVE] / np.maximum(1 - upper[CUMULATIVE], 1e-300)
     upper[HAZARD] = np.where(is_few[HAZARD], estimates[HAZARD] + width, upper[HAZARD])
     upper[:EVIDENCE] = np.minimum(upper[:EVIDENCE] + hidden, 1.0)
@@ -160,11 +166,26 @@ def _of_failures(problem: Problem, curve: LifeCurve) -> tuple[Sample, LimitFigur
     return sample, LimitFigures(own, failures.margins.T > 0, elements)
 
 
-_IMPOSSIBLE = Finding(
-    Severity.FAULT,
-    "No inputs were found that agree with the evidence, so there is no probability given it. Check "
-    "the entries of [given], their units, and the model. A likelihood below 0 counts as 0.",
-)
+def _impossible(life: Life, tally: HistoryTally) -> Finding:
+    return Finding(
+        Severity.FAULT,
+        "No inputs were found that agree with the evidence, so there is no probability given it. "
+        "Check the entries of [given], their units, and the model. A likelihood below 0 counts as "
+        f"0.{_strangest_measurement(life, tally)}",
+    )
+
+
+def _strangest_measurement(life: Life, tally: HistoryTally) -> str:
+    """Return a sentence on the measurement that is farthest from its prediction, if any is."""
+    if not (measured := [each for each in life.evidence if each.kind == "measured"]):
+        return ""
+    means, squares = tally.misfits[1:] / tally.sums[PLAIN].sum()
+    spreads = np.sqrt(np.maximum(squares - means**2, 0))
+    place = int(np.argmax(np.abs(means) / np.hypot(spreads, 1)))
+    own = measured[place]
+    mean, spread = own.value + own.std * means[place], own.std * spreads[place]
+    given = f"{mean:.4g} ± {spread:.2g}"
+    return f" For {own.name}, {own.value:g} was measured where the model gives {given}."
 
 
 def _of_evidence(life: Life, tally: HistoryTally) -> Iterator[Finding]:
@@ -178,7 +199,7 @@ def _of_evidence(life: Life, tally: HistoryTally) -> Iterator[Finding]:
     total, draws = tally.sums[WEIGHTED].sum(), tally.posterior
     shift = np.average(draws.points, axis=0, weights=draws.weights)
     noise = len(shift) / effective_size(draws.weights)
-    squares = shift @ shift - noise + np.sum((tally.misfits / total) ** 2)
+    squares = shift @ shift - noise + np.sum((tally.misfits[0] / total) ** 2)
     chance = float(chdtrc(max(len(life.evidence), 1), max(squares, 0)))
     if all(each.kind == "event" for each in life.evidence):
         chance = total / tally.count
@@ -187,7 +208,8 @@ def _of_evidence(life: Life, tally: HistoryTally) -> Iterator[Finding]:
             Severity.REMARK,
             "The model makes this evidence very unlikely: evidence so far from what it predicts "
             f"has a probability of about {max(chance, 1e-300):.1g}. That usually means a wrong "
-            "model or unit. The figures hold only if both are right.",
+            "model or unit. The figures hold only if both are right."
+            + _strangest_measurement(life, tally),
         )
 
 
@@ -221,9 +243,14 @@ def _of_inaccurate(problem: Problem, times: Array, curve: LifeCurve, hidden: flo
         )
     cause = "the importance sample of the histories did not settle"
     if not curve.tally.failures.weights.any():
-        cause = "no failure was found that agrees with the evidence, which may rule it out"
+        cause = "no failure was found that agrees with the evidence. That may rule failure out"
     elif hidden > problem.target * curve.tally.figures[CUMULATIVE, -1] * 1e-3:
         cause = "calls fail on inputs that may matter there. Mend the simulator"
     elif curve.shared:
         cause = "true calls gave another probability than the surrogate's medians do"
-    return Finding(Severity.DOUBT, f"The probability is not accurate{where}: {cause}.")
+    text = f"The probability is not accurate{where}: {cause}."
+    if any(each.kind == "measured" for each in problem.life.evidence) and not (
+        hidden or curve.shared
+    ):
+        text += " If a measurement is very precise, a somewhat larger std is easier to sample."
+    return Finding(Severity.DOUBT, text)

@@ -55,6 +55,8 @@ from bss_hpc.surrogate.origins import Purpose
 # One round of draws has so many histories, and so many more for each time, up to the last number.
 DRAWS, DRAWS_PER_TIME, MOST_DRAWS = 8000, 250, 30_000
 FIRST_REFITS = 2
+# A round grows until its failures are worth so many equal ones, or it holds so many numbers.
+LEAST_HITS, MOST_NUMBERS = 200, 2**22
 MOST_ROUNDS = 60  # of draws, at the default accuracy
 LAST_FIT_ROUNDS = 2  # The last refit has the draws of so many rounds.
 MODEL_SHARE = 0.8  # The surrogate may have this share of a figure's allowed error.
@@ -78,6 +80,7 @@ class LifeState:
     confirming: list[int] = field(default_factory=list)  # the numbers of the latest such calls
     curve: LifeCurve | None = None  # It is set while all the checks pass.
     returns: int = 0
+    effort: int = 1  # A round has this multiple of the usual draws.
 
 
 class LifeStudy(Thresholds):
@@ -216,7 +219,11 @@ class _Integration:
         assert problem.life is not None
         self.life, self.accuracy = problem.life, problem.target
         self.surrogate, self.state, self.rng = surrogate, state, rng
-        self.size = min(DRAWS + DRAWS_PER_TIME * len(self.life.times), MOST_DRAWS)
+
+    @property
+    def size(self) -> int:
+        """Return how many histories a round draws."""
+        return self.state.effort * min(DRAWS + DRAWS_PER_TIME * len(self.life.times), MOST_DRAWS)
 
     def search(self, evaluations: int) -> None:
         """Seek the aims, and fit a new proposal to them."""
@@ -226,7 +233,16 @@ class _Integration:
         self.state.proposal = HistoryProposal.of(self.life, samples, self.rng)
         self.state.found_at = evaluations
         for _ in range(FIRST_REFITS):
-            self._draw(self.size, refits=True)
+            tally = self._draw(self.size, refits=True)[2]
+        # A very precise measurement leaves few draws with any weight, so more must be made.
+        numbers = self.life.space.dimension + self.life.calls_per_history * len(
+            self.life.event.scored
+        )
+        while (
+            0 < tally.hits[CUMULATIVE, -1] < LEAST_HITS and 2 * self.size * numbers < MOST_NUMBERS
+        ):
+            self.state.effort *= 2
+            tally = self._draw(self.size, refits=True)[2]
 
     def errors(self, evaluations: int) -> PathErrors:
         """Draw one round of histories, set `tally` to it, and return the surrogate's errors."""

@@ -30,7 +30,9 @@ class HistoryTally:
     sums: Array  # (3, T + 1)
     squares: Array  # (3, T + 1)
     limits: Array  # (2, J): the weighted sums of the failures of each limit, and their squares
-    misfits: Array  # (m,): the weighted sums of the measurements' errors
+    misfits: (
+        Array  # (3, m): the measurements' errors summed with the evidence, without, and squared
+    )
     unknown: float  # the plain sum of the histories in which a call failed
     failures: HistoryDraws  # a sample of the failures, given the evidence
     posterior: HistoryDraws  # a sample of all the histories, given the evidence
@@ -42,13 +44,16 @@ class HistoryTally:
         terms = weights * np.array([histories.is_known, likelihood, np.minimum(likelihood, 1)])
         sums, squares = (by_time(life, first, each) for each in (terms, terms**2))
         weighted, fails = terms[WEIGHTED], (histories.margins > 0).any(axis=1)
-        posterior = HistoryDraws.of(points, weighted, histories)
+        posterior, misfits = (
+            HistoryDraws.of(points, weighted, histories),
+            np.nan_to_num(histories.misfits),
+        )
         return cls(
             count=len(points),
             sums=sums,
             squares=squares,
             limits=np.array([fails @ weighted, fails @ weighted**2]),
-            misfits=np.nan_to_num(histories.misfits) @ weighted,
+            misfits=np.array([misfits @ weighted, misfits @ weights, misfits**2 @ weights]),
             unknown=float(weights @ ~histories.is_known),
             failures=posterior.take(posterior.first < len(life.times)),
             posterior=posterior,
