@@ -27,6 +27,7 @@ from bss_hpc.inputs.marginals import (
     special,
 )
 from bss_hpc.inputs.quadrature import moments_of
+from bss_hpc.inputs.seeds import Seed
 from bss_hpc.inputs.truncated import PointwiseTruncated, truncate
 
 # The values are numbers, except for the keys in LISTS and a packed `table`.
@@ -249,6 +250,7 @@ FAMILIES = {
     "triangular": Family(_triangular, [("lower", "mode", "upper")]),
     "student": Family(_student, [("df", *MOMENTS), ("df", "location", "scale"), ("df",)]),
     "discrete": Family(_discrete, [("values",)], ("weights",)),
+    "seed": Family(lambda _: Seed(), [()]),
     "constant": Family(lambda p: Constant(p["value"]), [("value",)]),
 }
 
@@ -276,7 +278,7 @@ def build_marginal(distribution: str, parameters: Parameters) -> Marginal:
             marginal = family_of(distribution).build(p)
         except ArithmeticError:
             raise ValueError("the parameters are too large or too small to compute with") from None
-        if isinstance(marginal, Constant):
+        if isinstance(marginal, Constant | Seed):
             return marginal
         if isinstance(marginal, Discrete):
             kept = (lower <= marginal.values) & (marginal.values <= upper)

@@ -13,6 +13,7 @@ from bss_hpc.inputs.dependence import CHECKED_RADIUS, Dependence
 from bss_hpc.inputs.field import Field
 from bss_hpc.inputs.marginals import Constant, Discrete, Marginal
 from bss_hpc.inputs.overall import Overall
+from bss_hpc.inputs.seeds import Seed, seeds_of
 
 FARTHEST_PULLED = 40.0  # a coordinate is cut off here before its point is moved inward
 EDGE_SHARES = (1e-16, 1e-14, 1e-12)  # steps from an edge, as shares of the way to the median
@@ -56,6 +57,8 @@ class InputSpace:
             for name, own in self.layout.places.items()
             if starts[own.start] < starts[own.stop]
         }
+        # The coordinates of the seeds. Each only enters the hash that gives a call its seeds.
+        self.seed_axes = tuple(i for i, (_, m) in enumerate(self._random) if isinstance(m, Seed))
         self._constants = [
             (column, marginal.value)
             for column, marginal in enumerate(marginals.values())
@@ -107,10 +110,17 @@ class InputSpace:
         """
         values = self.from_scores(self.all_scores(points))
         if self.dependence.conditionals:
-            points = np.clip(points, -FARTHEST_PULLED, FARTHEST_PULLED)
+            pulled = np.clip(points, -FARTHEST_PULLED, FARTHEST_PULLED)
             for name in self._conditional_names:
-                self._pull_in(name, points, values)
+                self._pull_in(name, pulled, values)
+        if self.seed_axes:
+            columns = [self._random[axis][0] for axis in self.seed_axes]
+            values[:, columns] = seeds_of(self._hashed(points), len(columns))
         return values
+
+    def _hashed(self, points: Array) -> Array:
+        """Return the coordinates of the points that decide their seeds."""
+        return points
 
     @property
     def _conditional_names(self) -> list[str]:
@@ -261,8 +271,11 @@ class InputSpace:
         return points
 
     def basis(self, names: Collection[str]) -> Array:
-        """Return orthonormal columns (d, k) that span the directions in which these inputs vary."""
-        names = self.dependence.with_ancestors(names)
+        """Return orthonormal columns (d, k) that span the directions in which these inputs vary.
+
+        A seed has no direction, since no output follows its coordinate.
+        """
+        names = set(self.dependence.with_ancestors(names)) - set(self.layout.seeds)
         wanted = (own for name, own in self.coordinates.items() if name in names)
         rows = [row for own in wanted for row in range(own.start, own.stop)]
         if self.factor is None or not rows:

@@ -85,6 +85,10 @@ class VariedSpace(InputSpace):
         values[:, -1] = self.ramp.from_normal(points[:, -1])
         return values
 
+    def _hashed(self, points: Array) -> Array:
+        """Leave out the position, so that a point has the same seeds in the space `at` it."""
+        return np.delete(points, self.axis, axis=1)
+
     def to_standard(self, values: Array) -> Array:
         if self.name == self.owner:
             return super().to_standard(values)
