@@ -187,13 +187,26 @@ def test_noise_in_one_regime_is_not_passed_over(size, suspect, monkeypatch):
     def function(x):
         return 100 * np.exp(x @ [0.2, -0.1, 0.08]) + [noise(point) for point in x]
 
-    def is_refused(seed):
+    def is_noticed(seed):
         made.clear()
-        outcome, _ = solve("bss", function, dimension=3, thresholds=(291.0,), batch=4, seed=seed)
-        return outcome.status == "unreliable" and "noisier for some inputs" in outcome.warnings[0]
+        settings = {"thresholds": (291.0,), "batch": 4, "seed": seed, "max_calls": 300}
+        outcome, _ = solve("bss", function, dimension=3, **settings)
+        return outcome.status != "converged" and "noisier for some inputs" in str(outcome.warnings)
 
     # The last check alone misses the small noise about once in ten runs.
-    assert is_refused(0) if size == 75 else sum(map(is_refused, range(5))) >= 3
+    assert is_noticed(0) if size == 75 else sum(map(is_noticed, range(5))) >= 3
+
+
+def test_noise_in_one_regime_is_measured_by_counting_failures():
+    rng = np.random.default_rng(0)
+
+    def function(x):
+        return x[:, 0] + 2 * (x[:, 1] < -1) * rng.standard_normal(len(x))
+
+    settings = {"thresholds": (3.0,), "batch": 4, "accuracy": 0.2, "max_calls": 3000}
+    outcome, _ = solve("bss", function, dimension=2, **settings)
+    assert_right(outcome, ndtr(1) * ndtr(-3) + ndtr(-1) * ndtr(-3 / np.sqrt(5)), 0.2)
+    assert outcome.details["scatter_law"].startswith("not assumed")
 
 
 def test_a_tail_curve_ends_at_the_plateau():

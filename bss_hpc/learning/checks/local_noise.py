@@ -2,7 +2,7 @@
 
 The surrogate has one noise for all inputs, so it takes such noise for a bump, though it may cause
 most of the failures. The calls that the others predict worst are therefore made again, almost
-exactly.
+exactly. If they prove noisy, `methods/handover.py` gives the run to the model of scatter.
 """
 
 from dataclasses import dataclass
@@ -18,7 +18,8 @@ from bss_hpc.learning.views import GoalView
 PURPOSE = "repeating badly predicted calls"
 LOCAL_NOISE = Obstacle(
     "lost",
-    "The output is far noisier for some inputs than for others, which a surrogate cannot model. "
+    "The output is far noisier for some inputs than for others, which the Gaussian process cannot "
+    "model. "
     'If the noise is numerical, mend the simulator or set simulator.noise = "remove".',
 )
 
