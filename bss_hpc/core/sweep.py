@@ -17,6 +17,8 @@ from bss_hpc.core.event import Inputs
 # on the same scale as any other input.
 END = 3.0
 SAME = 1e-9  # the rounding error of converting a position to a design value and back
+# The first positions run from the outside in, so that the ends' probes can stand for the rest.
+GRID = tuple(END * each / 4 for each in (-4, 4, 0, -3, 3, -2, 2, -1, 1))
 
 
 class VariedInputs(Protocol):
@@ -38,8 +40,20 @@ class Sweep:
     """What a [design] varies, and what is asked about it."""
 
     space: VariedInputs
-    own: float  # the position of the job's own value, or the nearest end of the range
+    own: float  # the position of the job's own value, or the nearest one of the curve
     target: float | None  # the probability to meet
+    listed: tuple[float, ...] = ()  # the positions of the job's `values`, if it lists any
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Return the least and the greatest design value."""
+        return self.space.value(-END), self.space.value(END)
+
+    @property
+    def sections(self) -> list["CrossSection"]:
+        """Return the sections of a curve whose rows are fixed, with the job's own one first."""
+        others = [each for each in self.listed or GRID if abs(each - self.own) > SAME]
+        return [CrossSection(self.space.axis, at, (at, at)) for at in (self.own, *others)]
 
 
 @dataclass(frozen=True)

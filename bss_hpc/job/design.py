@@ -8,7 +8,7 @@ import numpy as np
 
 from bss_hpc.core.event import Event
 from bss_hpc.core.spelling import listed, quote, suggest
-from bss_hpc.core.sweep import END
+from bss_hpc.core.sweep import END, Sweep
 from bss_hpc.core.text import composed
 from bss_hpc.inputs import InputSpace
 from bss_hpc.inputs.marginals import Discrete, Marginal
@@ -29,7 +29,10 @@ from bss_hpc.methods import METHODS
 
 Statements = Mapping[str, Mapping[str, Any]]
 
-EXAMPLES = {"vary": 'vary = "height" or vary = "load.mean"', "range": "range = [150, 260]"}
+EXAMPLES = {
+    "vary": 'vary = "height" or vary = "load.mean"',
+    "range": "range = [150, 260], or values = [150, 200, 260]",
+}
 SPREADS = ("std", "cov")
 TRIED = 33  # the distribution must exist at this many design values along the range
 # How much the copula may change along the range. This moves a probability of 1e-6 by about 1%.
@@ -42,8 +45,16 @@ def read_design(table: Any, inputs: Statements, mistakes: Mistakes) -> DesignTab
     entries, complete = known_keys(table, readers(DesignTable), "design", mistakes)
     good = validate(readers(DesignTable), entries, "design", mistakes)
     for key in EXAMPLES:
-        if key not in entries and complete:
+        if key not in entries and complete and not (key == "range" and "values" in entries):
             mistakes.add(f"design.{key}", f"it is missing; add {EXAMPLES[key]}")
+    if "values" in entries and "range" in entries:
+        mistakes.add("design.values", "give values or range, not both")
+    elif "values" in entries and "target" in entries:
+        mistakes.add("design.target", "it is met between the values too; give a range instead")
+    if "fit" in good and "target" in entries:
+        mistakes.add("design.fit", "with a target, most of the curve is only rough; remove one")
+    elif "fit" in good and min(good.get("values") or good.get("range") or [1]) <= 0:
+        mistakes.add("design.fit", "a lognormal curve needs design values that are all above 0")
     if "vary" in good and inputs:
         with mistakes.at("design.vary"):
             good["vary"] = _spelt(good["vary"], inputs)
@@ -63,15 +74,18 @@ def check_design(
     able = [name for name, entry in METHODS.items() if entry.surrogate and entry.curves]
     if estimate.quantity != "probability":
         mistakes.add("estimate.quantity", "[design] is about a probability; remove one of the two")
-    elif method.name not in able:
+    elif method.name not in able and METHODS[method.name].surrogate:
+        mistakes.add("method.name", f"{method.name} cannot follow a [design]; use {listed(able)}")
+    elif method.name not in able and design.target is not None:
         mistakes.add(
-            "method.name",
-            f"{method.name} would need a whole run for each value of [design]; use {listed(able)}",
+            "design.target",
+            f"{method.name} makes one run for each value, and cannot search for the one that meets "
+            f"a target; remove this key, or use {listed(able)}",
         )
     if len(estimate.thresholds) > 1:
         mistakes.add("estimate.threshold", "[design] takes one threshold, not a list")
-    own, (lower, upper) = own_value(design.vary, inputs), design.range
-    if design.target is None and not lower <= own <= upper:
+    own, (lower, upper) = own_value(design.vary, inputs), design.ends
+    if design.range and design.target is None and not lower <= own <= upper:
         mistakes.add(
             "design.range",
             f"without a target the answer is for the job's own {design.vary}, {own:g}, which lies "
@@ -84,8 +98,8 @@ def check_range(
 ) -> None:
     """Add a mistake unless the varied input is valid at every design value of the range."""
     owner, _, key = design.vary.partition(".")
-    lower, upper = design.range
-    with mistakes.at("design.range"):
+    lower, upper = design.ends
+    with mistakes.at("design.values" if design.values else "design.range"):
         if key == "mean" and "cov" in inputs[owner] and lower <= 0 <= upper:
             raise ValueError(f"{owner} has a cov, which means nothing when the mean is 0; give std")
         laws = []
@@ -146,7 +160,19 @@ def inputs_at(vary: str, inputs: Statements, value: float) -> dict[str, Statemen
 def varied_space(design: DesignTable, inputs: Statements, base: InputSpace) -> VariedSpace:
     """Return the inputs' space `base`, with one more coordinate for the design value."""
     law = partial(_law, design.vary, dict(inputs[design.vary.partition(".")[0]]))
-    return VariedSpace(base, design.vary, Ramp(*design.range), law)
+    return VariedSpace(base, design.vary, Ramp(*design.ends), law)
+
+
+def sweep_of(design: DesignTable, inputs: Statements, space: VariedSpace) -> Sweep:
+    """Return the [design] in the form that a method takes.
+
+    If it lists values, the one nearest to the job's own stands for that.
+    """
+    own = own_value(design.vary, inputs)
+    own = min(design.values, key=lambda each: abs(each - own), default=own)
+    return Sweep(
+        space, space.position(own), design.target, tuple(map(space.position, design.values))
+    )
 
 
 def _law(vary: str, statement: Mapping[str, Any], value: float) -> Marginal:
@@ -191,7 +217,7 @@ def _check_copula(design: DesignTable, inputs: Statements, correlation: Correlat
     assert correlation is not None
     paired = {name.partition("[")[0] for pair in correlation.pairs for name in pair[:2]}
     factors = []
-    for value in (own_value(design.vary, inputs), *design.range):
+    for value in (own_value(design.vary, inputs), *design.ends):
         stated = {n: s for n, s in inputs_at(design.vary, inputs, value).items() if n in paired}
         marginals = {name: marginal_of(each) for name, each in stated.items()}
         factors.append(build_space(stated, marginals, correlation, Mistakes()).factor)

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Annotated, Any, Literal
 
 from bss_hpc.core.event import OUTPUT
@@ -14,6 +15,7 @@ from bss_hpc.job.values import choice, several, whole
 from bss_hpc.methods import METHODS, QUANTITIES
 
 KINDS = ("formula", "python", "command", "external")
+MOST_DESIGN_VALUES = 100  # Each is a probability of its own, with its own checks.
 Paths = Annotated[tuple[str, ...], several(values.path)]
 Count = Annotated[int | None, whole(1, 10**6)]
 Truth = Annotated[bool, values.truth]
@@ -86,6 +88,17 @@ def _range(value: Any) -> tuple[float, float]:
     if not 1e-6 * max(-lower, upper) < upper - lower < math.inf:
         raise ValueError("its ends must differ, by at least a millionth of their size")
     return lower, upper
+
+
+@values.takes(type="array", minItems=2, maxItems=MOST_DESIGN_VALUES, items={"type": "number"})
+def _design_values(value: Any) -> tuple[float, ...]:
+    listed = sorted(values.number_list(value))
+    if not 2 <= len(listed) <= MOST_DESIGN_VALUES:
+        raise ValueError(f"must be 2 to {MOST_DESIGN_VALUES} numbers, not {len(listed):,}")
+    for lower, upper in pairwise(listed):
+        if not 1e-6 * max(-listed[0], listed[-1]) < upper - lower < math.inf:
+            raise ValueError(f"{lower:g} and {upper:g} are the same, or nearly so; keep one")
+    return tuple(listed)
 
 
 @dataclass(frozen=True)
@@ -194,8 +207,15 @@ class DesignTable:
     """The table [design]."""
 
     vary: Annotated[str, values.line]
-    range: Annotated[tuple[float, float], _range]
+    range: Annotated[tuple[float, float] | None, _range] = None
     target: Annotated[float | None, values.fraction] = None
+    values: Annotated[tuple[float, ...], _design_values] = ()  # ascending, in place of `range`
+    fit: Annotated[str | None, choice("lognormal")] = None
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Return the least and the greatest design value."""
+        return self.range or (self.values[0], self.values[-1])
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,12 @@ import numpy as np
 from bss_hpc.report.charts import BLUE, GREY, INK, ORANGE, Chart, chart, new_axes, scale, short
 from bss_hpc.report.progress_charts import BAND, mark
 from bss_hpc.results import words
+from bss_hpc.results.fragility import fit_sentence, fitted_curve
 from bss_hpc.results.words import Data
 
 MOST_INPUTS = 12
+FIT_POINTS = 200
+LIKELY = 0.3  # A fragility curve that rises above this is drawn on the usual scale from 0 to 1.
 
 
 def sensitivity(result: Data) -> Chart | None:
@@ -49,7 +52,9 @@ def design_curve(job: Data, result: Data) -> Chart | None:
         return None
     known, sure = lower > 0, accurate > 0
     (axes,) = new_axes(height=3.3)
-    if known.any():
+    if design.get("fit"):  # Its line takes the place of the one through the rows.
+        axes.vlines(values[known], lower[known], upper[known], BLUE, lw=1, label="95% interval")
+    elif known.any():
         line = np.where(known, estimates, np.nan)
         axes.plot(values, line, color=BLUE)
         floor = np.maximum(lower, np.nanmin(line) / 30)
@@ -70,9 +75,16 @@ def design_curve(job: Data, result: Data) -> Chart | None:
     else:
         mark(axes, design["at"], result, "y", "the job's own value")
     if (known & ~sure).any():
-        caption += " An unchecked point and its band are untested predictions of the surrogate."
+        caption += " An unchecked point has not met the accuracy, or has not passed the checks."
+    if fit := design.get("fit"):
+        dense = np.linspace(values[0], values[-1], FIT_POINTS)
+        axes.plot(dense, fitted_curve(fit, dense), color=ORANGE, zorder=1.5, label="lognormal fit")
+        caption += f" {fit_sentence(design)}"
     scale(axes, "x", values)
-    scale(axes, "y", heights, log=True)
+    if fit and heights.max() > LIKELY:
+        axes.set_ylim(0, 1.02)
+    else:
+        scale(axes, "y", heights, log=True)
     unit = words.varied_unit(job)
     axes.set(xlabel=short(design["name"] + (unit and f" ({unit})")), ylabel="probability")
     return chart(axes, caption)

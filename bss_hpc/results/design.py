@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bss_hpc.methods.contract import Outcome
+from bss_hpc.results.fragility import lognormal_fit
 
 
 def design_data(job: Mapping[str, Any], outcome: Outcome) -> dict[str, Any] | None:
@@ -18,6 +19,8 @@ def design_data(job: Mapping[str, Any], outcome: Outcome) -> dict[str, Any] | No
     data: dict[str, Any] = {"name": asked["vary"], "at": None, "curve": []}
     if "target" in asked:
         data |= {"target": asked["target"], "value": None, "interval": None, "crossings": []}
+    if "fit" in asked:
+        data["fit"] = None
     if (figures := outcome.sweep) is None:
         return data
     curve = figures.curve
@@ -30,6 +33,8 @@ def design_data(job: Mapping[str, Any], outcome: Outcome) -> dict[str, Any] | No
     }
     rows = zip(*(each.tolist() for each in columns.values()), strict=True)
     data |= {"at": figures.value, "curve": [dict(zip(columns, row, strict=True)) for row in rows]}
+    if "fit" in asked:
+        data["fit"] = lognormal_fit(curve.levels, curve.estimates)
     if "target" in asked:
         data["crossings"] = list(figures.roots)
     if figures.interval is not None:

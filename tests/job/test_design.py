@@ -49,7 +49,7 @@ def job(vary="height", span=(2, 5), target=1e-4, **tables):
         ({"vary": "fy.std", "span": (0, 3)}, "at fy.std = 0, std must be above 0"),
         ({"vary": "gap.lower", "span": (0, 2)}, r"at gap.lower = 1, lower \(1\) must be below"),
         ({"vary": "load.cov", "span": (0.1, 0.6), "correlation": PAIR}, 'kind = "spearman"'),
-        ({"method": {"name": "subset"}}, "subset would need a whole run for each value"),
+        ({"method": {"name": "subset"}}, "subset makes one run for each value"),
         ({"method": {"name": "sequential"}}, "use bss.* bmp"),
         ({"method": {"published": True}}, "no design to vary"),
         (

@@ -104,7 +104,8 @@ def _of_doubted_rows(problem: Problem, doubted: list[CurveRow]) -> Finding:
         cause = "the surrogate could not learn the event"
     elif "unreached" in endings:
         cause = "no call reached the event"
-    text = f"The curve is not to be relied on at {where}: {cause}. Narrow design.range."
+    key = "values" if problem.sweep and problem.sweep.listed else "range"
+    text = f"The curve is not to be relied on at {where}: {cause}. Narrow design.{key}."
     return Finding(Severity.FAULT, text)
 
 

@@ -11,12 +11,12 @@ from scipy.special import ndtr
 
 from bss_hpc.core.problem import Problem
 from bss_hpc.core.streams import stream
-from bss_hpc.core.sweep import END, CrossSection
+from bss_hpc.core.sweep import END, GRID, CrossSection
 from bss_hpc.integration.integral import Integral
 from bss_hpc.integration.locating import PARTICLES
 from bss_hpc.integration.stages import stages
 from bss_hpc.learning.state import LearnerState
-from bss_hpc.methods.studies.design.rows import GRID, JUMP_WIDTH, crossings, is_at, log_ratio
+from bss_hpc.methods.studies.design.rows import JUMP_WIDTH, crossings, is_at, log_ratio
 from bss_hpc.surrogate.model import Surrogate
 
 STEPS = 0.025 * 3.0 ** np.arange(6)  # A root is bracketed by these steps. The last spans the range.

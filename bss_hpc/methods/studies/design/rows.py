@@ -12,8 +12,6 @@ from bss_hpc.core.sweep import END, SAME, CrossSection
 from bss_hpc.learning.answer import Answer
 from bss_hpc.surrogate.model import LEAST_PROBABILITY
 
-# The first positions run from the outside in, so that the ends' probes can stand for the rest.
-GRID = tuple(END * each / 4 for each in (-4, 4, 0, -3, 3, -2, 2, -1, 1))
 FINEST_GAP = END / 16  # A gap of the grid is halved at most twice.
 MOST_BEND = 0.1  # A gap is halved if a straight line across it errs by more than this in ln p.
 JUMP_WIDTH = 1e-6  # A change of the probability within so short a distance is a jump.

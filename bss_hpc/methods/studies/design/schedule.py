@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 from bss_hpc.core.problem import Problem
 from bss_hpc.core.streams import stream
-from bss_hpc.core.sweep import Sweep
+from bss_hpc.core.sweep import GRID, Sweep
 from bss_hpc.integration.coverage import measure
 from bss_hpc.learning.state import LearnerState
 from bss_hpc.methods.studies.design.roots import RoughCurve, surrogate_at
 from bss_hpc.methods.studies.design.rows import (
-    GRID,
     CurveRow,
     CurveState,
     log_ratio,
@@ -45,10 +44,11 @@ class Schedule:
         if curve.main is None:
             is_curve = target is None
             curve.main = own if is_curve else self.rough_curve.aim(own)
-        for owed in (curve.main, *GRID):
+        listed = self.sweep.listed  # Its ends come first, as those of the grid do.
+        for owed in (curve.main, *((listed[0], listed[-1], *listed) if listed else GRID)):
             if curve.row(owed) is None:
                 return owed
-        if not self.calls_left:
+        if listed or not self.calls_left:
             return None
         if (position := next_halving(curve.in_order, target)) is not None or target is None:
             return position
