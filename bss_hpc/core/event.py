@@ -30,6 +30,7 @@ class Inputs(Protocol):
 
     layout: Layout
     factor: Array | None  # turns a point into the inputs' correlated normal scores
+    seed_axes: tuple[int, ...]  # the coordinates of the seeds
 
     @property
     def names(self) -> tuple[str, ...]: ...

@@ -40,11 +40,17 @@ def element_names(name: str, count: int) -> list[str]:
 class Layout:
     """The columns that each input takes in a row of values.
 
-    `lists` gives the length or the `Expansion` of each input that is a list.
+    `lists` gives the length or the `Expansion` of each input that is a list. `seeds` names
+    the inputs that a simulator must get as whole numbers.
     """
 
-    def __init__(self, inputs: Iterable[str], lists: Mapping[str, int | Expansion] = {}) -> None:
-        self.inputs = tuple(inputs)
+    def __init__(
+        self,
+        inputs: Iterable[str],
+        lists: Mapping[str, int | Expansion] = {},
+        seeds: Iterable[str] = (),
+    ) -> None:
+        self.inputs, self.seeds = tuple(inputs), tuple(seeds)
         self.fields = {name: each for name, each in lists.items() if not isinstance(each, int)}
         self.lengths = {
             n: each if isinstance(each, int) else each.size for n, each in lists.items()

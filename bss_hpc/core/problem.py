@@ -85,6 +85,11 @@ class Problem:
         basis = self.event.basis(self.event.outputs.values())
         return np.eye(self.dimension) if basis is None else basis
 
+    @property
+    def seed_axes(self) -> tuple[int, ...]:
+        """Return the coordinates of the seeds, which make the outputs random at given inputs."""
+        return self.event.space.seed_axes if self.event.space else ()
+
     def within_reach(self, points: Array) -> Array:
         """Return points (n, k) in the basis `seen`, pulled in so that no input exceeds `reach`."""
         points, space = np.clip(points, -self.reach, self.reach), self.event.space

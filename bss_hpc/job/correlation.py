@@ -72,8 +72,8 @@ def _check_pair(first: str, second: str, value: float, statements: Mapping[str, 
             raise ValueError(f"{name} is a list; name an element, {name}[1] to {name}[{count}]")
         if bracket and not count and statements[name]:
             raise ValueError(f"{name} is no list; name it without an element")
-        if statements[name].get("distribution") == "constant":
-            raise ValueError(f"{name} is a constant, which has no correlation; remove the pair")
+        if (kind := statements[name].get("distribution")) in ("constant", "seed"):
+            raise ValueError(f"{name} is a {kind}, which has no correlation; remove the pair")
     if first == second:
         raise ValueError("a pair needs two different inputs")
     if not -1 < value < 1:
@@ -91,7 +91,7 @@ def _pairs_of(
     uncertain = [
         each
         for name, statement in statements.items()
-        if statement.get("distribution") != "constant"
+        if statement.get("distribution") not in ("constant", "seed")
         for each in (element_names(name, statement["count"]) if "count" in statement else [name])
     ]
     if values.is_path(matrix):

@@ -16,6 +16,7 @@ from bss_hpc.inputs.conditional import Conditional
 from bss_hpc.inputs.copulas import build_copula
 from bss_hpc.inputs.dependence import CHECKED_RADIUS, Dependence
 from bss_hpc.inputs.marginals import Constant, Discrete, Marginal, Normal
+from bss_hpc.inputs.seeds import Seed
 from bss_hpc.job import values
 from bss_hpc.job.copulas import check_pair
 from bss_hpc.job.event import Derived
@@ -148,7 +149,7 @@ def _kind(stated: Statement, marginal: Marginal | None, is_conditional: bool) ->
         return "conditional"
     if stated.keys() & {"count", "field"}:
         return "a list"
-    return {Constant: "a constant", Discrete: "discrete"}.get(type(marginal))
+    return {Constant: "a constant", Discrete: "discrete", Seed: "a seed"}.get(type(marginal))
 
 
 def _check_order(dependence: Dependence, mistakes: Mistakes) -> None:

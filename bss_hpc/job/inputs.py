@@ -35,6 +35,7 @@ from bss_hpc.job.tables import Correlation
 
 MAX_INPUTS = 2000
 EXPORT_COLUMNS = ("output", "status")
+SEED_KEYS = ("distribution", "count")
 TRUNCATION = {"lower": "truncate_lower", "upper": "truncate_upper"}
 SPELLINGS = {re.sub("-", "", name): name for name in FAMILIES} | {
     "gaussian": "normal",
@@ -128,6 +129,8 @@ def _read_statement(entry: Any, where: str, folder: Path, mistakes: Mistakes) ->
         )
     is_table = entry[named[0]] == TABULATED and isinstance(entry.get("table"), Mapping)
     distribution = TABULATED if is_table else _distribution(entry[named[0]])
+    if distribution == "seed" and (extra := [k for k in entry if fold(str(k)) not in SEED_KEYS]):
+        raise ValueError(f"a seed is drawn anew for each call; remove {quote(extra[0])}")
     family = family_of(distribution)
     spelling = parameter_keys(distribution, family)
     before = len(mistakes)
@@ -252,7 +255,7 @@ def parameter_keys(distribution: str, family: Family) -> dict[str, str]:
         keys["cov"] = "cov"
     if "location" in keys:
         keys["loc"] = "location"
-    if distribution != "constant":
+    if distribution not in ("constant", "seed"):
         keys |= {} if family.bounded else TRUNCATION
         keys |= {key: key for key in TRUNCATION.values()}
     return keys
@@ -296,7 +299,8 @@ def build_space(
         elif "field" in statement:
             with mistakes.at(f"inputs.{name}.field"):
                 lists[name] = build_field(name, statement, marginals[name])
-    layout, term = Layout(statements, lists), Normal(0.0, 1.0)
+    seeds = [name for name, each in statements.items() if each.get("distribution") == "seed"]
+    layout, term = Layout(statements, lists, seeds), Normal(0.0, 1.0)
     columns = {
         column: term if name in layout.fields else marginals.get(name, Constant(1.0))
         for name, own in layout.places.items()

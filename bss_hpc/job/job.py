@@ -25,6 +25,7 @@ from bss_hpc.job.design import (
     inputs_at,
     own_value,
     read_design,
+    sweep_of,
     varied_space,
 )
 from bss_hpc.job.estimation import check_external, check_noise, read_estimate, read_method
@@ -34,6 +35,7 @@ from bss_hpc.job.keys import known_keys, read_table
 from bss_hpc.job.lists import list_names
 from bss_hpc.job.mistakes import ALIASES, Mistakes, fold
 from bss_hpc.job.published import check_published
+from bss_hpc.job.seeds import check_seeds
 from bss_hpc.job.simulator import KEYS, build_simulator, output_names, read_simulator
 from bss_hpc.job.sizes import check_expressions, check_method_sizes
 from bss_hpc.job.syntax import parse_tables
@@ -190,8 +192,7 @@ class Job:
         """Return the job's [design] in the form that a method takes, or None if it has none."""
         if self.design is None or not isinstance(space := self.space, VariedSpace):
             return None
-        own = space.position(own_value(self.design.vary, self.inputs))
-        return Sweep(space, own, self.design.target)
+        return sweep_of(self.design, self.inputs, space)
 
     @property
     def units(self) -> dict[str, str]:
@@ -303,6 +304,8 @@ class Job:
             design = read_design(tables["design"], inputs, mistakes)
         if design and clear:
             check_design(design, inputs, estimate, method, mistakes)
+        if simulator:
+            check_seeds(inputs, simulator, estimate, design, method, mistakes)
         if simulator and simulator.noise == "remove" and estimate.quantity == "tail-mean":
             mistakes.add(
                 "simulator.noise", 'a tail mean is measured by calls as they come; use "include"'

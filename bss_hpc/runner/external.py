@@ -148,7 +148,9 @@ def _inputs(job: Job, asked: list[AskedPoint]) -> dict[str, Array]:
     # Each point is converted alone, as a worker does, so that rounding is the same in any batch.
     values = (space.to_physical(np.array([each.point]))[:, : len(layout.columns)] for each in asked)
     rows = [layout.spelt_out(each) for each in values]
-    return dict(zip(names, np.reshape(rows, (-1, len(names))).T, strict=True))
+    columns = zip(names, np.reshape(rows, (-1, len(names))).T, strict=True)
+    seeds = {column for name in layout.seeds for column in layout.columns[layout.places[name]]}
+    return {name: own.astype(int) if name in seeds else own for name, own in columns}
 
 
 def _call(setup: RunSetup, number: int, asked: AskedPoint, step: int, answer: Answer) -> Call:

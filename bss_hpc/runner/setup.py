@@ -160,6 +160,8 @@ class RunSetup:
         estimate, method, event = self.job.estimate, self.job.method, self.event
         if self.job.simulator.kind == "python" and "" not in record.reads:
             event = replace(event, seen=None)  # a surrogate that began with all inputs keeps them
+        if self.job.space.seed_axes and event.seen is None:
+            event = replace(event, seen=tuple(self.job.inputs))  # Its basis leaves out the seeds.
         return Problem(
             dimension=(self.states or self.job.space).dimension,
             quantity=estimate.quantity,

@@ -34,7 +34,14 @@ def caller(
 
     if names is None:
         return lambda values: function(own(layout.spelt_out(values)))
-    return lambda values: function(**{name: own(layout.read(values, name)) for name in names})
+
+    def named(values: Array, name: str) -> Any:
+        found = own(layout.read(values, name))
+        if name not in layout.seeds:
+            return found
+        return found.astype(np.int64) if found.ndim else int(found)
+
+    return lambda values: function(**{name: named(values, name) for name in names})
 
 
 def signature_of(function: Callable[..., Any]) -> inspect.Signature | None:

@@ -94,7 +94,7 @@ class Template:
         layout = inputs if isinstance(inputs, Layout) else Layout(inputs)
         self.content, self.label, self.inputs, self.graph = content, label, layout.inputs, Graph()
         self.scope = self.graph.define(derived)
-        self.has_lists = bool(layout.lengths)
+        self.has_lists, self._seeds = bool(layout.lengths), layout.seeds
         self._ones = {name: np.ones((length, 1)) for name, length in layout.lengths.items()}
         self._stand_ins: dict[int, Any] = {}  # for each node, a dummy value of the right shape
         self._known = dict.fromkeys([*self.inputs, *self.scope])
@@ -265,6 +265,8 @@ class Template:
                 f"{quote(unknown[0])} is not an input, nor derived from inputs alone; "
                 + suggest(unknown[0], known)
             )
+        if not form and re.sub(r"\[\s*\d+\s*\]$", "", text) in self._seeds:
+            form = "d"
         parts = FORMAT.fullmatch(form)
         if not parts and form not in NASTRAN_WIDTHS:
             raise ValueError(
