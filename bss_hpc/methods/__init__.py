@@ -134,7 +134,7 @@ class Entry:
 
     def load(self, eager: bool = False) -> Any:
         """Return the function that makes a `contract.Method` from a problem and workers."""
-        driver = "handover:RoundsThenSampling" if self.surrogate else "limits:sampling_method"
+        driver = "drivers:surrogate_driver" if self.surrogate else "drivers:sampling_driver"
         return partial(_imported("eager:Eager" if eager else driver), _imported(self.source))
 
 

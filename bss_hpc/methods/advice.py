@@ -108,7 +108,7 @@ def _why_no_sampling(problem: Problem) -> str | None:
     if problem.is_external:
         return "they take thousands of calls, and so need a simulator that bss-hpc can start itself"
     if problem.whole.sweep is not None:
-        return "they need a job without [design], and so a run of their own for each value"
+        return "under [design] they make a whole run for each value, and cannot meet a target"
     if problem.noise == "remove":
         return "they cannot remove the noise of the output"
     return None

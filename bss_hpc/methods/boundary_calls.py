@@ -19,6 +19,7 @@ from bss_hpc.core.estimates import DesignPoint
 from bss_hpc.core.gates import fold
 from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.methods.contract import Outcome
+from bss_hpc.methods.each_value import WorkersAt
 
 # The first calls lie at these distances from the point along its ray, in standard deviations.
 OFFSETS = np.linspace(-TOLERANCE, TOLERANCE, 7)
@@ -35,8 +36,11 @@ def with_design_points(
     The event is that the output is above `level`. The largest modes come first.
     """
     sample = outcome.event
-    if sample is None or not 0 < sample.weights.sum() < np.inf:
+    if sample is None or not 0 < sample.weights.sum() < np.inf or problem.seed_axes:
         return outcome
+    if outcome.sweep:
+        workers = WorkersAt(workers, outcome.sweep.section)
+        problem = problem.at(outcome.sweep.section)
     event, starts, sections, points = distinct(sample), [], [], list[Array]()
     affordable = max(problem.max_calls - workers.calls, 0) // CALLS_PER_MODE
     for mode in find_modes(event, level) if affordable else []:

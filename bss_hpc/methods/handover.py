@@ -4,19 +4,24 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Progress
 from bss_hpc.core.problem import Problem, Workers
+from bss_hpc.learning.checks.local_noise import LOCAL_NOISE
+from bss_hpc.learning.scatter.assessment import LEAST_CALLS
 from bss_hpc.learning.search import Search
 from bss_hpc.learning.state import LearnerState
 from bss_hpc.methods import METHODS, SAMPLED_BY
 from bss_hpc.methods.advice import successor
 from bss_hpc.methods.contract import Method, Outcome
 from bss_hpc.methods.rounds import Rounds
+from bss_hpc.methods.scatter import Scatter, can_model_scatter
 from bss_hpc.methods.studies.diagnosis import known_probability
 
 # The time of a fit grows as the cube of its calls. So a surrogate that has no answer after this
 # many is given up, if sampling can be paid for.
 MOST_LEARNT_CALLS = 2500
+SCATTER = "scatter"  # the name under which the model of scatter takes over
 
 
 @dataclass
@@ -38,11 +43,16 @@ class RoundsThenSampling(Rounds):
         self._plain = replace(
             problem, options={}, particles=None, known=None, accuracy=problem.target
         )
-        self._samplers: dict[str, Method[Any]] = {}
+        self._scatter = Scatter(problem, workers)
+        self._samplers: dict[str, Method[Any]] = {SCATTER: self._scatter}
 
     def step(self, state: LearnerState) -> None:
         if name := self._due(state):
-            state.handover = Handover(name, self._sampler(name).start(), self.workers.calls)
+            if name == SCATTER:
+                first = self._scatter.start_from(state.training)
+            else:
+                first = self._sampler(name).start()
+            state.handover = Handover(name, first, self.workers.calls)
             state.proposals.pending = []
         elif handover := state.handover:
             self._sampler(handover.name).step(handover.state)
@@ -63,6 +73,12 @@ class RoundsThenSampling(Rounds):
         if not (handover := state.handover):
             return super().outcome(state)
         outcome = self._sampler(handover.name).outcome(handover.state)
+        if handover.name == SCATTER:
+            remark = (
+                f"After {handover.after:,} calls the output proved far noisier for some inputs "
+                "than for others, so the run went on with a model of that scatter."
+            )
+            return replace(outcome, warnings=(*outcome.warnings, remark))
         remark = (
             f"After {handover.after:,} calls no surrogate was good enough, so the answer comes "
             f'from the true simulator alone, by the method "{handover.name}".'
@@ -73,6 +89,11 @@ class RoundsThenSampling(Rounds):
     def can_adopt(self, state: LearnerState) -> bool:
         return state.handover is None and not self._due(state)
 
+    def next_points(self, state: LearnerState) -> Array:
+        if state.handover and state.handover.name == SCATTER:
+            return self._scatter.next_points(state.handover.state)
+        return super().next_points(state)
+
     def _due(self, state: LearnerState) -> str | None:
         """Return the name of the sampling method that is to take over now, if there is one."""
         if state.handover:
@@ -80,6 +101,9 @@ class RoundsThenSampling(Rounds):
         probability: float | None = None
         unsuited: tuple[str, ...] = ()
         if super().finished(state):
+            is_uneven = any(each.obstacle == LOCAL_NOISE for each in state.answers)
+            if is_uneven and can_model_scatter(self.problem) and self._calls_left >= LEAST_CALLS:
+                return SCATTER
             answer = next((each for each in state.answers if each.ending == "lost"), None)
             if answer is None or answer.obstacle is None or not answer.obstacle.advises_sampling:
                 return None
