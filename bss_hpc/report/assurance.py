@@ -51,6 +51,8 @@ def shown(
     if validated:
         well = "{} of {} output values".format(*validated)
         yield f"In cross-validation, {well} lie within their 95% bounds."
+    if scatter := dict(words.assurances(result, job)).get("Scatter"):
+        yield f"Scatter: {scatter}."
     if hidden := dict(words.assurances(result, job)).get("Hidden modes"):
         yield f"{hidden[0].upper()}{hidden[1:]}."
 
@@ -59,7 +61,10 @@ def left_open(job: Job, tables: Data, result: Data) -> Iterator[str]:
     """Yield a sentence for each source of error that the run's checks do not rule out."""
     if result["status"] != "converged":
         yield "That the answer is wrong by more than its interval: the checks were not all passed."
-    if METHODS[_method(result)].surrogate:
+    if "scatter_law" in result["details"]:
+        yield "A separate failure region that none of the calls met, since no probes are made."
+        yield "A rare kind of outlier in the scatter, of which the calls have shown no sign."
+    elif METHODS[_method(result)].surrogate:
         yield from _of_surrogate(job, result)
     elif result["quantity"] in ("mean", "tail-mean"):
         yield "A part of the mean that lies in outputs rarer than any that were seen."

@@ -97,7 +97,7 @@ def _design(job: Job) -> Iterator[str]:
     if design.target:
         aim = f"The run finds the value at which the probability is {number(design.target, 10)}."
     rows = [[design.vary, *ranges.HEADER[1:]]] if owner != design.vary else []
-    for end in design.range if rows else ():
+    for end in design.ends if rows else ():
         rows.append([number(end, 10), *ranges.input_row(job.at(end), [owner])[1:]])
     notes = [[aim], ["The simulator is called all along the range, and must work at both ends."]]
     yield section(f"Design (the job's own {design.vary} is {own})", rows + notes)
@@ -185,6 +185,8 @@ def _forecast(job: Job, seconds: float) -> str:
             "For an output that is nearly a sum of the inputs' effects, or bends with few of them. "
             'Otherwise the run stops early, and names "importance".'
         )
+    elif METHODS[job.method.name].surrogate and job.space.seed_axes:
+        basis = "The scatter between seeds decides the cost. A coarser accuracy saves the most."
     elif METHODS[job.method.name].surrogate:
         basis = (
             f"For a smooth output. A non-smooth one may take all {job.method.max_calls:,} calls."
@@ -208,7 +210,8 @@ def _most_workers(job: Job) -> Iterator[list[str]]:
     most = entry.useful_batch(method.batch or method.max_calls, method.max_calls)
     key = "batch" if most == method.batch else "max_calls"
     yield [f"This job can use up to {numerals.counted(most, 'worker')}, as method.{key} stands."]
-    if entry.surrogate and most > 1 and not (method.is_eager or method.options.get("published")):
+    needs_rounds = method.options.get("published") or job.space.seed_axes
+    if entry.surrogate and most > 1 and not (method.is_eager or needs_rounds):
         yield ['If calls vary in length, schedule = "eager" under [method] keeps them busier.']
 
 
@@ -270,7 +273,7 @@ def _negatives(job: Job) -> Iterator[str]:
 
 def _crossing_zero(job: Job) -> list[str]:
     """Return the inputs that look positive but can be negative, also at a [design]'s two ends."""
-    values = (None, *(job.design.range if job.design else ()))
+    values = (None, *(job.design.ends if job.design else ()))
     return list({name: 0 for value in values for name in ranges.crossing_zero(job.at(value))})
 
 

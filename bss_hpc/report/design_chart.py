@@ -102,9 +102,9 @@ def design(
     """Return the plot of the two most important inputs, or None if there is nothing to draw."""
     scene = _scene(job, record, result, journal, surrogate)
     telling = len(scene.cloud) and (scene.modes or result["importance"])
-    if not len(scene.values) and not telling:
-        return None
     ranked = _ranked(job.space, result)
+    if not ranked or not (len(scene.values) or telling):
+        return None
     names = sorted(ranked[:2], key=job.space.names.index)
     (axes,) = new_axes(height=4.4 if len(names) == 2 else 3.2)
     if len(names) == 1:
@@ -142,7 +142,8 @@ def _ranked(space: InputSpace, result: Data) -> list[str]:
     for row in result["importance"]:
         elements = sorted(row.get("elements", [row]), key=lambda each: each.get("element", 0))
         shares[space.coordinates[row["input"]]] = row.get("terms", [e["share"] for e in elements])
-    return [space.random_names[i] for i in np.argsort(-shares, kind="stable")]
+    order = np.argsort(-shares, kind="stable")
+    return [space.random_names[i] for i in order if i not in space.seed_axes]
 
 
 def _by_column(mode: Data, space: InputSpace) -> dict[str, Any]:

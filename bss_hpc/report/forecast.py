@@ -36,7 +36,7 @@ def forecast(job: Job, call_seconds: float, workers: int) -> tuple[Cost, Cost]:
             rounds = math.ceil(calls / batch) * math.ceil(batch / workers)
             seconds = rounds * call_seconds + calls * SEARCH_SECONDS / math.sqrt(batch)
         else:
-            wanted = _sampling_calls(job, hard)
+            wanted = _sampling_calls(job, hard) * (len(job.sweep.sections) if job.sweep else 1)
             calls = min(wanted, method.max_calls)
             each = call_seconds + MOVE_SECONDS * job.space.dimension
             seconds = calls * each / min(workers, batch)
@@ -57,6 +57,8 @@ def _surrogate_calls(job: Job, batch: int, hard: bool) -> float:
     dimension, method = seen_inputs(job), job.method
     if method.options.get("published") and METHODS[method.name].published_calls:
         return method.max_calls  # the published method has no stopping rule
+    if job.space.seed_axes and job.simulator.noise != "remove":  # as on the benchmark of seeds
+        return max((60 if hard else 15) / (method.accuracy or DEFAULT_ACCURACY) ** 2, 150)
     calls = 40.0 + 20 * dimension if hard else 8.0 + 4 * dimension
     # With many inputs, the calls go to the checks and to slopes: every slope in the hard case, and
     # only the few that matter in the easy case.

@@ -44,6 +44,8 @@ def input_row(job: Job, names: list[str]) -> list[str]:
     label += f" ({job.units[name]})" if name in job.units else ""
     if name not in space.coordinates:
         return [label, "", number(median, 10), "", "constant"]
+    if name in space.layout.seeds:
+        return [label, "", "", "", "seed: a new whole number in each call"]
     digits, law = digits_for(median, (high - low) / 10, least=4), statement(job.inputs[name])
     if name in space.dependence.conditionals:  # its quantiles come from a sample
         digits = digits_for(median, (high - low) / 2, least=3)

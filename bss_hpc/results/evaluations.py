@@ -92,7 +92,9 @@ def _particles(record: Record, job: Job) -> Iterator[Row]:
     if not record.names:  # states of the user's own have no columns
         yield from (([], {OUTPUT: output}, "ok") for output in outputs if math.isfinite(output))
         return
-    values, bare = job.space.to_physical(outcome.event.points).tolist(), is_bare(job.event)
+    points = outcome.event.points
+    points = outcome.sweep.section.lift(points) if outcome.sweep else points
+    values, bare = job.space.to_physical(points).tolist(), is_bare(job.event)
     for point, output in dict(zip(map(tuple, values), outputs, strict=True)).items():
         if not math.isfinite(output):
             yield list(point), {}, "failed"

@@ -47,7 +47,9 @@ def explain(job: Job, outcome: Outcome, ids: KnownIds | None = None) -> dict[str
         if sample is None or not 0 < sample.weights.sum() < np.inf or _is_guess(outcome, surrogate):
             return {"limits": _limits(job, outcome, None, ids)}
         event, sources = with_sources(sample)
-        modes, found = [], [] if level is None else find_modes(event, level)
+        # With a seed no boundary parts failure from safety, so there is no design point.
+        has_boundary = level is not None and not job.space.seed_axes
+        modes, found = [], find_modes(event, level or 0.0) if has_boundary else []
         for mode in found:
             modes.append(_describe(mode, event, job, outcome, surrogate))
             if outcome.limits is not None:
@@ -217,7 +219,13 @@ def _importance(event: Sample, modes: list[Mode], space: InputSpace) -> Rows:
         joined = np.array([space.dependence.is_joined(name) for name in space.random_names])
         found = with_copulas(found, np.array(means), masses, joined)
     shares, directions = found
+    if space.seed_axes:
+        shares[list(space.seed_axes)] = 0.0
+        if not shares.any():
+            return []
+        shares /= shares.sum()
     directions = [
         "middle" if is_mostly_moved(event, space, i) else each for i, each in enumerate(directions)
     ]
-    return importance_rows(space, shares, np.array(directions))
+    rows = importance_rows(space, shares, np.array(directions))
+    return [row for row in rows if row["input"] not in space.layout.seeds]

@@ -52,7 +52,7 @@ def predict(record: Record, inputs: Any) -> Prediction:
     if record.outcome is None or not record.outcome.responses:
         raise JobError(
             "This run has no surrogate to predict from: that takes a finished run of bss, bmp or "
-            "sequential."
+            "sequential, on an output that does not scatter with a seed."
         )
     predictor = _Predictor(record, inputs)
     return predictor.quantity if record.evaluated is None else _NamedPrediction(predictor)

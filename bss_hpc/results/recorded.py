@@ -42,4 +42,6 @@ def are_at_answer(record: Record, values: Array) -> Array:
     if record.outcome is None or record.outcome.sweep is None:
         return np.zeros(len(values), dtype=bool)
     figures, own = record.outcome.sweep, values[:, record.names.index(design["vary"])]
-    return np.abs(own - figures.value) <= SAME_PICTURE * np.ptp(design["range"])
+    return np.abs(own - figures.value) <= SAME_PICTURE * np.ptp(
+        design.get("range") or design["values"]
+    )

@@ -60,7 +60,8 @@ def sensitivity_rows(
     # probability is. So the run's cov is added as an error.
     shared = 0.0 if job.method.name == "monte-carlo" else outcome.cov
     derivatives = _Derivatives(job, event, modes, level, surrogate, shared)
-    return [derivatives.row(name, moment) for name in job.space.coordinates for moment in MOMENTS]
+    names = [name for name in job.space.coordinates if name not in job.space.layout.seeds]
+    return [derivatives.row(name, moment) for name in names for moment in MOMENTS]
 
 
 @dataclass

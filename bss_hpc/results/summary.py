@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bss_hpc.results import design_words, fits, numerals, words
+from bss_hpc.results.fragility import fit_sentence
 from bss_hpc.results.numerals import number, percent
 from bss_hpc.results.words import Data, printable
 from bss_hpc.store.record import Record
@@ -30,7 +31,8 @@ def summary(result: Data, record: Record) -> str:
         parts.append(section("The tail", [["threshold", "probability", "95% interval"], *rows]))
     if (design := result.get("design")) and design["curve"]:
         rows = [[design["name"], "probability", "95% interval", ""], *words.design_rows(result)]
-        parts.append(section("Along the range", rows + [[n] for n in words.design_notes(result)]))
+        notes = words.design_notes(result) + _lines(fit_sentence(design))
+        parts.append(section("Along the range", rows + [[note] for note in notes]))
     if result.get("limits"):
         parts.append(_limits(result, record))
     if result["importance"]:

@@ -14,6 +14,7 @@ from bss_hpc.core.ids import id_text
 from bss_hpc.core.intervals import reliability_index
 from bss_hpc.methods import QUANTITIES
 from bss_hpc.results.numerals import digits_for, number, percent, with_interval
+from bss_hpc.results.scatter_words import scatter_text
 from bss_hpc.store.record import Record
 
 Data = Mapping[str, Any]
@@ -59,7 +60,7 @@ def thresholds(asked: Data) -> list[float]:
 def question(job: Data) -> str:
     """Return what a job asks, worded as a heading."""
     if design := job.get("design"):
-        lower, upper = (number(each, 10) for each in design["range"])
+        lower, *_, upper = (number(each, 10) for each in design.get("range") or design["values"])
         span = f"{design['vary']} from {lower} to {upper} {varied_unit(job)}".strip()
         return f"{question({**job, 'design': None})}, for {span}"
     asked, name = job["estimate"], subject(job)
@@ -170,7 +171,7 @@ def design_rows(result: Data) -> list[list[str]]:
 
 def design_notes(result: Data) -> list[str]:
     """Return a caution if some points of a [design]'s curve were not probed."""
-    if all(row["probed"] for row in result["design"]["curve"]):
+    if len({row["probed"] for row in result["design"]["curve"]}) == 1:
         return []
     return ["A failure mode that arises only between the probed values would be missed."]
 
@@ -250,6 +251,8 @@ def assurances(result: Data, job: Data) -> list[tuple[str, str]]:
         if job["simulator"].get("noise") == "remove":
             fate = "the answer is for the output without it"
         rows.append(("Noise", f"standard deviation {', '.join(sizes)}; {fate}"))
+    if text := scatter_text(result.get("details", {})):
+        rows.append(("Scatter", text))
     if (power := result.get("probe_power")) is not None:
         # The chance is rounded down, and never shown as 100%, since it is estimated from a sample.
         chance = "over 99%" if power > 0.99 else f"{math.floor(100 * power + 1e-9)}%"
