@@ -12,6 +12,7 @@ NAMES = (
     "calculix",
     "ngspice",
     "op-amp",
+    "opensees",
     "cantilever",
     "four-branch",
     "oscillator",
