@@ -55,6 +55,36 @@ class SweepFigures:
     is_probed: Array  # (k,): whether probes were made at each point of the curve
 
 
+@dataclass(frozen=True)
+class Restraint:
+    """A target, a rule or a bound that holds the optimum where it is."""
+
+    kind: str  # "target", "constraint" or "bound"
+    name: str  # of the limit or the variable, the rule's text, or "event"
+    # The cost's derivative by the target's natural logarithm, by the bound, or by an allowance for
+    # breaking the rule. It is None if the design has only catalogues.
+    derivative: float | None
+    value: float | None = None  # of the target or the bound
+
+
+@dataclass(frozen=True, kw_only=True)
+class SizingFigures:
+    """The design that a search has found. The rest of the outcome is for that design."""
+
+    section: CrossSection
+    values: dict[str, float]
+    cost: float
+    is_feasible: bool  # If not, this is the safest design that was found.
+    targets: Tail  # each target's checked probability; the levels are the targets
+    active: tuple[Restraint, ...]
+    # The other designs are the surrogate's, and have passed no check. Each has its cost.
+    safer: tuple[dict[str, float], float] | None  # the cheapest with tenfold smaller targets
+    rivals: tuple[tuple[dict[str, float], float], ...]  # other optima of nearly the same cost
+    # For two variables, (targets, n, n): each target's excess on a grid of positions. It is above 0
+    # where the target is missed.
+    region: Array | None
+
+
 @dataclass(frozen=True, kw_only=True)
 class LifeFigures:
     """What a run found under [time] or [given]. Each `Tail` has the T times as its levels."""

@@ -81,9 +81,14 @@ class Problem:
         """Return the ordinary problem at one design value, or this problem if there is none."""
         if section is None or self.sweep is None:
             return self
-        event = replace(self.event, space=self.sweep.space.at(section.position))
+        space, histories = self.sweep.space.at(section.position), self.sweep.history_space
+        gate = self.event.gate if section.limit is None else section.limit
+        event = replace(self.event, space=space, gate=gate)
         own: dict[str, Any] = {"event": event, "section": section, "section_of": self}
-        return replace(self, dimension=self.dimension - 1, sweep=None, known=None, **own)
+        if self.life:
+            at_section = histories.at(section.position) if histories else None
+            own["life"] = replace(self.life, event=event, history_space=at_section)
+        return replace(self, dimension=space.dimension, sweep=None, known=None, **own)
 
     def lower(self, points: Array | Sequence[Array]) -> Array:
         """Return points of the `whole` problem as (n, d) in this problem's coordinates."""

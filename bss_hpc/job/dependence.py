@@ -2,7 +2,7 @@
 
 import copy
 import graphlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from bss_hpc.job.copulas import check_pair
 from bss_hpc.job.event import Derived
 from bss_hpc.job.inputs import Statement, build_space, expressions_of, marginal_of, parameters_of
 from bss_hpc.job.mistakes import Mistakes
-from bss_hpc.job.tables import Correlation, DesignTable
+from bss_hpc.job.tables import Correlation
 
 TRIED = 2000  # the points of each kind at which a conditional input's parameters are tried
 
@@ -31,7 +31,7 @@ class Parameters:
     """The inputs' statements, with their expressions worked out as far as constants allow.
 
     In `settled`, an expression of constants has become its number, and the statement of an input
-    with a mistake is empty. The inputs that still have an expression are in `conditionals`. The
+    with a mistake is empty. The inputs that still have an expression are in `conditionals`. A
     constant that a [design] varies counts as uncertain.
     """
 
@@ -39,7 +39,7 @@ class Parameters:
         self,
         statements: Mapping[str, Mapping[str, object]],
         derived: Derived,
-        design: DesignTable | None,
+        varied: Collection[str],
         mistakes: Mistakes,
     ) -> None:
         self.settled: dict[str, Statement] = {name: dict(s) for name, s in statements.items()}
@@ -51,7 +51,7 @@ class Parameters:
         self._constants = {
             self._graph.add("name", name): np.array([stated.get("elements", stated["value"])]).T
             for name, stated in self.settled.items()
-            if stated.get("distribution") == "constant" and not (design and design.vary == name)
+            if stated.get("distribution") == "constant" and name not in varied
         }
         for name in written:
             before = len(mistakes)

@@ -1,11 +1,12 @@
 """Reads and checks the table [design], and builds the inputs' space that spans its range."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from bss_hpc.core.arrays import Array
 from bss_hpc.core.event import Event
 from bss_hpc.core.spelling import listed, quote, suggest
 from bss_hpc.core.sweep import END, Sweep
@@ -57,7 +58,7 @@ def read_design(table: Any, inputs: Statements, mistakes: Mistakes) -> DesignTab
         mistakes.add("design.fit", "a lognormal curve needs design values that are all above 0")
     if "vary" in good and inputs:
         with mistakes.at("design.vary"):
-            good["vary"] = _spelt(good["vary"], inputs)
+            good["vary"] = spelt(good["vary"], inputs)
     if len(mistakes) > before or not inputs.get(good["vary"].partition(".")[0]):
         return None
     return DesignTable(**good)
@@ -94,18 +95,22 @@ def check_design(
 
 
 def check_range(
-    design: DesignTable, inputs: Statements, correlation: Correlation | None, mistakes: Mistakes
+    design: DesignTable,
+    inputs: Statements,
+    correlation: Correlation | None,
+    mistakes: Mistakes,
+    where: str | None = None,
 ) -> None:
-    """Add a mistake unless the varied input is valid at every design value of the range."""
+    """Add a mistake, at `where` or the range's key, unless the varied input is valid all along."""
     owner, _, key = design.vary.partition(".")
     lower, upper = design.ends
-    with mistakes.at("design.values" if design.values else "design.range"):
+    with mistakes.at(where or ("design.values" if design.values else "design.range")):
         if key == "mean" and "cov" in inputs[owner] and lower <= 0 <= upper:
             raise ValueError(f"{owner} has a cov, which means nothing when the mean is 0; give std")
         laws = []
         for value in Ramp(lower, upper).from_normal(np.linspace(-END, END, TRIED)).tolist():
             try:
-                laws.append(_law(design.vary, inputs[owner], value))
+                laws.append(_law(inputs, owner, {design.vary: value}))
             except ValueError as error:
                 raise ValueError(f"at {design.vary} = {value:g}, {error}") from None
         if isinstance(laws[0], Discrete):
@@ -115,24 +120,28 @@ def check_range(
             _check_copula(design, inputs, correlation)
 
 
-def check_conditionals(space: VariedSpace, mistakes: Mistakes) -> None:
-    """Add a mistake if a conditional input's parameters leave their range along the design's."""
-    for position in np.linspace(-END, END, TRIED).tolist():
-        if mistakes or not space.dependence.conditionals:
+def check_conditionals(space: VariedSpace, positions: Array | None, mistakes: Mistakes) -> None:
+    """Add a mistake if some design takes the parameters of an input out of their range."""
+    if positions is None:
+        positions = np.linspace([-END] * len(space.axes), END, TRIED)
+    for position in positions[:TRIED] if space.dependence.conditionals or space.axes[1:] else ():
+        pairs = zip(space.ramps.items(), position, strict=True)
+        named = ", ".join(f"{name} = {ramp.value(own):g}" for (name, ramp), own in pairs)
+        if mistakes:
             return
-        context = f"with {space.name} = {space.value(position):g} under [design], "
-        check_parameters(space.at(position), mistakes, context)
+        try:
+            check_parameters(space.at(position), mistakes, f"with {named} under [design], ")
+        except ValueError as error:
+            mistakes.add("design.vary", f"at {named}, {error}")
 
 
-def check_use(
-    design: DesignTable | None, event: Event, space: InputSpace, mistakes: Mistakes
-) -> None:
-    """Add a mistake if the event is known not to depend on the varied input."""
-    owner = design.vary.partition(".")[0] if design else None
+def check_use(varied: Iterable[str], event: Event, space: InputSpace, mistakes: Mistakes) -> None:
+    """Add a mistake for each varied input on which the event is known not to depend."""
     reads = [event.used_inputs, *(event.reads.get(name, event.seen) for name in event.outputs)]
     family = space.dependence.with_ancestors
-    if owner and all(each is not None and owner not in family(each) for each in reads):
-        mistakes.add("design.vary", f"neither the simulator nor the event uses {owner}")
+    for owner in dict.fromkeys(name.partition(".")[0] for name in varied):
+        if all(each is not None and owner not in family(each) for each in reads):
+            mistakes.add("design.vary", f"neither the simulator nor the event uses {owner}")
 
 
 def own_value(vary: str, inputs: Statements) -> float:
@@ -157,10 +166,15 @@ def inputs_at(vary: str, inputs: Statements, value: float) -> dict[str, Statemen
     }
 
 
-def varied_space(design: DesignTable, inputs: Statements, base: InputSpace) -> VariedSpace:
-    """Return the inputs' space `base`, with one more coordinate for the design value."""
-    law = partial(_law, design.vary, dict(inputs[design.vary.partition(".")[0]]))
-    return VariedSpace(base, design.vary, Ramp(*design.ends), law)
+def varied_space(
+    variables: Iterable[DesignTable], inputs: Statements, base: InputSpace, has_catalogues: bool
+) -> VariedSpace:
+    """Return the inputs' space `base`, with one more coordinate for each design variable."""
+    ramps = {
+        each.vary: Ramp(*each.ends, each.values if has_catalogues else ()) for each in variables
+    }
+    owners = {name.partition(".")[0] for name in ramps}
+    return VariedSpace(base, ramps, partial(_law, {name: dict(inputs[name]) for name in owners}))
 
 
 def sweep_of(design: DesignTable, inputs: Statements, space: VariedSpace) -> Sweep:
@@ -175,13 +189,15 @@ def sweep_of(design: DesignTable, inputs: Statements, space: VariedSpace) -> Swe
     )
 
 
-def _law(vary: str, statement: Mapping[str, Any], value: float) -> Marginal:
-    """Return the marginal of the varied input at a design value."""
-    owner = vary.partition(".")[0]
-    return marginal_of(inputs_at(vary, {owner: statement}, value)[owner])
+def _law(inputs: Statements, owner: str, design: Mapping[str, float]) -> Marginal:
+    """Return the marginal of a varied input, given the values of the design variables."""
+    inputs = {owner: inputs[owner]}
+    for name in (each for each in design if each.partition(".")[0] == owner):
+        inputs = inputs_at(name, inputs, design[name])
+    return marginal_of(inputs[owner])
 
 
-def _spelt(vary: str, inputs: Statements) -> str:
+def spelt(vary: str, inputs: Statements) -> str:
     """Return `vary` as "input" or "input.parameter", spelt as in the input's statement.
 
     Raise ValueError if it names nothing that can be varied.

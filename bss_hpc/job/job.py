@@ -1,13 +1,14 @@
 """A whole job: its tables, checked alone and against one another."""
 
 import os
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, is_dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
+from typing import Any, cast
 
+from bss_hpc.core.errors import JobError
 from bss_hpc.core.event import Event
 from bss_hpc.core.life import Life
 from bss_hpc.core.sweep import Sweep
@@ -55,6 +56,14 @@ from bss_hpc.job.published import check_published
 from bss_hpc.job.seeds import check_seeds
 from bss_hpc.job.simulator import KEYS, build_simulator, output_names, read_simulator
 from bss_hpc.job.sizes import check_expressions, check_method_sizes
+from bss_hpc.job.sizing import (
+    SizingTable,
+    asks_for_sizing,
+    check_combination,
+    check_sizing,
+    read_sizing,
+    sizing_of,
+)
 from bss_hpc.job.syntax import parse_tables
 from bss_hpc.job.tables import (
     Correlation,
@@ -106,7 +115,8 @@ class Job:
     time: TimeTable | None
     given: Mapping[str, Given]
     estimate: Estimate
-    design: DesignTable | None
+    design: DesignTable | None  # [design], where it asks for a curve
+    sizing: SizingTable | None  # [design], where it asks for the cheapest design
     method: MethodTable
     slurm: Slurm
     folder: Path
@@ -188,27 +198,42 @@ class Job:
                 job._notes[key] = notes
         return job
 
-    def at(self, value: float | None = None) -> "Job":
-        """Return the job without its [design], at this design value or else at the job's own."""
-        if self.design is None:
+    def at(self, value: float | Mapping[str, float] | None = None) -> "Job":
+        """Return the job without its [design], at this design or else at the job's own.
+
+        The values of several design variables are given by name.
+        """
+        if not (names := [each.vary for each in self._variables]):
             return self
-        value = own_value(self.design.vary, self.inputs) if value is None else value
-        data = {**self._tables(), **self._stated, "design": None}
-        data["inputs"] = inputs_at(self.design.vary, self._stated_inputs, value)
+        if value is not None and not isinstance(value, Mapping):
+            if len(names) > 1:
+                raise JobError(f"The job varies {', '.join(names)}; give their values by name.")
+            value = {names[0]: value}
+        if unknown := [name for name in value or {} if name not in names]:
+            raise JobError(f"The job does not vary {unknown[0]}, but {', '.join(names)}.")
+        data = {**self._tables(), **self._stated, "design": None, "inputs": self._stated_inputs}
+        for name in names:
+            own = (value or {}).get(name, own_value(name, self.inputs))
+            data["inputs"] = inputs_at(name, data["inputs"], own)
         job = _rebuild(data, self.folder, self.source)
-        vars(job)["_event"] = self._event
+        vars(job).update(_event=self._event, _life=self._life)
         return job
+
+    @property
+    def _variables(self) -> tuple[DesignTable, ...]:
+        return _variables_of(self.design, self.sizing)
 
     @cached_property
     def space(self) -> InputSpace:
-        """Return the inputs' space. A [design] adds one coordinate, for the design value."""
+        """Return the inputs' space. A [design] adds one coordinate for each of its variables."""
         space = dependent_space(self._parameters, {}, self.correlation, Mistakes())
-        return varied_space(self.design, self.inputs, space) if self.design else space
+        variables, is_sized = self._variables, bool(self.sizing)
+        return varied_space(variables, self.inputs, space, is_sized) if variables else space
 
     @cached_property
     def _parameters(self) -> Parameters:
         derived = Derived(self.derived, self.inputs, Mistakes())
-        return Parameters(self.inputs, derived, self.design, Mistakes())
+        return Parameters(self.inputs, derived, [each.vary for each in self._variables], Mistakes())
 
     @cached_property
     def event(self) -> Event:
@@ -225,17 +250,25 @@ class Job:
             return None
         whole = None
         if self.time and self.time.is_stepped:
-            whole = _history_space(
-                self._stated_inputs, self.time, self.derived, self.correlation, Mistakes()
-            )
+            tables = self._stated_inputs, self.time, self.derived, self.correlation
+            whole = _history_space(*tables, self._variables, Mistakes())
         return replace(self._life, event=self.event, history_space=whole)
 
-    @property
+    @cached_property
     def sweep(self) -> Sweep | None:
         """Return the job's [design] in the form that a method takes, or None if it has none."""
-        if self.design is None or not isinstance(space := self.space, VariedSpace):
+        if not self._variables or not isinstance(space := self.space, VariedSpace):
             return None
-        return sweep_of(self.design, self.inputs, space)
+        if self.design:
+            return sweep_of(self.design, self.inputs, space)
+        assert self.sizing is not None
+        derived = Derived(self.derived, self.inputs, Mistakes())
+        sizing = sizing_of(self.sizing, self.inputs, derived, self._event, space, Mistakes())
+        assert sizing is not None
+        own = tuple(ramp.position(own_value(n, self.inputs)) for n, ramp in space.ramps.items())
+        histories = cast(VariedSpace | None, self.life and self.life.history_space)
+        least = min(each.probability for each in sizing.targets)
+        return Sweep(space, own, least, sizing=sizing, history_space=histories)
 
     @property
     def units(self) -> dict[str, str]:
@@ -294,7 +327,7 @@ class Job:
             "time": _plain(self.time),
             "given": _plain(dict(self.given)) or None,
             "estimate": _plain(self.estimate),
-            "design": _plain(self.design),
+            "design": self.sizing.to_data() if self.sizing else _plain(self.design),
             "method": method | self.method.options,
             "slurm": _plain(self.slurm),
         }
@@ -369,15 +402,19 @@ class Job:
             mistakes.add(
                 "simulator.on_error", 'a failed call has no output to average; use "stop" or "skip"'
             )
-        design = None
-        if tables.get("design") is not None:
+        design, sizing = None, None
+        if asks_for_sizing(tables.get("design")):
+            sizing = read_sizing(tables["design"], inputs, mistakes)
+        elif tables.get("design") is not None:
             design = read_design(tables["design"], inputs, mistakes)
+        variables = _variables_of(design, sizing)
+        varied = [each.vary for each in variables]
         if design and clear:
             check_design(design, inputs, estimate, method, mistakes)
+        if sizing and clear:
+            check_combination(sizing, inputs, estimate, method, time, has_life, mistakes)
         if coarse and simulator and inputs:
-            check_coarse(
-                coarse, simulator, inputs, [design.vary] if design else [], method, mistakes
-            )
+            check_coarse(coarse, simulator, inputs, varied, method, mistakes)
         if simulator:
             check_seeds(inputs, simulator, estimate, design, method, mistakes)
         if simulator and simulator.noise == "remove" and estimate.quantity == "tail-mean":
@@ -385,15 +422,20 @@ class Job:
                 "simulator.noise", 'a tail mean is measured by calls as they come; use "include"'
             )
         if not trusted:
-            parameters = Parameters(inputs, derived, design, mistakes)
+            parameters = Parameters(inputs, derived, varied, mistakes)
             space = dependent_space(parameters, marginals, correlation, mistakes)
             vars(self)["space"] = space
             check_parameters(space, mistakes)
             check_method_sizes(method, space.dimension, len(limits), mistakes)
-            if design:
-                check_range(design, parameters.settled, correlation, mistakes)
-                vars(self)["space"] = varied = varied_space(design, inputs, space)
-                check_conditionals(varied, mistakes)
+            for each in variables:
+                where = f"design.vary.{each.vary}" if sizing else None
+                check_range(each, parameters.settled, correlation, mistakes, where)
+            if variables:
+                vars(self)["space"] = wide = varied_space(variables, inputs, space, bool(sizing))
+                sized = sizing and sizing_of(sizing, inputs, derived, event, wide, mistakes)
+                if sized:
+                    check_sizing(sized, mistakes)
+                check_conditionals(wide, sized.allowed if sized else None, mistakes)
             needs = [name for name in event.outputs if name not in inputs]
             if simulator and inputs and sound and len(space.layout.lengths) == len(lists):
                 built = build_simulator(simulator, derived, space.layout, needs, folder, mistakes)
@@ -402,7 +444,7 @@ class Job:
                     has_surrogate = METHODS[method.name].surrogate
                     check_lists(replace(event, space=space), built, has_surrogate, mistakes)
                     if simulator.kind != "python":  # for a Python model, the run only warns of this
-                        check_use(design, replace(event, space=space), space, mistakes)
+                        check_use(varied, replace(event, space=space), space, mistakes)
             if coarse and not mistakes:
                 with about_coarse(mistakes) as found:
                     given_names = output_names(coarse.simulator, derived, bare, bool(lists), found)
@@ -415,7 +457,7 @@ class Job:
                             coarse.simulator, derived, space.layout, needs, folder, found
                         )
             if life and time and time.is_stepped and not mistakes:
-                whole = _history_space(stated_inputs, time, texts, correlation, mistakes)
+                whole = _history_space(stated_inputs, time, texts, correlation, (), mistakes)
                 check_parameters(whole, mistakes)
                 spanned = replace(life, event=replace(event, space=space), history_space=whole)
                 if not mistakes:
@@ -439,6 +481,7 @@ class Job:
             coarse=coarse,
             estimate=estimate,
             design=design,
+            sizing=sizing,
             method=method,
             slurm=slurm,
             folder=folder,
@@ -477,12 +520,21 @@ def _history_space(
     time: TimeTable,
     derived: Mapping[str, str],
     correlation: Correlation | None,
+    variables: Sequence[DesignTable],
     mistakes: Mistakes,
 ) -> InputSpace:
     """Return the space of a whole history's inputs, for a job whose calls analyse one time."""
     inputs = of_histories(over_time(stated, time, mistakes)[0], time)
-    parameters = Parameters(inputs, Derived(derived, inputs, mistakes), None, mistakes)
-    return dependent_space(parameters, {}, correlation, mistakes)
+    varied = [each.vary for each in variables]
+    parameters = Parameters(inputs, Derived(derived, inputs, mistakes), varied, mistakes)
+    space = dependent_space(parameters, {}, correlation, mistakes)
+    return varied_space(variables, inputs, space, True) if variables else space
+
+
+def _variables_of(
+    design: DesignTable | None, sizing: SizingTable | None
+) -> tuple[DesignTable, ...]:
+    return sizing.variables if sizing else (design,) if design else ()
 
 
 def _with_points(inputs: Data, convert: Callable[[Any], Any]) -> dict[str, Any]:

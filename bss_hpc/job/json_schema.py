@@ -20,6 +20,7 @@ from bss_hpc.job.lists import LABELS, field_readers
 from bss_hpc.job.mistakes import ALIASES
 from bss_hpc.job.observations import FITS
 from bss_hpc.job.simulator import KEYS
+from bss_hpc.job.sizing import SIZING_KEYS
 from bss_hpc.job.tables import Finished, MethodTable, Output, SimulatorTable
 from bss_hpc.job.values import schema_of
 from bss_hpc.methods import METHODS
@@ -41,6 +42,9 @@ def job_schema() -> Schema:
     tables |= {"inputs": _named(_input()), "derived": _named(derived), "limits": formulas}
     evidence = [schema_of(values.expression), _table(_of_readers(GIVEN_KEYS))]
     tables["given"] = _named({"anyOf": evidence})
+    curve, sizing = _keys_of(MODELS["design"]), _of_readers(SIZING_KEYS)
+    both = {key: {"anyOf": [curve[key], sizing[key]]} for key in sizing if key in curve}
+    tables["design"] = _table(curve | sizing | both)
     tables |= {"simulator": _simulator(), "method": _method()}
     keys = {"title": {"type": "string"}} | {name: tables.get(name, {}) for name in TABLES}
     head = {"$schema": DRAFT, "title": "A job of bss-hpc"}

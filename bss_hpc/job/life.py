@@ -18,6 +18,7 @@ from bss_hpc.job import values
 from bss_hpc.job.event import Derived
 from bss_hpc.job.keys import known_keys, readers, validate
 from bss_hpc.job.mistakes import Mistakes, fold
+from bss_hpc.job.sizing import asks_for_sizing
 from bss_hpc.job.tables import Estimate, MethodTable, SimulatorTable
 from bss_hpc.job.time import EXAMPLES, TimeTable, check_time
 
@@ -119,8 +120,12 @@ def check_life(
             "a failed call tells neither when the structure failed nor whether it agrees with the "
             'evidence; use "stop" or "skip", or have the simulator give outputs that fail',
         )
-    if tables.get("design") is not None:
-        mistakes.add("design", "it does not go with [time] or [given]; make a run for each design")
+    if (design := tables.get("design")) is not None and not asks_for_sizing(design):
+        mistakes.add(
+            "design",
+            "a curve does not go with [time] or [given]; ask for the cheapest design, as with "
+            'vary = { depth = [15, 25] } and minimize = "depth", or make a run for each value',
+        )
 
 
 def build_life(

@@ -82,7 +82,8 @@ class Learner:
         if told and (correction := state.goal.correction):
             targets = state.training.targets[-len(told) :].T
             both = targets, self._surrogate(state).in_levels(targets)
-            scores, levels = (fold(self.problem.event.gate, each) for each in both)
+            gate = self.problem.at(state.goal.section).event.gate
+            scores, levels = (fold(gate, each) for each in both)
             numbers = np.array([each.number for each in told])
             is_event = self.problem.on_failure == "event"
             correction.tell(numbers, scores, levels, error_is_event=is_event)
@@ -152,9 +153,9 @@ class Learner:
             training.count_stray_errors(problem, points[failed])
         surrogate = self._surrogate(state) if goal.mixture else None
         training.add(problem.event, points, outputs, [each.origin for each in told])
-        scores = fold(problem.event.gate, training.targets.T)
+        in_hand = problem.at(goal.section)
+        scores = fold(in_hand.event.gate, training.targets.T)
         if surrogate is not None:
-            in_hand = problem.at(goal.section)
             news = News(
                 purpose=purpose,
                 numbers=[each.number for each in told],

@@ -103,6 +103,8 @@ class Planner:
     def prepare(self) -> Plan | None:
         """Return the calls that must come before any fit, or None if a surrogate can be fitted."""
         state = self.state
+        if self.problem.section:  # The study has asked already, for the whole ranges.
+            return None
         if not state.rounds:
             points = first_points(self.problem, len(state.training))
             return Request(points, state.progress, Purpose.FIRST_DESIGN)

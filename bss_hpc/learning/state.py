@@ -49,6 +49,7 @@ class LearnerState:
     search: Any  # the state of the method's search, or None once that has ended
     details: Details = field(default_factory=dict)  # the search's own figures
     study: Any = None  # the study's own state, if it has any
+    sizing: Any = None  # that of the search for the cheapest design
     handover: Any = (
         None  # that of a sampling method which has taken over; see `methods/handover.py`
     )

@@ -11,12 +11,14 @@ from bss_hpc.core.estimates import (
     LimitFigures,
     Progress,
     Sample,
+    SizingFigures,
     Status,
     SweepFigures,
     Tail,
 )
 from bss_hpc.core.event import Outputs
 from bss_hpc.core.problem import Problem, Workers
+from bss_hpc.core.sweep import CrossSection
 from bss_hpc.surrogate.response import Response
 
 State = TypeVar("State")
@@ -44,9 +46,16 @@ class Outcome:
     design_points: tuple[DesignPoint, ...] = ()  # of the modes, with what true calls showed there
     confirms_points: bool = True  # False in results of formats 1 and 2, which keep their points
     sweep: SweepFigures | None = None
+    sizing: SizingFigures | None = None
     coarse: CoarseFigures | None = None
     life: LifeFigures | None = None
     details: dict[str, float | int | str] = field(default_factory=dict)  # the method's own figures
+
+    @property
+    def section(self) -> CrossSection | None:
+        """Return the design that the figures are for, under [design]."""
+        figures = self.sweep or self.sizing
+        return figures.section if figures else None
 
 
 class Method(Protocol[State]):

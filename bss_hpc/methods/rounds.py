@@ -21,11 +21,14 @@ from bss_hpc.methods.life.study import LifeStudy
 from bss_hpc.methods.studies.design.study import DesignStudy
 from bss_hpc.methods.studies.findings import Conclusion
 from bss_hpc.methods.studies.published import Published, first_size
+from bss_hpc.methods.studies.sizing.study import SizingStudy
 from bss_hpc.methods.studies.thresholds import Thresholds
 
 
 def study_of(problem: Problem) -> Thresholds:
     """Return the study that answers the problem's question."""
+    if problem.sweep and problem.sweep.sizing:
+        return SizingStudy(LifeStudy() if problem.life else Thresholds())
     if problem.life:
         return LifeStudy()
     if problem.sweep:

@@ -22,7 +22,7 @@ from bss_hpc.methods import METHODS
 from bss_hpc.report import pairs, ranges
 from bss_hpc.report.forecast import USUAL_PROBABILITIES, forecast, seen_inputs
 from bss_hpc.report.standing import result_data
-from bss_hpc.results import fits, numerals, words
+from bss_hpc.results import fits, numerals, sizing_words, words
 from bss_hpc.results.numerals import duration, number
 from bss_hpc.results.summary import section, wrapped
 from bss_hpc.runner.setup import RunSetup
@@ -91,6 +91,9 @@ def _fits(job: Job, record: Record) -> Iterator[str]:
 
 def _design(job: Job) -> Iterator[str]:
     """Yield a table of what [design] varies, with the input at both ends of the range."""
+    if job.sizing:
+        note = ["The simulator must work for every design that these allow."]
+        yield section("Design", [*sizing_words.asked_rows(job.to_data()), note])
     if (design := job.design) is None:
         return
     owner, own = design.vary.partition(".")[0], number(own_value(design.vary, job.inputs), 10)

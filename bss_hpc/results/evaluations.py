@@ -93,7 +93,7 @@ def _particles(record: Record, job: Job) -> Iterator[Row]:
         yield from (([], {OUTPUT: output}, "ok") for output in outputs if math.isfinite(output))
         return
     points = outcome.event.points
-    points = outcome.sweep.section.lift(points) if outcome.sweep else points
+    points = outcome.section.lift(points) if outcome.section else points
     values, bare = job.space.to_physical(points).tolist(), is_bare(job.event)
     for point, output in dict(zip(map(tuple, values), outputs, strict=True)).items():
         if not math.isfinite(output):

@@ -91,7 +91,7 @@ def surrogate_of(job: Job, outcome: Outcome | None) -> Surrogate | None:
         threshold=event_level(job, outcome) or 0.0,
         gate=job.event.gate,
     )
-    return whole.in_section(outcome.sweep.section, job.event) if outcome.sweep else whole
+    return whole.in_section(outcome.section, job.event) if outcome.section else whole
 
 
 def _is_guess(outcome: Outcome, surrogate: Surrogate | None) -> bool:

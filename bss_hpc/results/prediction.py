@@ -16,7 +16,7 @@ from bss_hpc.core.spelling import quote, suggest
 from bss_hpc.gp.sheets import posterior_of
 from bss_hpc.gp.spec import GpSpec
 from bss_hpc.results.input_table import read_inputs, standardise
-from bss_hpc.results.recorded import job_of
+from bss_hpc.results.recorded import answered_design, job_of
 from bss_hpc.store.record import Record
 from bss_hpc.surrogate.fitting import train
 from bss_hpc.surrogate.model import Surrogate
@@ -98,9 +98,9 @@ class _Predictor(Mapping[str, Prediction]):
         seen = {each for name in self.names for each in self._reads(name)}
         seen = self.job.space.dependence.with_ancestors(seen)
         values, self.absent = read_inputs(inputs, self.job, set(self.job.inputs) - seen)
-        if values.shape[-1] < len(record.names) and self.outcome.sweep:
+        for name in record.names[values.shape[-1] :]:
             # A varied distribution parameter does not affect the outputs, so any value will do.
-            values = np.insert(values, values.shape[-1], self.outcome.sweep.value, axis=-1)
+            values = np.insert(values, values.shape[-1], answered_design(record)[name], axis=-1)
         self.shape = values.shape[:-1]
         self.points = self.job.space.snap(
             standardise(values.reshape(-1, values.shape[-1]), self.job.space)

@@ -25,10 +25,16 @@ def job_of(record: Record) -> Job:
     return job
 
 
+def answered_design(record: Record) -> dict[str, float]:
+    """Return the value of each design variable that the result's estimate is for, by name."""
+    if (outcome := record.outcome) and outcome.sweep:
+        return {record.job["design"]["vary"]: outcome.sweep.value}
+    return outcome.sizing.values if outcome and outcome.sizing else {}
+
+
 def answered_job(record: Record) -> Job:
-    """Return the job that the result's estimate is for: with [design], that at one design value."""
-    figures = record.outcome.sweep if record.outcome else None
-    return job_of(record).at(figures.value if figures else None)
+    """Return the job that the result's estimate is for: with [design], that at one design."""
+    return job_of(record).at(answered_design(record))
 
 
 def are_at_answer(record: Record, values: Array) -> Array:
@@ -37,11 +43,13 @@ def are_at_answer(record: Record, values: Array) -> Array:
     With [design], a call at another value of a varied constant may lie on either side of the
     boundary.
     """
-    if (design := record.job.get("design")) is None or "." in design["vary"] or not len(values):
-        return np.ones(len(values), dtype=bool)
-    if record.outcome is None or record.outcome.sweep is None:
-        return np.zeros(len(values), dtype=bool)
-    figures, own = record.outcome.sweep, values[:, record.names.index(design["vary"])]
-    return np.abs(own - figures.value) <= SAME_PICTURE * np.ptp(
-        design.get("range") or design["values"]
-    )
+    are_near, answered = np.ones(len(values), dtype=bool), answered_design(record)
+    if (design := record.job.get("design")) is None or not len(values):
+        return are_near
+    ranges = design["vary"] if "minimize" in design else {design["vary"]: design}
+    for name, own in ranges.items():
+        if "." not in name:
+            span = np.ptp(own.get("range") or own["values"] if isinstance(own, dict) else own)
+            gaps = values[:, record.names.index(name)] - answered.get(name, np.inf)
+            are_near &= np.abs(gaps) <= SAME_PICTURE * span
+    return are_near

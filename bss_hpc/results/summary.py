@@ -5,7 +5,15 @@ import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
-from bss_hpc.results import coarse_words, design_words, fits, life_words, numerals, words
+from bss_hpc.results import (
+    coarse_words,
+    design_words,
+    fits,
+    life_words,
+    numerals,
+    sizing_words,
+    words,
+)
 from bss_hpc.results.fragility import fit_sentence
 from bss_hpc.results.numerals import number, percent
 from bss_hpc.results.words import Data, printable
@@ -30,10 +38,12 @@ def summary(result: Data, record: Record) -> str:
             for row in result["curve"]
         ]
         parts.append(section("The tail", [["threshold", "probability", "95% interval"], *rows]))
-    if (design := result.get("design")) and design["curve"]:
+    if (design := result.get("design")) and design.get("curve"):
         rows = [[design["name"], "probability", "95% interval", ""], *words.design_rows(result)]
         notes = words.design_notes(result) + _lines(fit_sentence(design))
         parts.append(section("Along the range", rows + [[note] for note in notes]))
+    if sizing_words.is_sized(result):
+        parts += _sizing(result, record)
     if (time := result.get("time")) and time["rows"]:
         rows = [[time["name"], *life_words.TIME_HEADER], *life_words.time_rows(result, MOST_TIMES)]
         parts.append(section("Over time (result.json has every row)", rows))
@@ -56,6 +66,18 @@ def summary(result: Data, record: Record) -> str:
     if result.get("sensitivity"):
         parts.append(_sensitivity(result, record))
     return printable("\n\n".join(filter(None, parts)))
+
+
+def _sizing(result: Data, record: Record) -> list[str]:
+    notes = [[each] for each in sizing_words.notes(result)]
+    targets = [sizing_words.TARGETS_HEADER, *sizing_words.target_rows(result)]
+    parts = [
+        section("The design", sizing_words.value_rows(result, record.job) + notes),
+        section("Its targets", targets),
+    ]
+    if active := sizing_words.active_rows(result):
+        parts.append(section("Why it is no cheaper", [sizing_words.ACTIVE_HEADER, *active]))
+    return parts
 
 
 def section(title: str, rows: Sequence[Sequence[str]]) -> str:

@@ -13,7 +13,7 @@ from bss_hpc.core.ids import id_text
 from bss_hpc.core.intervals import reliability_index
 from bss_hpc.methods import QUANTITIES
 from bss_hpc.results import life_words
-from bss_hpc.results.numerals import digits_for, number, percent, with_interval
+from bss_hpc.results.numerals import digits_for, number, percent, rounded_up, with_interval
 from bss_hpc.results.scatter_words import scatter_text
 from bss_hpc.store.record import Record
 
@@ -59,7 +59,9 @@ def thresholds(asked: Data) -> list[float]:
 
 def question(job: Data) -> str:
     """Return what a job asks, worded as a heading."""
-    if design := job.get("design"):
+    if (design := job.get("design")) and "minimize" in design:
+        return f"{question({**job, 'design': None})}, at the least {one_line(design['minimize'])}"
+    if design:
         lower, *_, upper = (number(each, 10) for each in design.get("range") or design["values"])
         span = f"{design['vary']} from {lower} to {upper} {varied_unit(job)}".strip()
         return f"{question({**job, 'design': None})}, for {span}"
@@ -111,9 +113,9 @@ def unit(job: Data, name: str) -> str:
     return (tables | job["inputs"]).get(re.sub(r"\[\d+\]$", "", name), {}).get("unit", "")
 
 
-def varied_unit(job: Data) -> str:
+def varied_unit(job: Data, name: str | None = None) -> str:
     """Return the unit of what a [design] varies, or "" for a parameter not in the input's unit."""
-    owner, _, key = job["design"]["vary"].partition(".")
+    owner, _, key = (name or job["design"]["vary"]).partition(".")
     return unit(job, owner) if key in IN_OWN_UNITS else ""
 
 
@@ -225,7 +227,12 @@ def is_bound(result: Data) -> bool:
 
 def figures(result: Data) -> list[tuple[str, str, str]]:
     """Return the headline figures of the answer, each as a name, a value and a remark."""
-    if (design := result.get("design")) and design["at"] is not None:
+    if (design := result.get("design")) and design.get("values"):
+        named = ", ".join(f"{name} = {number(own, 5)}" for name, own in design["values"].items())
+        first = ("Design", named, "") if design["feasible"] else ("Safest design", named, "")
+        cost = "Cost", number(design["cost"], 5), "" if design["feasible"] else "a target is missed"
+        return [first, cost, *figures({**result, "design": None})]
+    if design and design.get("at") is not None:
         return [_design_figure(design), *figures({**result, "design": None})]
     estimate, interval = with_interval(result["estimate"], result["interval"])
     name = result["quantity"].capitalize().replace("-", " ")

@@ -147,8 +147,7 @@ def in_job_order(values: Array, names: Sequence[str], job: Job) -> Array:
     columns = dict(zip(names, values.T, strict=True))
     if job.time and not job.time.is_stepped:  # The simulator has not read other times.
         columns = {n: own for n, own in columns.items() if n.partition("[")[0] != job.time.name}
-    if (sweep := job.sweep) and sweep.space.name not in columns:
-        columns[sweep.space.name] = np.full(len(values), sweep.space.value(sweep.own))
+    columns = {name: np.full(len(values), own) for name, own in _own_design(job).items()} | columns
     medians = job.space.to_physical(np.zeros((1, job.space.dimension))).repeat(len(values), 0)
     columns = dict(zip(job.space.names, medians.T, strict=True)) | columns
     return np.column_stack([columns[name] for name in job.space.names])
@@ -170,11 +169,20 @@ def _read(path: Path, job: Job, fingerprint: str) -> tuple[Array, list[Outputs],
         (values, calls), notes = _read_run(path, job, fingerprint), list[str]()
     else:
         values, calls, notes = _read_csv(path, job)
-    if (sweep := job.sweep) and _parameters(job.space.names):
+    for name in _parameters(job.space.names):
         # A call holds at any value of a varied parameter, so one that has none gets the job's own.
-        lacks = ~np.isfinite(job.space.marginals[sweep.space.name].to_normal(values[:, -1]))
-        values[lacks, -1] = sweep.space.value(sweep.own)
+        column = values[:, job.space.names.index(name)]
+        column[~np.isfinite(job.space.marginals[name].to_normal(column))] = _own_design(job)[name]
     return values, calls, notes
+
+
+def _own_design(job: Job) -> dict[str, float]:
+    """Return the job's own value of each design variable, or the nearest within its range."""
+    if (sweep := job.sweep) is None:
+        return {}
+    if sweep.sizing:
+        return sweep.sizing.named(sweep.own)
+    return {sweep.space.name: sweep.space.value(sweep.own)}
 
 
 def _parameters(names: Iterable[str]) -> set[str]:

@@ -114,9 +114,9 @@ class RunSetup:
     @property
     def warnings(self) -> list[str]:
         """Return the ways in which the model may not be the one that the user means."""
-        found, design = [*self.simulator.warnings], self.job.design
-        owner = design.vary.partition(".")[0] if design else None
-        if owner in self.job.unused(self.simulator):
+        found, sweep = [*self.simulator.warnings], self.job.sweep
+        owners = sweep.space.owners if sweep else ()
+        for owner in (each for each in owners if each in self.job.unused(self.simulator)):
             found.append(
                 f"[design] varies {owner}, but the model has no parameter of that name and the "
                 "event does not use it, so the probability is the same over the whole range."

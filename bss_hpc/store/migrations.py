@@ -79,7 +79,9 @@ def _to_3(tag: str, fields: Fields) -> tuple[str, Fields]:
 
 # The fields that format 4 added to each stored class, with their values (as trees) in an older run.
 ADDED_IN_4: dict[str, Fields] = {
-    "Outcome": {"life": None, "coarse": None},
+    "Outcome": {"life": None, "coarse": None, "sizing": None},
+    "CrossSection": {"limit": None},
+    "LearnerState": {"sizing": None},
     "Call": {"coarse": None},
     "Record": {"coarse_tally": NO_CALLS},
     "TrainingSet": {"coarse": [], "stand_ins": None},

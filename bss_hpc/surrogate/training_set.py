@@ -25,7 +25,7 @@ SAME_POINT = 1e-6  # Two points count as one within this distance, in standard d
 class TrainingSet:
     """The calls that have been made, one to a row, in standard normal space.
 
-    Under [design], a point has one more coordinate, which is the position in the range.
+    Under [design], a point has one more coordinate for each variable, which is its position.
     """
 
     points: Array  # (n, d)
@@ -127,9 +127,9 @@ class TrainingSet:
             return self
         rows = self.rows_at(problem)
         own = TrainingSet(section.lower(self.points[rows]), self.targets[rows])
-        if sweep.space.owner in problem.event.used_inputs:  # The targets move with the position.
-            for place, row in enumerate(rows):
-                if self.outputs[row] and self.points[row, section.axis] != section.position:
+        if problem.event.used_inputs.keys() & set(sweep.space.owners):
+            for place, row in enumerate(rows):  # The targets move with the position.
+                if self.outputs[row] and np.any(self.points[row, section.axis] != section.position):
                     targets = own._take_in(problem.event, own.points[place], self.outputs[row])
                     own.targets[place] = np.nan_to_num(targets, nan=-LARGEST_OUTPUT)
         return own
@@ -149,13 +149,13 @@ class TrainingSet:
         call that was safe at one design value then shows that its inputs are safe at every other.
         """
         section, sweep = problem.section, problem.whole.sweep
-        if section is None or sweep is None or sweep.space.name == sweep.space.owner:
+        if section is None or sweep is None or len(sweep.space.parameters) < len(sweep.space.axes):
             return np.empty((0, problem.dimension))
         whole, here = problem.whole.event.space, problem.event.space
         assert whole is not None and here is not None
         good = self.points[~self.failed]
         is_safe = fold(problem.event.gate, self.values) < problem.thresholds[-1]
-        values = whole.to_physical(good[is_safe & ~section.holds(good)])[:, :-1]
+        values = whole.to_physical(good[is_safe & ~section.holds(good)])[:, : len(here.names)]
         with np.errstate(all="ignore"):
             points = here.to_standard(values)
         return points[np.isfinite(points).all(axis=1)]

@@ -55,7 +55,7 @@ def _jittered(problem: Problem, points: Array, rng: np.random.Generator) -> Arra
     seen = problem.seen
     steps = JITTER * rng.standard_normal((len(points), seen.shape[1])) @ seen.T
     if problem.sweep:
-        steps[:, problem.sweep.space.axis] = 0
+        steps[:, problem.sweep.space.axes] = 0
     return points + steps
 
 

@@ -106,3 +106,44 @@ class _AimIntegrand:
         low, high = np.quantile(margins, [0.16, 0.84], axis=1)
         sizes = np.where(high > low, (high - low) / 2, np.abs(margins).max(axis=1))
         return np.where(sizes > 0, sizes, 1.0)[:, None]
+
+
+def calls_round_quantile(
+    life: Life, surrogate: Surrogate, target: float, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return weighted calls round the margin that is passed with this probability after the evidence.
+
+    Each call is that of a history's largest margin. Its weight is a share of all the histories.
+    """
+    evidence = 1.0
+    if life.is_conditional:
+        evidence = _AimIntegrand(life, surrogate, Aim(0, True)).search(rng).probability
+    if not evidence:
+        return np.empty((0, surrogate.dimension)), np.empty(0)
+    aim = Aim(len(life.times), life.is_conditional)
+    integrand = _QuantileIntegrand(life, surrogate, aim, target * evidence)
+    mixture = locate(integrand, rng)
+    points = mixture.sample(AIM_DRAWS, rng)
+    margins, histories = integrand._margins(points)
+    rows = (margins[len(life.event.limits) :] > 0).all(axis=0) & histories.is_known
+    later = (
+        histories.margins[:, life.survived :] / integrand._spreads[: len(life.event.limits), None]
+    )
+    times = life.survived + later.max(axis=0).argmax(axis=0)
+    weights = np.exp(mixture.log_weights(points)) / AIM_DRAWS / evidence
+    return life.call_points_at(points[:, :-1], times)[rows], weights[rows]
+
+
+@dataclass(frozen=True)
+class _QuantileIntegrand(_AimIntegrand):
+    """An aim whose level moves only the limits, since the evidence's margins are made steep."""
+
+    tail: float  # type: ignore[assignment]
+
+    STEEPNESS = 100.0
+
+    def predictive(self, points: Array) -> Predictive:
+        found = super().predictive(points)
+        found.mean[len(self.life.event.limits) :] *= self.STEEPNESS
+        found.std[len(self.life.event.limits) :] *= self.STEEPNESS
+        return found

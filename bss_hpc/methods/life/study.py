@@ -13,11 +13,13 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Progress
+from bss_hpc.core.intervals import lognormal_interval
 from bss_hpc.core.life import Life
 from bss_hpc.core.problem import DEFAULT_ACCURACY, Problem
 from bss_hpc.core.streams import stream
 from bss_hpc.integration.sample import ExcursionSample
 from bss_hpc.learning.acquisition import choose
+from bss_hpc.learning.answer import Answer
 from bss_hpc.learning.checks.check import (
     NeedsCalls,
     NeedsCorrection,
@@ -105,6 +107,12 @@ class LifeStudy(Thresholds):
     def is_too_coarse(self, problem: Problem, state: LearnerState) -> bool:
         is_finer = state.ended_with is not None and problem.target < state.ended_with[0]
         return is_finer or super().is_too_coarse(problem, state)
+
+    def headline(self, problem: Problem, state: LearnerState) -> Answer:
+        curve = _curve_of(problem, state)
+        estimate, cov = (float(each[CUMULATIVE, -1]) for each in (curve.tally.figures, curve.covs))
+        interval = lognormal_interval(estimate, cov) if math.isfinite(cov) else (0.0, 1.0)
+        return replace(state.answers[0], probability=estimate, interval=interval, cov=cov)
 
     def conclude(self, problem: Problem, state: LearnerState) -> Conclusion:
         of_goal = super().conclude(problem, state)

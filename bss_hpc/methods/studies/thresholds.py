@@ -45,6 +45,10 @@ class Thresholds:
         """Return whether a converged answer misses the accuracy, which may have been made finer."""
         return any(one.ending == "converged" and one.cov > problem.target for one in state.answers)
 
+    def headline(self, problem: Problem, state: LearnerState) -> Answer:
+        """Return the answer with the probability that the result will give, at little cost."""
+        return state.answers[0]
+
     def conclude(self, problem: Problem, state: LearnerState) -> Conclusion:
         """Return the figures and findings of a finished run. It makes no call."""
         return conclude(problem, state)

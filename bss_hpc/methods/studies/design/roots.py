@@ -28,9 +28,7 @@ FAR = math.log(20)  # Within this distance in ln p, the sample of one position s
 def section_at(problem: Problem, position: float) -> CrossSection:
     """Return the section at a position. It holds every call if the simulator never sees it."""
     assert problem.sweep is not None
-    axis = problem.sweep.space.axis
-    span = (position, position) if problem.seen[axis].any() else (-END, END)
-    return CrossSection(axis, position, span)
+    return problem.sweep.section_at(position, problem.seen)
 
 
 def surrogate_at(problem: Problem, state: LearnerState, section: CrossSection) -> Surrogate:

@@ -16,11 +16,10 @@ from bss_hpc.core.intervals import lognormal_interval
 from bss_hpc.core.problem import Problem
 from bss_hpc.core.sweep import END, CrossSection
 from bss_hpc.integration.correction import LEAST_CALLS
-from bss_hpc.learning.answer import OUT_OF_CALLS, Answer, Obstacle
-from bss_hpc.learning.checks.check import NeedsCalls, Passed, Review
+from bss_hpc.learning.answer import Answer
+from bss_hpc.learning.checks.check import NeedsCalls, Review
 from bss_hpc.learning.checks.headway import Headway
-from bss_hpc.learning.checks.limit_probes import LimitProbes
-from bss_hpc.learning.checks.probes import WideProbes, is_surprising, owed_probes
+from bss_hpc.learning.checks.probes import WideProbes, is_surprising
 from bss_hpc.learning.checks.unexpected_failures import UnexpectedFailures
 from bss_hpc.learning.estimate import total_cov
 from bss_hpc.learning.planner import GoalEnd, Planner
@@ -47,16 +46,14 @@ from bss_hpc.methods.studies.design.rows import (
 )
 from bss_hpc.methods.studies.design.schedule import COMMON, Schedule
 from bss_hpc.methods.studies.findings import Conclusion
+from bss_hpc.methods.studies.sides import confirm_side, is_doubted, rough_answer
 from bss_hpc.methods.studies.thresholds import Thresholds
-from bss_hpc.surrogate.origins import Purpose
 
 CLOSE = 0.1  # The main row stays where it is within this distance from the target, in ln p.
 MOST_MOVES = 4  # of the main row between two calls
 SLOPE_ERROR = 0.1  # the relative error of d ln p / d position, for the last step onto the target
 MAIN_SHARE = 0.95  # The main row has this share of the accuracy. The rest is left for that step.
 SIDE_ACCURACY = 0.2  # of a row that need only be put on its side of the target
-MARKOV = 20  # A probability passes this multiple of its mean once in twenty times at most.
-UNSURE = 0.5  # With more misclassified, the probability is mostly the surrogate's uncertainty.
 DEEPER = 10  # A row needs its own probes if it is so many times rarer than its probed neighbours.
 FEW_CONFIRMATIONS = 1  # at a row other than the main one, beside its call in the event
 
@@ -240,49 +237,25 @@ class _Work:
         self, planner: Planner, view: GoalView, review: Review
     ) -> Plan | GoalEnd | None:
         """End a row early if it is surely on one side of the target, or surely negligible."""
-        target, integral = self.target, view.integral
-        level, probability = target or NEGLIGIBLE_PROBABILITY, integral.probability
-        # No call tests this row, so its error is at least that of a row that has passed its checks.
-        unsure = integral.misclassified_fraction
-        cov = math.hypot(integral.model_cov, integral.sampling_cov, unsure, self.problem.target)
-        lower, upper = lognormal_interval(probability, cov)
-        lower, upper = lower if unsure < UNSURE else 0.0, min(upper, MARKOV * probability)
+        target, answer = self.target, rough_answer(view, self.problem.target)
+        level, (lower, upper) = target or NEGLIGIBLE_PROBABILITY, answer.interval
         # Right beside a root the side does not matter, and the root's probes serve here too.
         is_beside_root = any(
             row.is_root and abs(row.position - self._section.position) < FINEST_GAP
             for row in self.curve.rows
         )
         is_decided = is_beside_root or upper < level or lower > (target or 1)
-        is_doubted = _has_unexpected_failures(view) or (
-            isinstance(review, Obstacle) and review.cause
-        )
-        if is_doubted or not is_decided:
+        if is_doubted(view, review) or not is_decided:
             return None
-
         is_probed = is_beside_root or (upper < level and self._probed_by_neighbours() > level)
-        points, power = view.pending[:0], WideProbes.POWER
-        if is_probed and not is_beside_root:
-            points, power = owed_probes(view, level, share=1.0, power=power)
-            if not len(points) and not view.is_probing:
-                points = LimitProbes().owed(view, level)
-        if len(points) and view.calls_left:
-            progress = view.progress(Purpose.PROBE, integral.level, probability, cov)
-            return Request(points, progress, Purpose.PROBE)
-        if self.state.pending:
-            return Signal.WAIT
-        if not isinstance(last := planner.review_before_answer(view), Passed):
-            return planner.act(view, last)
-        is_negligible = upper < min(level, NEGLIGIBLE_PROBABILITY)
-        answer = Answer(
-            threshold=view.threshold,
-            probability=probability,
-            interval=(0.0, NEGLIGIBLE_PROBABILITY) if is_negligible else (lower, upper),
-            cov=cov,
-            obstacle=OUT_OF_CALLS if len(points) else None,
-            details={},
-            power=power,
+        if upper < min(level, NEGLIGIBLE_PROBABILITY):
+            answer = replace(answer, interval=(0.0, NEGLIGIBLE_PROBABILITY))
+        step = confirm_side(
+            planner, view, answer, level if is_probed and not is_beside_root else None
         )
-        self._add_row(answer, is_exact=False, probed_for=level if is_probed else None)
+        if not isinstance(step, Answer):
+            return step
+        self._add_row(step, is_exact=False, probed_for=level if is_probed else None)
         return Signal.AGAIN
 
     def _accept(self, end: GoalEnd) -> None:
