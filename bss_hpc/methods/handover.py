@@ -21,11 +21,16 @@ MOST_LEARNT_CALLS = 2500
 
 @dataclass
 class Handover:
-    """The sampling method that has taken over a run, and its state."""
+    """The sampling method or the free model that has taken over a run, and its state."""
 
     name: str
     state: Any
     after: int  # the calls that had been made by then
+
+
+def _to_sampling(state: LearnerState) -> Handover | None:
+    """Return the state's handover if it is to a sampling method, and not to a free model."""
+    return state.handover if state.handover and state.handover.name in METHODS else None
 
 
 class RoundsThenSampling(Rounds):
@@ -44,23 +49,23 @@ class RoundsThenSampling(Rounds):
         if name := self._due(state):
             state.handover = Handover(name, self._sampler(name).start(), self.workers.calls)
             state.proposals.pending = []
-        elif handover := state.handover:
+        elif handover := _to_sampling(state):
             self._sampler(handover.name).step(handover.state)
         else:
             super().step(state)
 
     def finished(self, state: LearnerState) -> bool:
-        if handover := state.handover:
+        if handover := _to_sampling(state):
             return self._sampler(handover.name).finished(handover.state)
         return super().finished(state) and not self._due(state)
 
     def progress(self, state: LearnerState) -> Progress:
-        if handover := state.handover:
+        if handover := _to_sampling(state):
             return self._sampler(handover.name).progress(handover.state)
         return super().progress(state)
 
     def outcome(self, state: LearnerState) -> Outcome:
-        if not (handover := state.handover):
+        if not (handover := _to_sampling(state)):
             return super().outcome(state)
         outcome = self._sampler(handover.name).outcome(handover.state)
         remark = (
@@ -71,11 +76,11 @@ class RoundsThenSampling(Rounds):
         return replace(outcome, warnings=(*outcome.warnings, remark), details=details)
 
     def can_adopt(self, state: LearnerState) -> bool:
-        return state.handover is None and not self._due(state)
+        return _to_sampling(state) is None and not self._due(state)
 
     def _due(self, state: LearnerState) -> str | None:
         """Return the name of the sampling method that is to take over now, if there is one."""
-        if state.handover:
+        if _to_sampling(state):
             return None
         probability: float | None = None
         unsuited: tuple[str, ...] = ()
@@ -86,6 +91,10 @@ class RoundsThenSampling(Rounds):
             probability, unsuited = known_probability(answer), answer.obstacle.unsuited
         elif self.workers.calls < MOST_LEARNT_CALLS or state.answers:
             return None
+        return self._affordable(probability, unsuited)
+
+    def _affordable(self, probability: float | None, unsuited: tuple[str, ...] = ()) -> str | None:
+        """Return the name of the cheapest sampling method, if the budget allows for it."""
         found = successor(self.problem, probability, unsuited)
         return found.name if found and found.usual_calls <= self._calls_left else None
 

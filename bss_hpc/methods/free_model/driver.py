@@ -1,0 +1,138 @@
+"""Chooses between a surrogate and a free model, for the surrogate methods in rounds.
+
+A run begins with its surrogate. A learnt history takes over if the first calls show a long list
+with many independent peaks, or if the surrogate is lost. It hands the run back if the list is far
+from linear in the load, and on to a sampling method if its response proves too poor.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from bss_hpc.core.arrays import Array
+from bss_hpc.core.estimates import Progress
+from bss_hpc.core.problem import Problem, Workers
+from bss_hpc.learning.search import Search
+from bss_hpc.learning.state import LearnerState
+from bss_hpc.methods.advice import handover_advice
+from bss_hpc.methods.contract import Outcome
+from bss_hpc.methods.free_model import recognition, sampling
+from bss_hpc.methods.free_model.history import (
+    HistoryState,
+    LearntHistory,
+    failing_size,
+    learning_calls,
+)
+from bss_hpc.methods.handover import Handover, RoundsThenSampling
+from bss_hpc.methods.studies.findings import Finding, Severity
+
+HISTORY = "history"  # the name of the handover to a learnt history
+# A history is learnt only if the budget leaves so many calls more, which give a first estimate.
+SPARE_CALLS = sampling.LADDER_CALLS + sampling.LEAST_CALLS
+
+
+class RoundsOrFreeModel(RoundsThenSampling):
+    """A surrogate method in rounds, which a free model takes over where that does better."""
+
+    def __init__(
+        self, search: Callable[[Problem, Workers], Search[Any]], problem: Problem, workers: Workers
+    ) -> None:
+        super().__init__(search, problem, workers)
+        is_open = sampling.can_serve(problem) and not (problem.published or problem.is_external)
+        self._inputs = recognition.split_inputs(problem) if is_open else None
+        self._history = LearntHistory(problem, workers)
+
+    def step(self, state: LearnerState) -> None:
+        if first := self._history_due(state):
+            state.handover = Handover(HISTORY, first, self.workers.calls)
+        elif (history := self._in_charge(state)) and not self._due(state):
+            self._history.step(history)
+        elif count := self._telling_calls(state):
+            numbers = [each.number for each in state.pending[:count]]
+            outputs = self.workers.observe(self.next_points(state))
+            self.learner.tell(state, dict(zip(numbers, outputs, strict=True)))
+        else:
+            super().step(state)
+
+    def next_points(self, state: LearnerState) -> Array:
+        return super().next_points(state)[: self._telling_calls(state) or None]
+
+    def finished(self, state: LearnerState) -> bool:
+        if history := self._in_charge(state):
+            return self._history.finished(history) and not self._due(state)
+        return super().finished(state) and not self._history_due(state)
+
+    def progress(self, state: LearnerState) -> Progress:
+        if history := self._in_charge(state):
+            return self._history.progress(history)
+        return super().progress(state)
+
+    def outcome(self, state: LearnerState) -> Outcome:
+        if history := self._in_charge(state):
+            conclusion = self._history.conclude(history)
+            if self._history.is_lost(history):
+                advice = handover_advice(self.problem, None)
+                conclusion = conclusion.adding(Finding(Severity.REMARK, advice))
+            return conclusion.outcome
+        outcome = super().outcome(state)
+        if outcome.status != "converged" and (remark := self._why_no_history(state)):
+            return replace(outcome, warnings=(*outcome.warnings, remark))
+        return outcome
+
+    def can_adopt(self, state: LearnerState) -> bool:
+        is_free = self._in_charge(state) or self._history_due(state)
+        return not is_free and super().can_adopt(state)
+
+    def _due(self, state: LearnerState) -> str | None:
+        if history := self._in_charge(state):
+            return self._affordable(None) if self._history.is_lost(history) else None
+        return super()._due(state)
+
+    def _in_charge(self, state: LearnerState) -> HistoryState | None:
+        """Return the state of the learnt history, if that is what the run rests on."""
+        handover = state.handover
+        is_history = handover and handover.name == HISTORY
+        return handover.state if is_history and not handover.state.declined else None
+
+    def _telling_calls(self, state: LearnerState) -> int:
+        """Return how many calls of the first design go ahead of the rest, to show the outputs."""
+        if self._inputs is None or len(state.training) or state.handover:
+            return 0
+        count = recognition.TELLING_CALLS + -recognition.TELLING_CALLS % self.problem.batch
+        return count if count + self.problem.batch <= min(len(state.pending), self._calls_left) else 0
+
+    def _history_due(self, state: LearnerState) -> HistoryState | None:
+        """Return the first state of a learnt history, if one is to take over now."""
+        if self._calls_left < self._history_calls:
+            return None
+        return self._suited_history(state)
+
+    @property
+    def _history_calls(self) -> int:
+        return learning_calls(*map(len, self._inputs or ((), ()))) + SPARE_CALLS
+
+    def _suited_history(self, state: LearnerState) -> HistoryState | None:
+        """Return the first state of a learnt history, if kriging cannot do and a history may."""
+        endings = {answer.ending for answer in state.answers}
+        if self._inputs is None or state.handover or "converged" in endings:
+            return None
+        loads, parameters = self._inputs
+        first = recognition.first_outputs(state.training)
+        if first is None or not recognition.has_history(first[1], len(loads)):
+            return None
+        has_many_peaks = recognition.independent_peaks(self.problem, *first) > recognition.MANY_PEAKS
+        if not has_many_peaks and "lost" not in endings:
+            return None
+        size = failing_size(self.problem, loads, *first)
+        return HistoryState(loads=loads, parameters=parameters, size=size, calls=[])
+
+    def _why_no_history(self, state: LearnerState) -> str:
+        """Return a remark on a history that the run has not learnt, or "" if it has none."""
+        if state.handover and state.handover.name == HISTORY:
+            return f"The list output was not learnt as a history: {state.handover.state.declined}."
+        if self._suited_history(state):
+            return (
+                f"With {self._history_calls:,} more calls in method.max_calls, the same command "
+                "tries to learn the list output as a linear response to the list input."
+            )
+        return ""
