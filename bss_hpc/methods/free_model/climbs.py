@@ -27,7 +27,7 @@ Plan = list[tuple[Level, float]]  # each level, and the step size of the chains 
 
 
 @dataclass(frozen=True, kw_only=True)
-class Climb:
+class CoarseTask:
     """One worker's task: to climb the score that `guide` gives until it passes `top`."""
 
     dimension: int
@@ -42,7 +42,7 @@ class Climb:
 
 
 @dataclass(frozen=True)
-class Climbed:
+class CoarseRun:
     """Points such that Σ weights · f(points) estimates ∫ f φ, for any function f."""
 
     points: Array  # (n, d)
@@ -61,7 +61,7 @@ def coarse_columns(score: Score, points: Array) -> Array:
     return columns
 
 
-def climb(piece: Climb, score: Score) -> Climbed:
+def climb(piece: CoarseTask, score: Score) -> CoarseRun:
     """Make one run of subset simulation, and return a few points from between each two levels."""
     stretch = piece.stretch or np.asarray
 
@@ -94,7 +94,7 @@ def climb(piece: Climb, score: Score) -> Climbed:
     kept.append(_thinned(pool, probability / size, rng))
     points, weights = (np.concatenate(each) for each in zip(*kept, strict=True))
     points = stretch(points)
-    return Climbed(points, weights, coarse_columns(score, points), plan)
+    return CoarseRun(points, weights, coarse_columns(score, points), plan)
 
 
 def systematic_draws(odds: Array, count: int, rng: np.random.Generator) -> Array:

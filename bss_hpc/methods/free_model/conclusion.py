@@ -1,6 +1,7 @@
 """Turns the state of sampling with a free model into figures and findings."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -11,7 +12,7 @@ from bss_hpc.core.intervals import effective_size, lognormal_interval
 from bss_hpc.core.problem import Problem
 from bss_hpc.methods.contract import Outcome
 from bss_hpc.methods.free_model import design_points, probes
-from bss_hpc.methods.free_model.estimate import Estimate
+from bss_hpc.methods.free_model.estimate import CorrectedEstimate
 from bss_hpc.methods.free_model.state import PROBE, FreeModelState
 from bss_hpc.methods.parts import consistent_with_whole
 
@@ -19,9 +20,10 @@ from bss_hpc.methods.parts import consistent_with_whole
 # calibration that no call has tested there. It is taken to have this relative error.
 UNTESTED_COV = 1.0
 UNSEEN_CALLS = 3  # An outcome that n calls have not shown has a chance under 3 / n, at 95%.
+NO_ESTIMATE = Outcome(status="unreliable", estimate=0.0, interval=(0.0, 1.0), cov=math.inf)
 
 
-def event_sample(estimate: Estimate) -> Sample | None:
+def event_sample(estimate: CorrectedEstimate) -> Sample | None:
     """Return the fine calls that are in the event, with their weights."""
     if not (rows := estimate.rows[estimate.in_event]).size:
         return None
@@ -37,13 +39,11 @@ def figures(problem: Problem, state: FreeModelState, same_modes: bool) -> Outcom
     details: Details = {"probe_calls": len(state.rows(PROBE))}
     if state.coarse_estimate:
         details["coarse_estimate"], details["coarse_cov"] = state.coarse_estimate
-    estimate = Estimate(problem, state)
-    if not len(estimate.rows):
-        return Outcome(
-            status="unreliable", estimate=0.0, interval=(0.0, 1.0), cov=math.inf, details=details
-        )
+    estimate = CorrectedEstimate(problem, state)
+    if state.lost or not len(estimate.rows):
+        return replace(NO_ESTIMATE, details=details)
     probability, event = estimate.probability, event_sample(estimate)
-    cov = math.inf if state.lost else estimate.cov
+    cov = estimate.cov
     lower, upper = lognormal_interval(probability, cov) if cov < math.inf else (0.0, 1.0)
     if problem.on_failure == "skip":
         lower = max(lower - estimate.failed_probability, 0.0)
@@ -54,17 +54,17 @@ def figures(problem: Problem, state: FreeModelState, same_modes: bool) -> Outcom
         estimate=probability,
         interval=(lower, upper),
         cov=cov,
-        event=None if state.lost else event,
+        event=event,
         failed_probability=estimate.failed_probability,
-        limits=_limits(estimate, event) if problem.event.limits and not state.lost else None,
-        power=None if same_modes or state.lost else probes.power(state, estimate.predicted),
+        limits=_limits(estimate, event) if problem.event.limits else None,
+        power=None if same_modes else probes.power(estimate),
         design_points=design_points.confirmed(problem, state),
         details=details,
     )
     return consistent_with_whole(outcome, problem.event.gate)
 
 
-def _limits(estimate: Estimate, sample: Sample | None) -> LimitFigures:
+def _limits(estimate: CorrectedEstimate, sample: Sample | None) -> LimitFigures:
     """Return each limit's own probability, and what it did at the calls in the event."""
     training, event = estimate.state.training, estimate.problem.event
     rows, count = estimate.rows[estimate.in_event], len(event.limits)
@@ -83,7 +83,7 @@ def _limits(estimate: Estimate, sample: Sample | None) -> LimitFigures:
 
 
 def _own_probability(
-    estimate: Estimate, limit: int, share: float, size: float
+    estimate: CorrectedEstimate, limit: int, share: float, size: float
 ) -> tuple[float, float, float]:
     """Return one limit's probability and interval, given its `share` of `size` failing calls.
 

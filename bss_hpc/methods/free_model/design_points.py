@@ -30,7 +30,7 @@ def search(
     problem: Problem, coarse: Workers, calibration: Calibration, event: Sample
 ) -> list[DesignPoint]:
     """Return the coarse model's design point in each of the largest modes where one is found."""
-    event, found = distinct(event), []
+    event, found = distinct(event), list[DesignPoint]()
     for mode in find_modes(event, problem.thresholds[-1])[:MOST_MODES]:
         rows = mode.rows[np.argsort(-event.outputs[mode.rows], kind="stable")[:STARTS]]
         ends = [_nearest(problem, coarse, calibration, start) for start in event.points[rows]]
@@ -66,7 +66,7 @@ def confirmed(problem: Problem, state: FreeModelState) -> tuple[DesignPoint, ...
         point = training.points[row - 1] + share * (training.points[row] - training.points[row - 1])
         limit = int(governing(gate, targets[:, None])[0]) if problem.event.limits else None
         own = {"outputs": training.outputs[row], "targets": targets, "limit": limit}
-        found.append(replace(ray, point=point, shift=0.0, agrees=True, **own))  # type: ignore[arg-type]
+        found.append(replace(ray, point=point, shift=0.0, agrees=True, **own))
     return tuple(found)
 
 

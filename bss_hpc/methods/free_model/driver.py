@@ -1,8 +1,8 @@
 """Chooses between a surrogate and a free model, for the surrogate methods in rounds.
 
 A run begins with its surrogate. A learnt history takes over if the first calls show a long list
-with many independent peaks, or if the surrogate is lost. It hands the run back if the list is far
-from linear in the load, and on to a sampling method if its response proves too poor.
+that vibrates through many peaks, or if the surrogate is lost. It hands the run on to a sampling
+method if the list is far from linear in the load, and back to the surrogate if calls fail.
 """
 
 from collections.abc import Callable
@@ -99,7 +99,9 @@ class RoundsOrFreeModel(RoundsThenSampling):
         if self._inputs is None or len(state.training) or state.handover:
             return 0
         count = recognition.TELLING_CALLS + -recognition.TELLING_CALLS % self.problem.batch
-        return count if count + self.problem.batch <= min(len(state.pending), self._calls_left) else 0
+        return (
+            count if count + self.problem.batch <= min(len(state.pending), self._calls_left) else 0
+        )
 
     def _history_due(self, state: LearnerState) -> HistoryState | None:
         """Return the first state of a learnt history, if one is to take over now."""
@@ -117,11 +119,10 @@ class RoundsOrFreeModel(RoundsThenSampling):
         if self._inputs is None or state.handover or "converged" in endings:
             return None
         loads, parameters = self._inputs
-        first = recognition.first_outputs(state.training)
-        if first is None or not recognition.has_history(first[1], len(loads)):
+        if (first := recognition.first_histories(state.training, len(loads))) is None:
             return None
-        has_many_peaks = recognition.independent_peaks(self.problem, *first) > recognition.MANY_PEAKS
-        if not has_many_peaks and "lost" not in endings:
+        is_lost = "lost" in endings or super()._due(state) is not None
+        if not is_lost and not recognition.has_many_peaks(self.problem, *first):
             return None
         size = failing_size(self.problem, loads, *first)
         return HistoryState(loads=loads, parameters=parameters, size=size, calls=[])

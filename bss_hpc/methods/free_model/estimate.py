@@ -51,7 +51,7 @@ def variance_of_a_call(calibration: Calibration, gate: Gate, sample: CoarseSampl
 
 
 @dataclass(frozen=True)
-class Estimate:
+class CorrectedEstimate:
     """The figures of a state in which some calls have measured the coarse model's error."""
 
     problem: Problem

@@ -11,15 +11,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.core.estimates import Progress
+from bss_hpc.core.estimates import Details, Progress
 from bss_hpc.core.event import Outputs
 from bss_hpc.core.gates import fold
 from bss_hpc.core.problem import Problem, Workers
 from bss_hpc.core.streams import stream
-from bss_hpc.methods import useful_batch
+from bss_hpc.methods import FREE_MODEL, useful_batch
 from bss_hpc.methods.advice import rounded_up
-from bss_hpc.methods.contract import Outcome
 from bss_hpc.methods.free_model import sampling
+from bss_hpc.methods.free_model.conclusion import NO_ESTIMATE
 from bss_hpc.methods.free_model.linear_response import (
     LinearResponse,
     OutputResponse,
@@ -31,7 +31,6 @@ from bss_hpc.methods.free_model.linear_response import (
 from bss_hpc.methods.free_model.state import FreeModelState
 from bss_hpc.methods.studies.findings import Conclusion, Finding, Severity
 
-FREE_MODEL = "free_model"  # This detail names the free model that a run has sampled.
 TESTED_PAIRS = 3  # The sum of two loads is called for so many pairs, to test superposition.
 # With a larger relative error of superposition, the peaks are predicted too poorly to guide calls.
 MOST_MISFIT = 0.3
@@ -40,6 +39,7 @@ LEAST_SIZE, MOST_SIZE = 1.0, 4.0
 # A parameter is called this many deviations to either side, about where it lies in a failure.
 PARAMETER_STEP = 2.0
 PARAMETER_LOADS = 3  # A filter is fitted to so many histories, so that they hold every frequency.
+MOST_FAILED = 0.03  # The response hardly suffers if it lacks this share of the load's directions.
 ROUND = 64  # The learning calls are made so many at a time, so that a run shows its progress.
 # A learnt response costs nothing beside a simulator, so the coarse samples take their least share.
 COST = 0.0
@@ -55,7 +55,7 @@ class HistoryState:
     size: float  # the loads' deviation in the learning calls
     calls: list[Outputs]  # at the first points of the design
     misfit: float | None = None  # the relative error of superposition
-    declined: str = ""  # why no response is learnt, as the end of a sentence
+    declined: str = ""  # why the calls cannot be learnt from, as the end of a sentence
     response: LinearResponse | None = None
     sampling: FreeModelState | None = None
 
@@ -99,11 +99,12 @@ class LearntHistory:
     def finished(self, state: HistoryState) -> bool:
         if state.sampling:
             return self._sampler(state).finished(state.sampling)
-        return bool(state.declined) or self.workers.calls >= self.problem.max_calls
+        is_over = bool(state.declined) or self.is_lost(state)
+        return is_over or self.workers.calls >= self.problem.max_calls
 
     def is_lost(self, state: HistoryState) -> bool:
-        """Return whether a response was learnt, and has proved too poor."""
-        return bool(state.sampling and state.sampling.lost)
+        """Return whether a linear response has proved too poor."""
+        return bool(state.sampling.lost) if state.sampling else _is_nonlinear(state)
 
     def progress(self, state: HistoryState) -> Progress:
         if state.sampling:
@@ -114,15 +115,21 @@ class LearntHistory:
         count = learning_calls(len(state.loads), len(state.parameters))
         if state.sampling:
             found = self._sampler(state).conclude(state.sampling, "learnt linear response")
+        elif _is_nonlinear(state):
+            text = (
+                "The list output is far from linear in the list input: at loads that reach "
+                f"failure, superposition is wrong by {state.misfit:.0%}. No surrogate can learn it."
+            )
+            found = Conclusion(NO_ESTIMATE, [Finding(Severity.FAULT, text)])
         else:
             budget = rounded_up(self.workers.calls + count - len(state.calls) + USUAL_CORRECTION)
             text = (
                 "The calls ran out before the history's response to its load was learnt. With "
                 f"method.max_calls = {budget}, the same command goes on."
             )
-            nothing = Outcome(status="budget", estimate=0.0, interval=(0.0, 1.0), cov=math.inf)
-            found = Conclusion(nothing, [Finding(Severity.BUDGET, text)])
-        details = found.figures.details | {FREE_MODEL: "history", "learning_calls": count}
+            found = Conclusion(NO_ESTIMATE, [Finding(Severity.BUDGET, text)])
+        made = count if state.sampling else len(state.calls)
+        details: Details = {**found.figures.details, FREE_MODEL: "history", "learning_calls": made}
         if state.misfit is not None:
             details["superposition_error"] = state.misfit
         return replace(found, figures=replace(found.figures, details=details))
@@ -153,18 +160,17 @@ class LearntHistory:
 
     def _review(self, state: HistoryState, design: Array) -> None:
         """Test the calls so far, and fit the response once they are all made."""
-        first = state.calls[0]
-        if any(
-            not call or any(np.shape(call[n]) != np.shape(first[n]) for n in first)
-            for call in state.calls
-        ):
-            state.declined = "some calls gave no output, or lists of another length"
-            return
-        if state.misfit is None and len(state.calls) > 3 * TESTED_PAIRS:
+        first, tested = state.calls[0], 1 + 3 * TESTED_PAIRS
+        failed = [row for row, call in enumerate(state.calls) if not call]
+        spare = range(tested, 1 + TESTED_PAIRS + len(state.loads))
+        if len(failed) > MOST_FAILED * len(spare) or any(row not in spare for row in failed):
+            state.declined = "too many calls gave no output"
+        elif any(np.shape(call[n]) != np.shape(first[n]) for call in state.calls for n in call):
+            state.declined = "its length differs between calls"
+        elif state.misfit is None and len(state.calls) >= tested:
             state.misfit = max(_misfit(_stacked(state.calls, name)) for name in first)
-            if not state.misfit <= MOST_MISFIT:
-                state.declined = "its response to the load is far from linear"
-                return
+        if state.declined or _is_nonlinear(state):
+            return
         if len(state.calls) == len(design):
             loads = design[1 + TESTED_PAIRS :][: len(state.loads), state.loads]
             outputs = {
@@ -176,8 +182,12 @@ class LearntHistory:
 
 
 def _stacked(calls: list[Outputs], name: str) -> Array:
-    """Return one output of these calls as (n, k), where k is 1 for a number."""
-    return np.array([np.asarray(call[name], dtype=float).ravel() for call in calls])
+    """Return one output of these calls as (n, k). A failed call counts as no response."""
+    return np.array([np.asarray((call or calls[0])[name], float).ravel() for call in calls])
+
+
+def _is_nonlinear(state: HistoryState) -> bool:
+    return state.misfit is not None and not state.misfit <= MOST_MISFIT
 
 
 def _misfit(outputs: Array) -> float:

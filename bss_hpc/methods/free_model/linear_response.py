@@ -18,11 +18,15 @@ from bss_hpc.core.event import Event, Outputs
 from bss_hpc.core.problem import Piece, Returned, Score
 
 LONG_OUTPUT = 50  # A shorter list is not taken for a history, and is not filtered.
-# A filter spans this share of a history, and so the decay of a lightly damped structure.
-FILTER_SHARE, MOST_TAPS = 0.4, 600
+MOST_TAPS = 1500  # A filter is as long as its history, up to this. Its fit takes the cube in time.
+# A history is damped by e to this power over its length while it is filtered. Its end then does not
+# wrap round to its start, and a sharp resonance gives no divisor near 0.
+WINDOW_DECAY = 4.0
+# A parameter only scales the response if that leaves less than this share of its effect.
+SCALING_MISFIT = 0.1
 # The fit is damped at frequencies with under this share of the strongest one's energy, where the
 # histories say little.
-RIDGE = 1e-4
+RIDGE = 1e-5
 SMALLEST_DIVISOR = 0.05  # It keeps a response finite for parameters far beyond the learnt ones.
 NUMBERS_AT_ONCE = 2**18  # The outputs of a block of points then stay in the processor's cache.
 
@@ -45,11 +49,11 @@ class OutputResponse:
         if not parameters.shape[1]:
             return self.rest + self._unit * response
         terms = features(parameters)
-        if self.filters.size:
+        if self.filters.any():
             divisors = 1 + (terms.astype(np.float32) @ self._spectra).view(np.complex64)
             divisors[np.abs(divisors) < SMALLEST_DIVISOR] = SMALLEST_DIVISOR
-            spectrum = fft.rfft(response, self._padded) / divisors
-            response = fft.irfft(spectrum, self._padded)[:, : len(self.rest)]
+            spectrum = fft.rfft(response * self._window, self._padded) / divisors
+            response = fft.irfft(spectrum, self._padded)[:, : len(self.rest)] / self._window
         sizes = self._unit * np.exp(terms @ self.gains)
         return self.rest + terms @ self.shifts + sizes[:, None] * response
 
@@ -63,12 +67,17 @@ class OutputResponse:
 
     @cached_property
     def _padded(self) -> int:
-        return int(fft.next_fast_len(len(self.rest) + self.filters.shape[1], real=True))
+        return int(fft.next_fast_len(3 * len(self.rest) // 2, real=True))
+
+    @cached_property
+    def _window(self) -> Array:
+        return np.exp(-np.linspace(0, WINDOW_DECAY, len(self.rest), dtype=np.float32))
 
     @cached_property
     def _spectra(self) -> Array:
         """Return the filters' spectra, with real and imaginary parts side by side."""
-        return fft.rfft(self.filters, self._padded).astype(np.complex64).view(np.float32)
+        damped = self.filters * self._window[: self.filters.shape[1]]
+        return fft.rfft(damped, self._padded).astype(np.complex64).view(np.float32)
 
 
 def features(parameters: Array) -> Array:
@@ -79,25 +88,27 @@ def features(parameters: Array) -> Array:
 def fit_parameter(nominal: Array, varied: Array, taps: int) -> tuple[float, Array]:
     """Return the log gain and the filter R (taps,) for which nominal ≈ (1 + R) varied / gain.
 
-    `nominal` and `varied` (n, k) respond to the same n loads, with one parameter changed.
+    `nominal` and `varied` (n, k) respond to the same n loads, with one parameter changed. Either
+    the gain is 1 or the filter is 0, so that the effects of several parameters add up.
     """
     if not nominal.any() or not varied.any():
         return 0.0, np.zeros(taps)
     gain = float(np.linalg.norm(varied) / np.linalg.norm(nominal))
-    if not taps:
-        return np.log(gain), np.zeros(0)
+    left, effect = np.linalg.norm(varied - gain * nominal), np.linalg.norm(varied - nominal)
+    if not taps or left <= SCALING_MISFIT * effect:
+        return np.log(gain), np.zeros(taps)
     gram, moments = np.zeros((taps, taps)), np.zeros(taps)
-    for before, after in zip(nominal, varied / gain, strict=True):
+    for before, after in zip(nominal, varied, strict=True):
         lagged = sliding_window_view(np.pad(after, (taps - 1, 0)), taps)[:, ::-1].copy()
         gram += lagged.T @ lagged
         moments += lagged.T @ (before - after)
     ridge = RIDGE * np.linalg.eigvalsh(gram)[-1]
-    return np.log(gain), np.linalg.solve(gram + ridge * np.eye(taps), moments)
+    return 0.0, np.linalg.solve(gram + ridge * np.eye(taps), moments)
 
 
 def taps_for(length: int) -> int:
     """Return the length of the filters of an output with so many numbers."""
-    return min(int(FILTER_SHARE * length), MOST_TAPS) if length >= LONG_OUTPUT else 0
+    return min(length, MOST_TAPS) if length >= LONG_OUTPUT else 0
 
 
 @dataclass(frozen=True)

@@ -13,23 +13,28 @@ from scipy.special import ndtr, ndtri
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.gates import Gate, fold
-from bss_hpc.core.problem import Problem, Workers
+from bss_hpc.core.problem import Workers
 from bss_hpc.core.streams import stream
 from bss_hpc.learning.checks.probes import WideProbes
 from bss_hpc.learning.first_design import WIDE_DEVIATION
 from bss_hpc.methods.free_model.calibration import Calibration
-from bss_hpc.methods.free_model.climbs import Climb, climb
-from bss_hpc.methods.free_model.estimate import Estimate
+from bss_hpc.methods.free_model.climbs import CoarseTask, climb
+from bss_hpc.methods.free_model.estimate import CorrectedEstimate
 from bss_hpc.methods.free_model.state import PROBE, FreeModelState, PendingCalls
 
 AGREEING_CALLS = 8  # So many far calls test a coarse model that is said to have every mode.
-# A residual of the second order grows as s². A probe is predicted safe by this many times s²
-# deviations, or is as safe as the median input, so that the known modes raise no false alarm.
-SAFETY = 2.0
+# The residuals grow with the probes' deviation s. A probe is predicted safe by this many times s
+# deviations, so that the known modes raise no false alarm.
+SAFETY = 4.0
+# A nearly exact coarse model may yet be wrong at wide points. So a probe also has at least this
+# share of the median input's safety. It never needs more than all of that.
+SAFETY_SHARE = 0.3
 LEAST_SAFETY = 4.0  # in deviations, for a common event whose median input is not clearly safe
 CHAINS = 20  # A run needs only to reach the safe points, and not to measure their probability.
 LEVELS = 60  # A wide load keeps every peak of a long history low only very rarely.
 PROBES_PER_RUN = 4  # The points of one run are related, so each gives only a few probes.
+NEAREST_PER_RUN = 2
+QUANTILES = ndtri((np.arange(1000) + 0.5) / 1000)  # They stand for a standard normal input.
 
 
 @dataclass(frozen=True)
@@ -53,38 +58,36 @@ class TowardsSafety:
         return -fold(self.gate, self.calibration.scores(columns))
 
 
-def power(state: FreeModelState, probability: float) -> float:
-    """Return the chance that a probe has met a flat-sided region with a tenth of the probability."""
-    rows = state.rows(PROBE)
-    points = state.training.points[rows[~state.training.failed[rows]]]
-    if not len(points):
-        return 0.0
-    return 1 - (1 - _hit_chance(points, probability)) ** len(points)
+def power(estimate: CorrectedEstimate) -> float:
+    """Return the chance that a probe has met a flat-sided region that would matter.
+
+    It holds for a region in a random direction, with a tenth of the probability.
+    """
+    widened = _widened(estimate.predicted, estimate.problem.reach)
+    return 1 - (1 - _hit_chance(widened, estimate.predicted)) ** _answered(estimate.state)
 
 
-def owed(estimate: Estimate, same_modes: bool) -> int:
-    """Return how many more probes are needed."""
-    state, probability = estimate.state, estimate.predicted
+def owed(estimate: CorrectedEstimate, same_modes: bool) -> int:
+    """Return how many more probes are needed. A limited reach lowers the power, and adds none."""
+    answered, probability = _answered(estimate.state), estimate.predicted
     if same_modes:
-        return max(AGREEING_CALLS - len(state.rows(PROBE)), 0)
-    missed = 1 - power(state, probability)
-    if missed <= (1 - WideProbes.POWER) * (1 + WideProbes.SLACK):
+        return max(AGREEING_CALLS - answered, 0)
+    rate = math.log1p(-_hit_chance(_widened(probability, math.inf), probability))
+    if answered * rate <= math.log((1 - WideProbes.POWER) * (1 + WideProbes.SLACK)):
         return 0
-    rng = stream(estimate.problem.seed, "free model: usual probes")
-    usual = _widened(estimate.problem, probability)(rng.standard_normal((10_000, 1)))
-    rate = math.log1p(-_hit_chance(usual, probability))
-    return math.ceil(math.log((1 - WideProbes.POWER) / missed) / rate)
+    return math.ceil(math.log(1 - WideProbes.POWER) / rate) - answered
 
 
-def choose(estimate: Estimate, coarse: Workers, count: int) -> PendingCalls:
+def choose(estimate: CorrectedEstimate, coarse: Workers, count: int) -> PendingCalls:
     """Return at most `count` probes. There are fewer if few wide points are clearly safe."""
     problem, rounds, sample = estimate.problem, estimate.state.rounds, estimate.sample
-    widened = _widened(problem, estimate.predicted)
+    widened = _widened(estimate.predicted, problem.reach)
     guide = TowardsSafety(estimate.calibration, problem.event.gate)
     median = np.quantile(guide(sample.targets), 0.5, weights=sample.weights, method="inverted_cdf")
-    top = max(min(SAFETY * (WIDE_DEVIATION * widened.reach) ** 2, float(median)), LEAST_SAFETY)
+    wanted = max(SAFETY * WIDE_DEVIATION * widened.reach, SAFETY_SHARE * float(median))
+    top = max(min(wanted, float(median)), LEAST_SAFETY)
     pieces = [
-        Climb(
+        CoarseTask(
             dimension=problem.dimension,
             guide=guide,
             top=top,
@@ -98,19 +101,28 @@ def choose(estimate: Estimate, coarse: Workers, count: int) -> PendingCalls:
     ]
     rng, points, columns = stream(problem.seed, "free model: choice of probes", rounds), [], []
     for run in coarse.map(climb, pieces):
-        safe = np.flatnonzero(guide(run.columns) >= top)
-        rows = rng.permutation(safe)[:PROBES_PER_RUN]
+        safety = guide(run.columns)
+        safe = np.flatnonzero(safety >= top)
+        safe = safe[np.unique(safety[safe], return_index=True)[1]]
+        # A hidden mode is often driven by the same loads as a known one. So some probes are only
+        # just safe, and the others lie anywhere.
+        nearest, others = np.split(safe, [NEAREST_PER_RUN])
+        rows = np.concatenate([nearest, rng.permutation(others)])[:PROBES_PER_RUN]
         points.append(run.points[rows])
         columns.append(run.columns[rows, : len(problem.event.targets)])
     return PendingCalls(PROBE, np.vstack(points)[:count], np.vstack(columns)[:count])
 
 
-def _widened(problem: Problem, probability: float) -> Widened:
+def _answered(state: FreeModelState) -> int:
+    return int(np.sum(~state.training.failed[state.rows(PROBE)]))
+
+
+def _widened(probability: float, reach: float) -> Widened:
     index = max(-float(ndtri(min(probability, 0.5))), WideProbes.LEAST_INDEX)
-    return Widened(min(index + WideProbes.BEYOND, problem.reach))
+    return Widened(min(index + WideProbes.BEYOND, reach))
 
 
-def _hit_chance(points: Array, probability: float) -> float:
-    """Return the chance that one point as wide as these lies in a region that would matter."""
-    index = -ndtri(WideProbes.MISSED_SHARE * probability)
-    return float(ndtr(-index / np.sqrt(np.mean(points**2))))
+def _hit_chance(widened: Widened, probability: float) -> float:
+    """Return the chance that one wide point lies in a region with a tenth of the probability."""
+    deviation = np.sqrt(np.mean(widened(QUANTILES) ** 2))
+    return float(ndtr(ndtri(WideProbes.MISSED_SHARE * min(probability, 1.0)) / deviation))

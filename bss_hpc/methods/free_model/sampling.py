@@ -21,10 +21,10 @@ from bss_hpc.methods import useful_batch, walk_calls
 from bss_hpc.methods.advice import rounded_up
 from bss_hpc.methods.contract import Outcome
 from bss_hpc.methods.free_model import design_points, probes
-from bss_hpc.methods.free_model.climbs import Climb, Climbed, climb, systematic_draws
+from bss_hpc.methods.free_model.climbs import CoarseRun, CoarseTask, climb, systematic_draws
 from bss_hpc.methods.free_model.conclusion import event_sample, figures
 from bss_hpc.methods.free_model.estimate import (
-    Estimate,
+    CorrectedEstimate,
     calibration_of,
     fails,
     pooled,
@@ -37,7 +37,7 @@ from bss_hpc.methods.free_model.state import (
     LADDER,
     PROBE,
     CoarseSample,
-    Draws,
+    DrawnRound,
     FreeModelState,
     PendingCalls,
 )
@@ -129,14 +129,14 @@ class FreeModelSampling:
 
     def calls_needed(self, state: FreeModelState) -> int | None:
         """Return how many more fine calls the accuracy seems to need, or None if it is unknown."""
-        if state.lost or not len((estimate := Estimate(self.problem, state)).rows):
+        if state.lost or not len((estimate := CorrectedEstimate(self.problem, state)).rows):
             return None
         missing = max(self._needs(estimate)[0] - len(estimate.rows), 0)
         return missing + probes.owed(estimate, self.same_modes)
 
     def progress(self, state: FreeModelState) -> Progress:
         stage = state.pending.purpose if state.pending else "sampling the coarse model"
-        if state.lost or not len((estimate := Estimate(self.problem, state)).rows):
+        if state.lost or not len((estimate := CorrectedEstimate(self.problem, state)).rows):
             return Progress(stage)
         return Progress(stage, estimate.probability, min(estimate.cov, 1e6))
 
@@ -178,7 +178,7 @@ class FreeModelSampling:
         """Return the work on the coarse model that comes next, or None if there is no more."""
         if not state.scales:
             return self._plan_ladder
-        if not len((estimate := Estimate(self.problem, state)).rows):
+        if not len((estimate := CorrectedEstimate(self.problem, state)).rows):
             return self._plan_round
         if probes.owed(estimate, self.same_modes):
             return self._plan_probes
@@ -187,16 +187,16 @@ class FreeModelSampling:
         return self._plan_design_points if state.rays is None else None
 
     def _is_answered(self, state: FreeModelState) -> bool:
-        estimate = Estimate(self.problem, state)
+        estimate = CorrectedEstimate(self.problem, state)
         if not len(estimate.rows) or probes.owed(estimate, self.same_modes):
             return False
         return self._is_accurate(estimate)
 
-    def _is_accurate(self, estimate: Estimate) -> bool:
+    def _is_accurate(self, estimate: CorrectedEstimate) -> bool:
         has_calls = len(estimate.rows) >= LEAST_CALLS and estimate.in_event.sum() >= LEAST_FAILURES
         return bool(has_calls and estimate.cov <= self.problem.target)
 
-    def _needs(self, estimate: Estimate) -> tuple[int, int]:
+    def _needs(self, estimate: CorrectedEstimate) -> tuple[int, int]:
         """Return the fine calls and the coarse runs in all that reach the accuracy most cheaply."""
         run_cost = self.cost * walk_calls("subset", estimate.predicted, None, 10 * CHAINS) / 2
         coarse = math.sqrt(estimate.sample_variance * run_cost)
@@ -206,24 +206,26 @@ class FreeModelSampling:
         runs = estimate.sample_variance / (share * self.problem.target**2)
         return math.ceil(max(calls, for_failures, LEAST_CALLS)), math.ceil(runs)
 
-    def _climb(self, state: FreeModelState, purpose: str, guide: TowardsFailure) -> Climb:
+    def _climb(self, state: FreeModelState, purpose: str, guide: TowardsFailure) -> CoarseTask:
         name = (self.problem.seed, f"free model: {purpose}", state.rounds, 0)
         dimension = self.problem.dimension
-        return Climb(dimension=dimension, guide=guide, top=OVERSHOOT, chains=CHAINS, stream=name)
+        return CoarseTask(
+            dimension=dimension, guide=guide, top=OVERSHOOT, chains=CHAINS, stream=name
+        )
 
-    def _repeat(self, first: Climb, chosen: Climbed, count: int) -> list[Climbed]:
+    def _repeat(self, first: CoarseTask, chosen: CoarseRun, count: int) -> list[CoarseRun]:
         """Return independent runs with the levels that the run `first` has `chosen`."""
         names = [(*first.stream[:3], index + 1) for index in range(count)]
         return self.coarse.map(climb, [replace(first, plan=chosen.plan, stream=n) for n in names])
 
-    def _sample(self, run: Climbed) -> CoarseSample:
+    def _sample(self, run: CoarseRun) -> CoarseSample:
         return CoarseSample(run.weights, run.columns[:, : self._targets].copy())
 
     def _plan_ladder(self, state: FreeModelState) -> None:
         """Climb each column of the coarse model, and choose fine calls at all its levels."""
         problem = self.problem
         pieces = [
-            Climb(
+            CoarseTask(
                 dimension=problem.dimension,
                 guide=Column(column),
                 top=np.inf,
@@ -286,11 +288,11 @@ class FreeModelSampling:
         rows = rng.permutation(systematic_draws(odds, calls, rng))
         points = np.vstack([run.points for run in runs])[rows]
         state.pending = PendingCalls(CORRECTION, points, new.targets[rows])
-        state.draws.append(Draws(calibration))
+        state.draws.append(DrawnRound(calibration))
 
     def _round_sizes(self, state: FreeModelState) -> tuple[int, int]:
         """Return the fine calls and the coarse runs of the next round."""
-        if not (made := len((estimate := Estimate(self.problem, state)).rows)):
+        if not (made := len((estimate := CorrectedEstimate(self.problem, state)).rows)):
             calls = self._whole_batches(FIRST_ROUND)
             return calls, max(math.ceil(calls / CALLS_PER_RUN), LEAST_RUNS)
         all_calls, all_runs = self._needs(estimate)
@@ -301,7 +303,7 @@ class FreeModelSampling:
         return calls, max(runs, math.ceil(calls / CALLS_PER_RUN))
 
     def _plan_probes(self, state: FreeModelState) -> None:
-        estimate = Estimate(self.problem, state)
+        estimate = CorrectedEstimate(self.problem, state)
         count = self._whole_batches(probes.owed(estimate, self.same_modes))
         if len((chosen := probes.choose(estimate, self.coarse, count)).points):
             state.pending = chosen
@@ -309,7 +311,7 @@ class FreeModelSampling:
             state.lost = "it is clearly safe at no far point, so hidden modes cannot be looked for"
 
     def _plan_design_points(self, state: FreeModelState) -> None:
-        estimate = Estimate(self.problem, state)
+        estimate = CorrectedEstimate(self.problem, state)
         event = event_sample(estimate)
         assert event is not None
         found = design_points.search(self.problem, self.coarse, estimate.calibration, event)
@@ -345,7 +347,7 @@ class FreeModelSampling:
             if np.isnan(targets[:, 0]).mean() > 0.5 and not state.pending:
                 return "most far calls gave no output, so it could not be checked for hidden modes"
         elif purpose == CORRECTION and len(rows) >= LEAST_CALLS:
-            estimate = Estimate(self.problem, state)
+            estimate = CorrectedEstimate(self.problem, state)
             if estimate.call_variance > 2 * MOST_VARIANCE or not estimate.in_event.any():
                 return "the simulator's failures are not where it predicts them"
         return ""

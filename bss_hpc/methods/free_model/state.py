@@ -26,7 +26,7 @@ class CoarseSample:
 
 
 @dataclass
-class Draws:
+class DrawnRound:
     """One round of the calls that measure the error, and the calibration that drew them."""
 
     calibration: Calibration
@@ -54,10 +54,10 @@ class FreeModelState:
     scales: list[IndexScale] = field(default_factory=list)  # one for each column of the `Score`
     pilots: list[CoarseSample] = field(default_factory=list)  # the run that climbed each target
     samples: list[CoarseSample] = field(default_factory=list)  # the runs that climbed the event
-    draws: list[Draws] = field(default_factory=list)
+    draws: list[DrawnRound] = field(default_factory=list)
     # The coarse model's own probability, and its relative error.
     coarse_estimate: tuple[float, float] | None = None
-    # For each ray of calls through a design point: the mode's point, and its share.
+    # The coarse model's design points, along whose rays fine calls are made.
     rays: list[DesignPoint] | None = None  # None until they are sought for the present sample
     lost: str = ""  # why the coarse model cannot serve, as the end of a sentence
 
