@@ -19,6 +19,7 @@ class Between:
 Option = tuple[str, ...] | range | Between | type[bool]
 
 SAMPLED_BY = "sampled_by"  # This detail names the sampling method that took over from a surrogate.
+FREE_MODEL = "free_model"  # This detail names the free model that took over from a surrogate.
 COUNT = range(1, 10**9)
 MOST_TRAINING_POINTS = 5000  # in a first design or a round; the memory of a fit is their square
 CRITERIA = ("J1", "J2", "J3", "J4", "timse", "U", "ranjan", "bichon")
@@ -134,7 +135,8 @@ class Entry:
 
     def load(self, eager: bool = False) -> Any:
         """Return the function that makes a `contract.Method` from a problem and workers."""
-        driver = "handover:RoundsThenSampling" if self.surrogate else "limits:sampling_method"
+        in_rounds = "free_model.driver:RoundsOrFreeModel"
+        driver = in_rounds if self.surrogate else "limits:sampling_method"
         return partial(_imported("eager:Eager" if eager else driver), _imported(self.source))
 
 
