@@ -11,7 +11,7 @@ from bss_hpc.core.calls import Call
 from bss_hpc.core.event import OUTPUT
 from bss_hpc.core.spelling import listed
 from bss_hpc.job import Job
-from bss_hpc.methods import METHODS, answered_by
+from bss_hpc.methods import FREE_MODEL, METHODS, answered_by
 from bss_hpc.report import model
 from bss_hpc.results import fits, words
 from bss_hpc.results.numerals import counted, duration, number, percent
@@ -35,12 +35,15 @@ def grounds(job: Job, record: Record, result: Data) -> Rows:
     """Return the first page's rows: what the answer rests on, and what drives the failure."""
     method = record.job["method"]
     entry = METHODS[answered_by(method["name"], result["details"])]
+    title = entry.title
     basis = "a surrogate of the simulator" if entry.surrogate else "the simulator"
+    if result["details"].get(FREE_MODEL) == "history":
+        title, basis = "Subset simulation", "a learnt linear response that true calls correct"
     reached = "not known" if result["cov"] is None else percent(result["cov"])
     target = f"{number(100 * method['accuracy'])}%" if "accuracy" in method else "none"
     spent = f"{result['calls']:,} of at most {method['max_calls']:,}"
     rows = [
-        ("Method", f"{entry.title}, on {basis}"),
+        ("Method", f"{title}, on {basis}"),
         ("Accuracy", f"Coefficient of variation {reached}; target {target}"),
         ("Simulator calls", "; ".join(filter(None, [spent, words.calls(result)]))),
         ("Solver", model.solver(record)),

@@ -15,6 +15,7 @@ from bss_hpc.report import assurance, change_charts, facts, model, progress_char
 from bss_hpc.report.charts import styled
 from bss_hpc.report.design_chart import design
 from bss_hpc.report.fit_chart import fit_chart
+from bss_hpc.report.history_chart import history_chart
 from bss_hpc.report.list_charts import list_charts
 from bss_hpc.report.pair_chart import pair_chart
 from bss_hpc.report.pairs import dependent_pairs
@@ -88,6 +89,7 @@ def _context(run: Snapshot) -> dict[str, Any]:
         "convergence": progress_charts.convergence(record, result),
         "tail": None if job.limits else progress_charts.tail(record, result),
         **{f"list {name}": each for name, each in list_charts(job, record.job, result).items()},
+        "history": history_chart(job, record),
         "sensitivity": change_charts.sensitivity(result),
         "design": design(job, record, result, journal, surrogate) if record.names else None,
         "validation": validation(learnt) if learnt else None,
