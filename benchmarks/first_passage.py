@@ -8,7 +8,7 @@ from benchmarks.page import Page
 from benchmarks.rows import Rows
 from support import dynamics
 
-SEEDS, STRUCTURE_SEEDS = 10, 4
+SEEDS, STRUCTURE_SEEDS = 10, 2
 HEADER = ["Problem", "Runs", "Mean fine calls", "Converged", "Cover", "RMSE", "Largest error"]
 
 

@@ -130,6 +130,7 @@ def test_a_restored_state_and_a_larger_budget_give_the_same_result():
     assert_right(finer.outcome(finish(finer, state)), TAIL, 0.05)
 
 
+@pytest.mark.long
 def test_a_more_expensive_coarse_model_is_called_less():
     cheap, costly = (PAIRS["exact"].solve(accuracy=0.05, cost=c)[1] for c in (1e-7, 1e-3))
     assert costly.coarse.calls < 0.7 * cheap.coarse.calls

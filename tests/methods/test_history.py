@@ -80,11 +80,17 @@ def test_only_a_vibration_is_taken_from_kriging(name, is_history):
     assert recognition.has_many_peaks(problem, points, {"drift": lists[name]}) == is_history
 
 
-def test_strong_hysteresis_is_found_out_and_sampled_with_the_budget_that_is_named(tmp_path):
+def test_strong_hysteresis_is_found_out_early():
+    result = bss_hpc.run(history_job("strong-hysteresis", seed=1)[0], progress=False)
+    assert result.status == "unreliable" and result.calls < 300
+    assert "goes on by sampling" in result.warnings[-1]
+
+
+@pytest.mark.long
+def test_strong_hysteresis_is_sampled_once_the_budget_allows(tmp_path):
     job, reference = history_job("strong-hysteresis", seed=1, accuracy=0.4)
     first = bss_hpc.run(job, tmp_path / "run", progress=False)
-    assert first.status == "unreliable" and first.calls < 300
-    assert "goes on by sampling" in first.warnings[-1]
+    assert first.status == "unreliable"
     job, _ = history_job("strong-hysteresis", seed=1, accuracy=0.4, max_calls=10**6)
     result = bss_hpc.run(job, tmp_path / "run", progress=False)
     assert_near(result, reference)

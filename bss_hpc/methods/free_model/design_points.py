@@ -18,7 +18,9 @@ from bss_hpc.methods.free_model.state import DESIGN_POINT, FreeModelState
 
 MOST_MODES = 3  # The report draws no more.
 STARTS = 6  # A history has a local design point at every peak, so a mode is searched several times.
-ITERATIONS = 12  # A nearly linear margin needs three or four.
+# A nearly linear margin needs only the whole steps. Later steps shrink, since a parameter that
+# moves a history's peak in time makes the iteration swing to and fro.
+ITERATIONS, WHOLE_STEPS = 30, 4
 SETTLED = 0.05  # A search has ended when its step is this short, in standard deviations.
 DIFFERENCE = 0.01  # the step of the finite differences, in standard deviations
 # Fine calls lie at these distances from a point along its ray, in standard deviations. The coarse
@@ -79,13 +81,14 @@ def _nearest(
 ) -> Array | None:
     """Return where the iteration of Rackwitz and Fiessler 1978 settles, or None if it does not."""
     steps = DIFFERENCE * np.eye(len(point) + 1, len(point), -1)
-    for _ in range(ITERATIONS):
+    for done in range(1, ITERATIONS + 1):
         columns = coarse_columns(coarse.evaluate, point + steps)
         margins = fold(problem.event.gate, calibration.scores(columns))
         slope = (margins[1:] - margins[0]) / DIFFERENCE
         if np.isnan(columns).any() or not slope.any():
             return None
-        point, before = slope * (slope @ point - margins[0]) / (slope @ slope), point
+        nearest = slope * (slope @ point - margins[0]) / (slope @ slope)
+        point, before = point + min(WHOLE_STEPS / done, 1) * (nearest - point), point
         if np.abs(point).max() + OFFSETS[-1] > min(problem.reach, 2 * np.linalg.norm(before) + 2):
             return None
         if np.linalg.norm(point - before) < SETTLED:
