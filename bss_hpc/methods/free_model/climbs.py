@@ -1,6 +1,6 @@
 """Runs of subset simulation on the coarse model, each of which gives weighted points at all levels.
 
-A run that chooses its own levels has a bias of several per cent (Cérou, Del Moral, Furon and
+A run that chooses its own levels has a bias of several per cent (Cerou, Del Moral, Furon and
 Guyader 2012). So one run chooses the levels, and the runs that count are given them as a plan.
 """
 
