@@ -40,6 +40,7 @@ LEAST_GAIN = 0.005
 # After so many calls for each variable and each input, the search is content with more doubt.
 PATIENCE_PER_VARIABLE, PATIENCE_PER_INPUT = 20, 5
 MOST_PATIENCES = 3
+DOUBT_AFTER_TRIALS = 1.5  # New trials cost many calls, so they need this much more to gain.
 TRIAL_SHARE = 0.35  # The search leaves this share of the budget to the trials.
 RIVAL_GAIN = -0.05  # Another optimum is examined if it costs at most so much more.
 MOST_RIVALS = 2
@@ -140,17 +141,12 @@ class _Work:
         is_first = own.best is None
         best = search.settle(self._first_position() if own.best is None else own.best)
         hope = self._hope(search, [best.position, *([] if own.hope is None else [own.hope])])
-        patience = PATIENCE_PER_VARIABLE * len(best.position)
-        patience += PATIENCE_PER_INPUT * self.problem.dimension
-        least = LEAST_GAIN * max(own.searched / patience, 1) ** 2
-        can_pay = planner.calls_left > TRIAL_SHARE * self.problem.max_calls
-        may_call = can_pay and own.searched < MOST_PATIENCES * patience
-        if is_first or search.gain(best, hope) <= least or not may_call:
+        if is_first or not self._is_worth_calls(search.gain(best, hope)):
             best = self._best_of_all(search, best)
             far = search.optima([best.position, *own.rivals], OPTIMISM)[0]
             hope = self._hope(search, [best.position, far.position])
         own.best, own.hope, own.doubt = best.position, hope.position, search.gain(best, hope)
-        if own.doubt > least and may_call:
+        if self._is_worth_calls(own.doubt):
             round_ = planner.fit(self.problem.thresholds[-1])
             points = search.telling_calls(hope, round_.size, round_.pending)
             own.searched += len(points)
@@ -159,9 +155,16 @@ class _Work:
             return Request(points, Progress(stage), Purpose.SEARCH)
         if self.state.pending:
             return Signal.WAIT
-        own.is_cut_short = own.doubt > least and not can_pay
+        own.is_cut_short = self._is_worth_calls(own.doubt, with_any_budget=True)
         self._put_on_trial(search, best)
         return Signal.AGAIN
+
+    def _is_worth_calls(self, gain: float, with_any_budget: bool = False) -> bool:
+        """Return whether the search is to go on for a design that may be so much better."""
+        patience = PATIENCE_PER_VARIABLE * len(self.sizing.scales)
+        spent = self.own.searched / (patience + PATIENCE_PER_INPUT * self.problem.dimension)
+        can_pay = with_any_budget or self.planner.calls_left > TRIAL_SHARE * self.problem.max_calls
+        return can_pay and spent < MOST_PATIENCES and gain > LEAST_GAIN * max(spent, 1) ** 2
 
     def _first_position(self) -> Array:
         allowed, own = self.sizing.allowed, self.sizing.snapped(np.array([self.sweep.own]))
@@ -312,13 +315,18 @@ class _Work:
         answers = [cast(Answer, trial.figures) for trial in own.trials]
         obstacles = [each.obstacle for each in answers if each.obstacle]
         if self._may_move and not obstacles:
-            search = self._new_search()
-            if (better := self._adjusted(search, answers[: len(search.targets)])) is not None:
+            search, position = self._new_search(), cast(Array, own.best)
+            better = self._adjusted(search, answers[: len(search.targets)])
+            near = better or search.optimiser().design_at(position)
+            # The trials' calls may have shown that the search was too sure of the other designs.
+            hope = self._hope(search, [position])
+            is_open = self._is_worth_calls(search.gain(near, hope) / DOUBT_AFTER_TRIALS)
+            if better or is_open:
                 own.moves += 1
-                if better.shortfall or not self._is_short_move(search, better):
+                if is_open or near.shortfall or not self._is_short_move(search, near):
                     self._resume_search()
                 else:
-                    self._put_on_trial(search, better)
+                    self._put_on_trial(search, near)
                 return
         answer = cast(Answer, own.trials[-1].answer)
         for obstacle in [*obstacles, *([OUT_OF_CALLS] if own.is_cut_short else [])]:
