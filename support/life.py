@@ -1,7 +1,7 @@
 """The problems with [time] or [given], and their exact answers by SciPy alone.
 
 An answer is the cumulative probability (T,) at each time, given the evidence. The six problems in
-`problems/life/` also have published figures in `references.csv`, which a test compares with these.
+`problems/life/` also have stated figures in `references.csv`, which a test compares with these.
 """
 
 from functools import cache
@@ -179,6 +179,18 @@ def weeded_out():
     return cumulative(masses, special.log_ndtr((3 * strength + 0.1 * years(20) - 4) / 0.5), 10)
 
 
+def second_mode():
+    # After the measurement, a is normal with the mean -1 / 1.04 and the variance 0.04 / 1.04.
+    main, other = special.ndtr([-(2.5 + 1 / 1.04) / np.sqrt(0.25 + 0.04 / 1.04), -4.8])
+    return np.array([main + other - main * other])
+
+
+def repair_year():
+    masses, model = grid(301)
+    factor = (1 + 0.002 * years(30)) * np.where(years(30) == 17, 1.35, 1) * np.exp(0.08 * model)
+    return cumulative(masses, gumbel_log_cdf(230 / factor, 100, 10))
+
+
 def bar_stress(load, width, thickness):
     """Return the largest stress in the example `corrosion`, by beam theory."""
     return 1.5 * load * 1000 / (width * thickness**2)
@@ -251,6 +263,8 @@ FURTHER = {
     "large-likelihood": lambda: special.ndtr(np.array([-4.5 / np.sqrt(2)])),
     "threshold": threshold,
     "weeded-out": weeded_out,
+    "second-mode": second_mode,
+    "repair-year": repair_year,
 }
 
 
