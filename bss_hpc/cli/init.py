@@ -12,6 +12,7 @@ NAMES = (
     "calculix",
     "ngspice",
     "op-amp",
+    "corrosion",
     "opensees",
     "cantilever",
     "four-branch",

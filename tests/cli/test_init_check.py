@@ -46,7 +46,14 @@ def check(simulator='formula = "load * span"', more="", job=JOB):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_each_example_passes_check(name):
-    require(*{"calculix": ["ccx"], "ngspice": ["ngspice"], "op-amp": ["ngspice"]}.get(name, []))
+    require(
+        *{
+            "calculix": ["ccx"],
+            "corrosion": ["ccx"],
+            "ngspice": ["ngspice"],
+            "op-amp": ["ngspice"],
+        }.get(name, [])
+    )
     if name == "opensees":
         pytest.importorskip("openseespy.opensees")
     assert command("init", name.upper(), "-o", "my study")[1].endswith("'my study/job.toml'\n")

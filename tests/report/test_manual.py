@@ -39,9 +39,11 @@ EVERY_PAGE = ["README.md", *sorted(str(p.relative_to(ROOT)) for p in ROOT.glob("
 FRAGMENTS = [
     f"docs/{name}.md" for name in ("cluster", "eager", "methods-sampling", "methods-surrogate")
 ]
-# tests/job/test_docs.py, tests/job/test_dependence.py and tests/test_guide.py run these pages.
+# These pages are run by tests/test_guide.py, and by test_docs.py, test_dependence.py and
+# test_service_life.py in tests/job.
 RUN_ELSEWHERE = [
-    f"docs/{name}.md" for name in ("job", "solvers", "dependent-inputs", "architecture")
+    f"docs/{name}.md"
+    for name in ("job", "solvers", "dependent-inputs", "service-life", "architecture")
 ]
 LONG = ("docs/tutorial.md", "docs/commands.md", "docs/external.md")
 # The runs that a page leaves, each with its job, the theory of its beam, and its limit on the sag.
