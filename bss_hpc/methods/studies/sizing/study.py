@@ -245,7 +245,9 @@ class _Work:
         return change <= abs(math.log(answer.correction_factor)) + 3 * answer.cov
 
     def _planner_at(self, section: CrossSection | None) -> Planner:
-        problem = self.problem.at(section)
+        # The checks count their patience from the start of the trials.
+        spent = self.evaluations + len(self.state.pending) - self.own.tried_at
+        problem = replace(self.problem.at(section), max_calls=self.planner.calls_left + spent)
         if not problem.life:
             problem = replace(problem, accuracy=TRIAL_ACCURACY * problem.target)
         return replace(self.planner, problem=problem)
