@@ -62,6 +62,6 @@ class ScatterState:
         self.merits = np.r_[self.merits, merit * ones]
 
     def keep_pending(self, count: int) -> None:
-        """Drop all but the first few of the pending points."""
+        """Keep only the first `count` pending points."""
         self.pending, end = self.pending[:count], len(self.training) + count
         self.rows, self.ratios, self.merits = self.rows[:end], self.ratios[:end], self.merits[:end]
