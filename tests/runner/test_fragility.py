@@ -1,5 +1,9 @@
 """Fragility curves: a [design] with listed values, its lognormal fit, and the sampling methods."""
 
+import re
+import tomllib
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.special import ndtr
@@ -39,6 +43,19 @@ def test_each_kind_of_method_gives_the_curve_and_its_fit(name):
     assert_curve(result, ndtr(np.log(VALUES) / 0.4))
     assert result.design["fit"]["median"] == pytest.approx(1, rel=0.25)
     assert "The lognormal fit has the median" in str(result)
+
+
+def test_the_manuals_examples_make_a_job():
+    page = (Path(__file__).parents[2] / "docs" / "seeds.md").read_text("utf-8")
+    tables = tomllib.loads("".join(re.findall(r"(?ms)^```toml\n(.*?)^```", page)))
+    tables["inputs"]["pga"] = 0.5
+    job = bss_hpc.Job(
+        simulator={"formula": "pga * period * exp(norminv(motion / 2**31))"},
+        limits={"damage": "output > 1"},
+        method={"name": "monte-carlo", "seed": 1},
+        **tables,
+    )
+    assert bss_hpc.run(job, progress=False).design["fit"]["rising"]
 
 
 def test_the_report_draws_the_fit():

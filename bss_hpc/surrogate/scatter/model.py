@@ -2,7 +2,7 @@
 
 This is a regression of location, scale and shape (Rigby and Stasinopoulos 2005). The warp w is a
 shifted logarithm or a straight line, μ and ln σ are sums of `terms`, and r has a `ScatterLaw`. The
-fit is by Fisher scoring, each block's prior variance follows the evidence (MacKay 1992), and the
+fit is by Fisher scoring, each block's prior variance follows the evidence (Tipping 2001), and the
 posterior is Laplace's approximation.
 """
 
