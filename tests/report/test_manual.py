@@ -39,9 +39,10 @@ EVERY_PAGE = ["README.md", *sorted(str(p.relative_to(ROOT)) for p in ROOT.glob("
 FRAGMENTS = [
     f"docs/{name}.md" for name in ("cluster", "eager", "methods-sampling", "methods-surrogate")
 ]
-# tests/job/test_docs.py, tests/job/test_dependence.py and tests/test_guide.py run these pages.
+# tests/job/test_docs.py, tests/job/test_dependence.py and tests/test_guide.py run these pages, but
+# for that on seeds, which tests/runner/test_fragility.py runs.
 RUN_ELSEWHERE = [
-    f"docs/{name}.md" for name in ("job", "solvers", "dependent-inputs", "architecture")
+    f"docs/{name}.md" for name in ("job", "solvers", "dependent-inputs", "architecture", "seeds")
 ]
 LONG = ("docs/tutorial.md", "docs/commands.md", "docs/external.md")
 # The runs that a page leaves, each with its job, the theory of its beam, and its limit on the sag.
