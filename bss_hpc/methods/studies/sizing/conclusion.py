@@ -47,7 +47,7 @@ def conclude_sizing(problem: Problem, state: LearnerState, at_design: Conclusion
     targets = Tail(levels, *np.array(rows[: len(levels)]).T)
     is_feasible = bool(np.all(targets.estimates <= levels * (1 + problem.target)))
     search.prepare(own.best)
-    design = search.optimiser().design_at(own.best)
+    design = search.optimiser.design_at(own.best)
     active = tuple(_restraints(search, design)) if is_feasible else ()
     rivals = _rivals(search, design, own) if is_feasible else []
     sized = SizingFigures(
@@ -78,7 +78,7 @@ def _restraints(search: DesignSearch, design: Design) -> Iterator[Restraint]:
     sizing, position = search.sizing, design.position
     free = np.setdiff1d(np.arange(len(position)), list(sizing.catalogues))
     (_, *margins), (cost, *rules) = slopes(sizing.evaluate, position, free)
-    excesses = slopes(search.optimiser().near(position), position, free)[1]
+    excesses = slopes(search.optimiser.near(position), position, free)[1]
     # Each has the gradient of what must not be below 0, and that number's derivative by its figure.
     held: list[tuple[Restraint, Array, float]] = []
     for target, excess, gradient in zip(search.targets, design.excess, excesses, strict=True):
@@ -128,13 +128,15 @@ def _region(search: DesignSearch, best: Array) -> Array:
         search.prepare(np.array(position))
     grid = np.array(list(product(REGION_GRID, repeat=2)))
     # Each set of scenarios counts most near its own design, and the sum of them has no seams.
-    centres = np.array([each[0].position for each in search.knowledge.draws])
+    centres = np.array(
+        [each[0].position for each in search.knowledge.draws if not each[0].optimism]
+    )
     weights = (cdist(centres, grid) + STEP) ** -4
     weights *= weights > 0.01 * weights.max(axis=0)
     total = np.zeros((len(search.targets), len(grid)))
     for centre, own in zip(centres, weights, strict=True):
         if own.any():
-            total[:, own > 0] += own[own > 0] * search.optimiser().near(centre)(grid[own > 0])
+            total[:, own > 0] += own[own > 0] * search.optimiser.near(centre)(grid[own > 0])
     return (total / weights.sum(axis=0)).reshape(-1, len(REGION_GRID), len(REGION_GRID))
 
 

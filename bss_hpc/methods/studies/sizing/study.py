@@ -29,11 +29,11 @@ from bss_hpc.methods.studies.findings import Conclusion
 from bss_hpc.methods.studies.sides import confirm_side, is_doubted, rough_answer
 from bss_hpc.methods.studies.sizing.conclusion import conclude_sizing
 from bss_hpc.methods.studies.sizing.optimiser import MET, Design
-from bss_hpc.methods.studies.sizing.search import OPTIMISM, DesignSearch, are_distinct
+from bss_hpc.methods.studies.sizing.search import CLOSE, DesignSearch, are_distinct
 from bss_hpc.methods.studies.sizing.state import SizingState, Trial
 from bss_hpc.methods.studies.thresholds import Thresholds
 from bss_hpc.surrogate.model import Surrogate
-from bss_hpc.surrogate.origins import NEAR_EVENT, Purpose
+from bss_hpc.surrogate.origins import Purpose
 
 # The search ends when no design that the surrogate's errors may allow is cheaper by this share.
 LEAST_GAIN = 0.005
@@ -47,7 +47,8 @@ MOST_RIVALS = 2
 PULL = 0.3  # It keeps an adjustment from sliding along a target for next to no gain.
 SHORT_MOVE = 0.3  # in positions; the calls and checks of a design hold after a shorter move
 FAR_BELOW = 2.5  # A design is adjusted if an active target is missed by so many accuracies.
-MOST_MOVES = 12
+MOST_MOVES = 16
+FEW_PROBES = 3
 SPARED = 3  # A limit needs no accurate figure if it is surely so many times below its target.
 TRIAL_ACCURACY = 0.95  # The rest of the accuracy is left for carrying a correction along a move.
 
@@ -143,7 +144,7 @@ class _Work:
         hope = self._hope(search, [best.position, *([] if own.hope is None else [own.hope])])
         if is_first or not self._is_worth_calls(search.gain(best, hope)):
             best = self._best_of_all(search, best)
-            far = search.optima([best.position, *own.rivals], OPTIMISM)[0]
+            far = search.hopeful.optima([best.position, *own.rivals])[0]
             hope = self._hope(search, [best.position, far.position])
         own.best, own.hope, own.doubt = best.position, hope.position, search.gain(best, hope)
         if self._is_worth_calls(own.doubt):
@@ -156,6 +157,9 @@ class _Work:
         if self.state.pending:
             return Signal.WAIT
         own.is_cut_short = self._is_worth_calls(own.doubt, with_any_budget=True)
+        if own.trials:  # Their probes are lost in a long move, which must be worth that.
+            near = search.optimiser.adjusted(np.array(own.trials[-1].section.position), PULL)
+            best = near if search.gain(near, best) <= LEAST_GAIN / 2 else best
         self._put_on_trial(search, best)
         return Signal.AGAIN
 
@@ -172,9 +176,13 @@ class _Work:
 
     def _hope(self, search: DesignSearch, starts: list[Array]) -> Design:
         """Return the best design from these starts that the surrogate's errors may allow."""
-        optimiser = search.optimiser(OPTIMISM)
-        start = min(map(optimiser.adjusted, starts), key=lambda each: each.rank)
-        return optimiser.best_from(start.position) if self.sizing.catalogues else start
+        hopeful, start = search.hopeful, starts[0]
+        if len(starts) > 1:
+            hopeful.prepare(start)
+            start = min(
+                map(hopeful.optimiser.adjusted, starts), key=lambda each: each.rank
+            ).position
+        return hopeful.settle(start)
 
     def _best_of_all(self, search: DesignSearch, best: Design) -> Design:
         """Return the best optimum from many starts, and keep those of nearly the same cost."""
@@ -183,7 +191,7 @@ class _Work:
             for each in search.optima([best.position, *self.own.rivals])
             if are_distinct(each, best) and search.gain(best, each) > RIVAL_GAIN
         ]
-        found = [best, *(search.settle(each.position) for each in others[:MOST_RIVALS])]
+        found = [search.settle(each.position, CLOSE) for each in [best, *others[:MOST_RIVALS]]]
         best = min(found, key=lambda each: each.rank)
         self.own.rivals = [each.position for each in found if are_distinct(each, best)]
         return best
@@ -209,7 +217,7 @@ class _Work:
         position = np.array(self.own.trials[-1].section.position)
         if np.abs(position - design.position).max() > SHORT_MOVE:
             return False
-        old = search.optimiser().design_at(position).excess
+        old = search.optimiser.design_at(position).excess
         changes = np.abs(old - design.excess) * np.sqrt(-2 * np.log(search.aims))
         return bool(np.all((changes < NEAR) | (np.maximum(old, design.excess) < -1)))
 
@@ -272,7 +280,7 @@ class _Work:
         if isinstance(plan, Request) and self._is_far_off(plan, target):
             if state.pending:
                 return Signal.WAIT
-            own.moves, own.knowledge.draws = own.moves + 1, []
+            own.moves += 1
             self._resume_search()
             return Signal.AGAIN
         return plan
@@ -294,13 +302,21 @@ class _Work:
         return step.answer if isinstance(step, GoalEnd) else step
 
     def _is_far_off(self, request: Request, target: float | None) -> bool:
-        """Return whether a trial has found the probability far above what the search expected."""
+        """Return whether a trial's calls so far may have moved the optimum far.
+
+        They have if the probability is far above its target. They may have if the surrogate needed
+        refining, and that is best found out before the probes, which hold only at one design.
+        """
         found, own = request.progress, self.own
+        if own.is_hopeless or self.evaluations == own.tried_at or not self._may_move:
+            return False
+        purposes = {each.purpose for each in self.state.training.origins[own.tried_at :]}
+        if request.purpose == Purpose.PROBE and purposes == {Purpose.REFINEMENT}:
+            return len(request.points) > FEW_PROBES
         if target is None or found.level_probability is None or found.cov is None:
             return False
-        is_known = request.purpose in NEAR_EVENT and found.cov < self.planner.settings.roughly_known
-        is_news = not own.is_hopeless and self.evaluations > own.tried_at and self._may_move
-        return is_known and is_news and log_ratio(found.level_probability, target) > NEAR
+        is_known = found.cov < self.planner.settings.roughly_known
+        return is_known and log_ratio(found.level_probability, target) > NEAR
 
     @property
     def _may_move(self) -> bool:
@@ -319,7 +335,7 @@ class _Work:
         if self._may_move and not obstacles:
             search, position = self._new_search(), cast(Array, own.best)
             better = self._adjusted(search, answers[: len(search.targets)])
-            near = better or search.optimiser().design_at(position)
+            near = better or search.optimiser.design_at(position)
             # The trials' calls may have shown that the search was too sure of the other designs.
             hope = self._hope(search, [position])
             is_open = self._is_worth_calls(search.gain(near, hope) / DOUBT_AFTER_TRIALS)
@@ -343,8 +359,8 @@ class _Work:
             position, [each.probability if each.interval[0] else None for each in answers]
         )
         here, there = (
-            search.optimiser().design_at(position),
-            search.optimiser().adjusted(position, PULL),
+            search.optimiser.design_at(position),
+            search.optimiser.adjusted(position, PULL),
         )
         pairs = zip(answers, search.targets, strict=True)
         misses = np.array([log_ratio(own.probability, target.probability) for own, target in pairs])
