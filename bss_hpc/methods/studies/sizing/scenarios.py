@@ -3,22 +3,24 @@
 A probability is of no use to an optimiser where it is 0 or 1. The level that the margin exceeds
 with the target's probability has the same root, and a slope everywhere (Moustapha and Sudret 2019).
 That level is found from a few weighted points, the *scenarios*, which stay the same while the
-design changes. It is scaled into the *excess*, by which the reliability index misses its target.
+design changes. Each margin is divided by its gradient, so the level is the *excess* by which the
+reliability index misses its target, and steep and flat modes count alike.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.core.gates import fold
+from bss_hpc.core.gates import fold, members
 from bss_hpc.core.problem import Problem
-from bss_hpc.core.streams import stream
 from bss_hpc.core.sweep import CrossSection
+from bss_hpc.integration.coverage import complete
 from bss_hpc.integration.locating import locate
 from bss_hpc.methods.life.learnt import calls_round_quantile
 from bss_hpc.sampling.smc import Predictive
@@ -27,15 +29,16 @@ from bss_hpc.surrogate.model import LEAST_INFLATION, Surrogate
 OPTIMISM = 2.0  # A hopeful sketch takes each prediction as so many deviations safer.
 DRAWS = 8000  # They place the level to a few per cent of the probability.
 SCENARIOS = 128  # They need only give the level's slope, whose error costs in second order.
-BLUR = 0.15  # Each scenario's step into the event is this wide, in deviations of the margin.
-UNIT_POINTS = 64
+OUTSIDE_ODDS = 0.3  # A point outside the event is so much less likely to become a scenario.
 MOST_SHARE = 0.1  # No scenario weighs more than this share of the target.
-INDEX_STEP = 0.25  # The level's slope by the reliability index is taken over so much each way.
-SAME_MODE = 0.15  # Two sets of scenarios whose excesses differ by less count as of one mode.
-MOST_CUTS = 3
-OTHERS_SLACK = 0.03  # It allows for the error of scenarios far from their own design.
-CLASSIFIER_UNIT = 10.0  # so many of a failed call's deviations make one of a margin
+BLUR = 0.15  # Each scenario's step into the event is this wide, in deviations of the inputs.
 NEWTON_STEPS = 6
+LEAST_SLOPE = 0.3  # of the lower quartile of a margin's slopes
+CLASSIFIER_UNIT = 10.0  # So many deviations of the map of failed calls make one of the inputs.
+MODES_COV = 0.1  # A thorough search for further modes ends when they add a third of this.
+SAME_MODE = 0.15  # Two sets of scenarios whose excesses differ by less count as of one mode.
+MOST_OTHER_MODES = 3
+OTHERS_SLACK = 0.03  # It allows for the error of scenarios far from their own design.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,11 +48,9 @@ class Scenarios:
     position: Array  # (k,)
     points: Array  # (n, d), without the position
     weights: Array  # (n,), in units of the target
-    made_at: int  # the size of the training set
+    offset: float  # by how much their level exceeds that of the large sample that they came from
     optimism: float  # that of the sketch that they were drawn for
-    # The scenarios' level less `offset`, over `scale`, agrees with the large sample's excess.
-    offset: float = 0.0
-    scale: float = 1.0
+    made_at: int  # the size of the training set
 
     @property
     def centre(self) -> Array:
@@ -57,107 +58,95 @@ class Scenarios:
         return np.r_[self.position / 2, self.points.mean(axis=0)]
 
 
+def draw_scenarios(
+    problem: Problem,
+    whole: Surrogate,
+    target: float,
+    optimism: float,
+    is_thorough: bool,
+    rng: np.random.Generator,
+) -> Scenarios:
+    """Return new scenarios for a problem at one design, from the surrogate of all designs."""
+    assert problem.section is not None
+    surrogate = whole.in_section(problem.section, problem.event)
+    points, weights = _large_sample(problem, surrogate, target, optimism, is_thorough, rng)
+    levels = _levels_of(surrogate, points, optimism)
+    margins = _joined(surrogate, points, levels, optimism)
+    order = np.argsort(-margins)
+    level = np.interp(1, np.cumsum(weights[order]), margins[order])
+    is_inside = margins >= level
+    odds = np.minimum(weights, 3 * weights[is_inside].mean()) * np.where(is_inside, 1, OUTSIDE_ODDS)
+    rows = rng.choice(len(odds), SCENARIOS, p=odds / odds.sum())
+    points, weights = points[rows], weights[rows] * odds.sum() / odds[rows] / SCENARIOS
+    distances = (levels[:, rows] - level) / _slopes(surrogate, points, ())
+    return Scenarios(
+        position=np.array(problem.section.position),
+        points=points,
+        weights=weights,
+        offset=float(_quantiles(_joined(surrogate, points, distances, optimism)[None], weights)[0]),
+        optimism=optimism,
+        made_at=len(whole.calls),
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Sketch:
     """One target's excess as a function of the design, on one surrogate."""
 
-    surrogate: Surrogate  # over the whole ranges, with the target's own gate
-    section: CrossSection  # at the scenarios' own position
+    surrogate: Surrogate  # of all designs, with the target's own gate
+    section: CrossSection  # at the position of the own scenarios
     own: Scenarios
-    # Each prediction is taken as so many of its deviations safer than its median.
-    optimism: float
+    optimism: float  # Each prediction is taken as so many of its deviations safer than its median.
     others: Sequence[Scenarios] = ()  # They keep in view the modes that govern at other designs.
     shift: float = 0.0  # what an ordinary run has found beyond the surrogate's medians
 
-    @classmethod
-    def draw(
-        cls,
-        problem: Problem,
-        whole: Surrogate,
-        target: float,
-        optimism: float,
-        rng: np.random.Generator,
-    ) -> "Sketch":
-        """Return the sketch with new scenarios, for a problem at one design."""
-        assert problem.section is not None
-        points, weights = _large_sample(problem, whole, target, optimism, rng)
-        position, made_at = np.array(problem.section.position), len(whole.calls)
-        large = Scenarios(
-            position=position, points=points, weights=weights, made_at=made_at, optimism=optimism
-        )
-        sketch = cls(surrogate=whole, section=problem.section, own=large, optimism=optimism)
-        margins = sketch._margins(points, position[None])[0]
-        order = np.argsort(-margins)
-        shares = ndtr(ndtri(target) + INDEX_STEP * np.array([-1, 0, 1])) / target
-        rarer, level, likelier = np.interp(shares, np.cumsum(weights[order]), margins[order])
-        odds = np.minimum(weights, MOST_SHARE) * ndtr((margins - level) / BLUR + 1)
-        odds = 0.8 * odds / odds.sum() + 0.2 / len(odds)
-        rows = rng.choice(len(odds), SCENARIOS, p=odds)
-        few = replace(large, points=points[rows], weights=weights[rows] / odds[rows] / SCENARIOS)
-        offset = float(replace(sketch, own=few).excess(position[None])[0] - level)
-        scale = float(np.clip((rarer - likelier) / (2 * INDEX_STEP), 0.05, 20))
-        return replace(sketch, own=replace(few, offset=offset, scale=scale))
-
     def excess(self, positions: Array) -> Array:
-        """Return the excess (m,) at the positions (m, k)."""
-        own = self._own_excess(positions)
-        others = [each._own_excess(positions) - OTHERS_SLACK for each in self._cuts]
-        return np.max([own, *others], axis=0) + self.shift
-
-    def telling(self, position: Array) -> tuple[Array, Array]:
-        """Return the scenarios (n, d), and how much the error of each adds to the excess here."""
-        points, weights, masses = self.own.points, self.own.weights, 0 * self.own.weights
-        median, hopeful = (
-            each._margins(points, position[None])[0] for each in (replace(self, optimism=0), self)
-        )
-        for margins in median, hopeful:
-            gaps = (margins - _levels(margins[None], weights)[0]) / (2 * BLUR)
-            odds = np.minimum(weights, MOST_SHARE) * np.exp((np.min(gaps**2) - gaps**2) / 2)
-            masses += odds / odds.sum()
-        return points, masses * (median - hopeful + 1e-9) ** 2
-
-    def _own_excess(self, positions: Array) -> Array:
-        levels = _levels(self._margins(self.own.points, positions), self.own.weights)
-        return (levels - self.own.offset) / self.own.scale
-
-    @cached_property
-    def _cuts(self) -> list["Sketch"]:
-        """Return the sketches of those `others` that hold another mode than the own scenarios.
+        """Return the excess (m,) at the positions (m, k).
 
         Any scenarios give at most the true excess, so the largest figure is the best one.
         """
+        others = [each._own_excess(positions) - OTHERS_SLACK for each in self._of_other_modes]
+        return np.max([self._own_excess(positions), *others], axis=0) + self.shift
+
+    def doubts(self, position: Array) -> Array:
+        """Return how much the surrogate's error at each scenario (n,) adds to that of the excess."""
+        weights, masses = self.own.weights, np.zeros(SCENARIOS)
+        sketches = (replace(self, optimism=each) for each in (0, OPTIMISM))
+        median, hopeful = (each._distances(position[None])[0] for each in sketches)
+        for distances in median, hopeful:
+            gaps = (distances - _quantiles(distances[None], weights)[0]) / (2 * BLUR)
+            odds = np.minimum(weights, MOST_SHARE) * np.exp((np.min(gaps**2) - gaps**2) / 2)
+            masses += odds / odds.sum()
+        return masses * (median - hopeful + 1e-9) ** 2
+
+    def _own_excess(self, positions: Array) -> Array:
+        return _quantiles(self._distances(positions), self.own.weights) - self.own.offset
+
+    def _distances(self, positions: Array) -> Array:
+        """Return how far (m, n) each scenario lies inside the event at each of the positions."""
+        called = np.tile(self.section.lift(self.own.points), (len(positions), 1))
+        called[:, self.section.axis] = np.repeat(positions, SCENARIOS, axis=0)
+        levels = _levels_of(self.surrogate, called, self.optimism)
+        distances = levels / np.tile(self._slopes, len(positions))
+        return _joined(self.surrogate, called, distances, self.optimism).reshape(len(positions), -1)
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return _slopes(self.surrogate, self.section.lift(self.own.points), self.section.axis)
+
+    @cached_property
+    def _of_other_modes(self) -> list["Sketch"]:
+        """Return the sketches of those `others` that hold another mode than the own scenarios."""
         here, found = self.own.position[None], [self]
         levels = [self._own_excess(here)[0]]
         for each in self.others:
-            section = replace(self.section, position=tuple(each.position))
-            other = replace(self, own=each, section=section, others=())
-            level = other._own_excess(here)[0]
-            if len(found) <= MOST_CUTS and np.abs(level - np.array(levels)).min() > SAME_MODE:
-                found, levels = [*found, other], [*levels, level]
-        return [each for each, level in zip(found, levels, strict=True) if level < levels[0]]
-
-    @cached_property
-    def _units(self) -> Array:
-        """Return roughly the deviation (J, 1) of each target's level at the scenarios' design."""
-        points = stream(0, "units").standard_normal((UNIT_POINTS, self.own.points.shape[1]))
-        low, high = np.quantile(self.surrogate.mean(self.section.lift(points)), [0.16, 0.84], 1)
-        return np.where(high > low, (high - low) / 2, 1.0)[:, None]
-
-    def _margins(self, points: Array, positions: Array) -> Array:
-        """Return the event's margin (m, n) at each of the positions and each of the points."""
-        called = np.tile(self.section.lift(points), (len(positions), 1))
-        called[:, self.section.axis] = np.repeat(positions, len(points), axis=0)
-        surrogate, optimism = self.surrogate, self.optimism
-        if optimism:
-            found = surrogate.predictive(called)
-            levels = found.mean - optimism * found.std
-        else:
-            levels = surrogate.mean(called)
-        margins = fold(surrogate.gate, (levels - surrogate.level) / self._units)
-        if surrogate.classifier and surrogate.error_is_event:
-            failing = (surrogate.classifier.margins(called) - optimism) / CLASSIFIER_UNIT
-            margins = np.where(failing > 0, np.maximum(margins, failing), margins)
-        return margins.reshape(len(positions), -1)
+            if len(found) <= MOST_OTHER_MODES:
+                section = replace(self.section, position=tuple(each.position))
+                other = replace(self, own=each, section=section, others=())
+                level = other._own_excess(here)[0]
+                if level < levels[0] and np.abs(level - np.array(levels)).min() > SAME_MODE:
+                    found, levels = [*found, other], [*levels, level]
+        return found[1:]
 
 
 class _Hopeful(Surrogate):
@@ -165,33 +154,65 @@ class _Hopeful(Surrogate):
 
     def predictive(self, points: Array) -> Predictive:
         found = super().predictive(points)
-        return replace(
-            found, mean=found.mean - OPTIMISM * found.std, std=LEAST_INFLATION * found.std
-        )
+        mean = found.mean - OPTIMISM * found.std
+        return replace(found, mean=mean, std=LEAST_INFLATION * found.std)
 
 
 def _large_sample(
-    problem: Problem, whole: Surrogate, target: float, optimism: float, rng: np.random.Generator
+    problem: Problem,
+    surrogate: Surrogate,
+    target: float,
+    optimism: float,
+    is_thorough: bool,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """Return calls (n, d) round the edge of the event with this probability, and their weights."""
-    assert problem.section is not None
-    surrogate = whole.in_section(problem.section, problem.event)
     if problem.life and not problem.life.is_plain:
         points, weights = calls_round_quantile(problem.life, surrogate, target, rng)
         if weights.sum() > target:  # Otherwise the evidence rules this design out.
             return points, weights / target
-    own = {each.name: getattr(surrogate, each.name) for each in fields(surrogate)} | {
-        "tail": target
-    }
-    mixture = locate(_Hopeful(**own) if optimism else Surrogate(**own).at_its_word(), rng)
+    own: dict[str, Any] = {each.name: getattr(surrogate, each.name) for each in fields(surrogate)}
+    own["tail"] = target
+    quantile = _Hopeful(**own) if optimism else Surrogate(**own).at_its_word()
+    mixture = locate(quantile, rng)
+    if is_thorough:
+        mixture = complete(quantile, mixture, rng, MODES_COV)[0]
     points = mixture.sample(DRAWS, rng)
     return points, np.exp(np.maximum(mixture.log_weights(points), -600)) / DRAWS / target
 
 
-def _levels(margins: Array, weights: Array) -> Array:
+def _levels_of(surrogate: Surrogate, points: Array, optimism: float) -> Array:
+    """Return the targets' levels (J, n) less that of the event."""
+    if not optimism:
+        return surrogate.mean(points) - surrogate.level
+    found = surrogate.predictive(points)
+    return found.mean - optimism * found.std - surrogate.level
+
+
+def _slopes(surrogate: Surrogate, points: Array, axes: Sequence[int]) -> Array:
+    """Return the lengths (J, n) of the levels' gradients, leaving out these coordinates."""
+    found = np.ones((len(surrogate.event.targets), len(points)))
+    for row in members(surrogate.gate):
+        gradients = surrogate.gradient(points, np.full(len(points), row))
+        lengths = np.linalg.norm(np.delete(gradients, list(axes), axis=1), axis=1)
+        if lengths.any():
+            found[row] = np.maximum(lengths, LEAST_SLOPE * np.quantile(lengths[lengths > 0], 0.25))
+    return found
+
+
+def _joined(surrogate: Surrogate, points: Array, margins: Array, optimism: float) -> Array:
+    """Return the event's margin (n,) from the targets' (J, n), and from where calls fail."""
+    joined = fold(surrogate.gate, margins)
+    if not (surrogate.classifier and surrogate.error_is_event):
+        return joined
+    failing = (surrogate.classifier.margins(points) - optimism) / CLASSIFIER_UNIT
+    return np.where(failing > 0, np.maximum(joined, failing), joined)
+
+
+def _quantiles(margins: Array, weights: Array) -> Array:
     """Return, for each row of margins (m, n), the level above which their weights add up to 1."""
     weights, order = np.minimum(weights, MOST_SHARE), np.argsort(-margins, axis=1)
-    total = min(1.0, weights.sum() / 2)
+    total = min(1.0, 0.9 * weights.sum())
     places = np.argmax(np.cumsum(weights[order], axis=1) >= total, axis=1)
     rows = np.arange(len(margins))
     levels = margins[rows, order[rows, places]]

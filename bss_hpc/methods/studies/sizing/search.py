@@ -17,7 +17,7 @@ from bss_hpc.core.sweep import CrossSection
 from bss_hpc.integration.sample import ExcursionSample
 from bss_hpc.learning.acquisition import choose
 from bss_hpc.methods.studies.sizing.optimiser import Design, Excess, Optimiser, cost_unit
-from bss_hpc.methods.studies.sizing.scenarios import OPTIMISM, Scenarios, Sketch
+from bss_hpc.methods.studies.sizing.scenarios import OPTIMISM, Scenarios, Sketch, draw_scenarios
 from bss_hpc.surrogate.model import Surrogate
 
 # The optimiser aims so many accuracies below each target, so that a checked estimate seldom passes it.
@@ -121,11 +121,10 @@ class DesignSearch:
     def telling_calls(self, hope: Design, count: int, pending: Array) -> Array:
         """Return calls (count, d + k) that test a design which the surrogate's errors may allow."""
         self.prepare(hope.position)
-        self.hopeful.prepare(hope.position)
         place = int(np.argmax(self.optimiser.design_at(hope.position).excess))
         # The scenarios of the medians show best whether the design is to be ruled out.
-        sketch = replace(self._sketches_near(hope.position)[place], optimism=OPTIMISM)
-        points, masses = sketch.telling(hope.position)
+        sketch = self._sketches_near(hope.position)[place]
+        points, masses = sketch.own.points, sketch.doubts(hope.position)
         section = self.section(hope.position)
         surrogate = self.gated[place].in_section(section, self.problem.at(section).event)
         if classifier := surrogate.classifier:
@@ -158,7 +157,9 @@ class DesignSearch:
         new, draws = [], self.knowledge.draws
         for target, aim, surrogate in zip(self.targets, self.aims, self.gated, strict=True):
             problem = self.problem.at(self.section(position, target.limit))
-            new.append(Sketch.draw(problem, surrogate, aim, self.optimism, self.rng).own)
+            new.append(
+                draw_scenarios(problem, surrogate, aim, self.optimism, reach < SERVES, self.rng)
+            )
         draws.insert(0, new)
         own = [place for place, each in enumerate(draws) if each[0].optimism == self.optimism]
         if len(own) > KEPT_DRAWS:  # The older of the two that are most alike is dropped.

@@ -158,8 +158,10 @@ class _Work:
             return Signal.WAIT
         own.is_cut_short = self._is_worth_calls(own.doubt, with_any_budget=True)
         if own.trials:  # Their probes are lost in a long move, which must be worth that.
-            near = search.optimiser.adjusted(np.array(own.trials[-1].section.position), PULL)
-            best = near if search.gain(near, best) <= LEAST_GAIN / 2 else best
+            search.prepare(before := np.array(own.trials[-1].section.position), CLOSE)
+            near = search.optimiser.adjusted(before, PULL)
+            if self._is_short_move(search, near) and search.gain(near, best) <= LEAST_GAIN / 2:
+                best = near
         self._put_on_trial(search, best)
         return Signal.AGAIN
 
