@@ -24,6 +24,9 @@ class Cost:
     over_budget: bool  # whether more than `max_calls` are needed; `calls` is then `max_calls`
 
 
+CALLS_PER_VARIABLE = 12  # what the search for the cheapest design adds, on its benchmark
+
+
 def forecast(job: Job, call_seconds: float, workers: int) -> tuple[Cost, Cost]:
     """Return the job's likely cost in an easy case and in a hard case."""
     method = job.method
@@ -66,6 +69,8 @@ def _surrogate_calls(job: Job, batch: int, hard: bool) -> float:
         calls = 250.0 + 1.5 * dimension if hard else 70.0 + 0.5 * dimension
     calls *= (DEFAULT_ACCURACY / (method.accuracy or DEFAULT_ACCURACY)) ** 0.25
     calls *= 1 + 0.3 * max(len(job.estimate.thresholds) - 1, 0)
+    if job.sizing:
+        calls += CALLS_PER_VARIABLE * len(job.sizing.variables)
     if job.design:  # the factors are measured on the benchmark of designs
         calls *= 1.7 if job.design.target else 2.7
     return calls + method.options.get("initial_design", 0) + (batch - 1) * (8 if hard else 2)

@@ -21,8 +21,17 @@ from bss_hpc.report.life_charts import moved, over_time
 from bss_hpc.report.list_charts import list_charts
 from bss_hpc.report.pair_chart import pair_chart
 from bss_hpc.report.pairs import dependent_pairs
+from bss_hpc.report.sizing_chart import feasible_region
 from bss_hpc.report.validation_chart import leave_out, predicted_well, validation
-from bss_hpc.results import coarse_words, design_words, fits, life_words, numerals, words
+from bss_hpc.results import (
+    coarse_words,
+    design_words,
+    fits,
+    life_words,
+    numerals,
+    sizing_words,
+    words,
+)
 from bss_hpc.results.explanation import surrogate_of
 from bss_hpc.results.recorded import answered_job
 from bss_hpc.results.result import result_of
@@ -54,7 +63,8 @@ def render(run: Snapshot) -> str:
         lstrip_blocks=True,
     )
     pages.filters.update(number=numerals.number, percent=numerals.percent, typeset=_typeset)
-    for module in coarse_words, design_words, facts, fits, life_words, model, numerals, words:
+    of_studies = coarse_words, design_words, life_words, sizing_words
+    for module in *of_studies, facts, fits, model, numerals, words:
         pages.globals[module.__name__.rpartition(".")[2]] = module
     with one_thread(), styled():
         return words.printable(pages.get_template("report.html.j2").render(_context(run)))
@@ -88,6 +98,7 @@ def _context(run: Snapshot) -> dict[str, Any]:
     fitted = list(fits.fitted(record.job))[:MOST_FITS]
     charts = {
         "curve": change_charts.design_curve(record.job, result),
+        "region": feasible_region(record, result),
         "time": over_time(result),
         "evidence": moved(result),
         "convergence": progress_charts.convergence(record, result),

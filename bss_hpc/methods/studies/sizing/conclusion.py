@@ -92,8 +92,8 @@ def _restraints(search: DesignSearch, design: Design) -> Iterator[Restraint]:
         if margin < ACTIVE_MARGIN * spread:
             held.append((Restraint("constraint", text, None), rule, 1.0))
     for i, name in enumerate(sizing.scales):
-        if END - abs(position[i]) < STEP:
-            ends = sizing.values(position * np.array([[1], [1 - STEP / END]]))[:, i].tolist()
+        if END - abs(position[i]) < 2 * STEP:
+            ends = sizing.values(np.outer([END, END - STEP], np.sign(position)))[:, i].tolist()
             inward = -np.sign(position[i]) * (free == i)
             held.append(
                 (Restraint("bound", name, None, ends[0]), inward, STEP / (ends[0] - ends[1]))

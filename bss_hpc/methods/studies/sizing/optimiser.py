@@ -14,11 +14,13 @@ from scipy.optimize import minimize
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.sizing import END, Sizing
 
-STEP = 0.01  # of the finite differences, in positions
+STEP = 0.004  # of the finite differences, in positions
 MET = 0.005  # A target counts as met with this excess, which is about 2% of a rare probability.
-INSIDE = 1e-5  # The optimiser keeps so far within a rule, so that its own error cannot break it.
-BROKEN = 1e-3  # A relaxed design that breaks a rule by more has no allowed design near it.
-MOST_ITERATIONS = 40
+TOLERANCE = 2e-4  # of the cost, as a share, and of a target's excess
+RULE_UNIT = 0.01  # of a rule's spread, so that a rule is kept far more exactly
+INSIDE = 1e-3  # The optimiser keeps so far within a rule, so that its own error cannot break it.
+BROKEN = 0.1  # A relaxed design that breaks a rule by more has no allowed design near it.
+MOST_ITERATIONS = 25
 MOST_BRANCHES = 60
 
 # Gives each target's excess (targets, m) at the positions (m, k). It is above 0 where one is missed.
@@ -116,7 +118,10 @@ class Optimiser:
         if program.free.size and (first is None or first.shortfall):
             best = first = _better(first, program.safest(start))
         if program.free.size and first is not None and not first.shortfall:
-            best = _better(first, program.cheapest(first.position))
+            found = program.cheapest(first.position)
+            if found is not None and found.shortfall:  # It has not settled, as at a sharp corner.
+                found = program.safest(found.position)
+            best = _better(first, found)
         return best
 
 
@@ -134,7 +139,7 @@ class _Program:
         self.sizing, self.excess, self.start, self.pull = sizing, excess, start, pull
         self.free = np.flatnonzero(lower < upper)
         self.bounds = list(zip(lower[self.free], upper[self.free], strict=True))
-        self.units = sizing.spreads[:, None].copy()
+        self.units = RULE_UNIT * sizing.spreads[:, None]
         self.units[0] = cost_unit(sizing, sizing.evaluate(start[None])[0, 0])
         self.first_target = len(self.units)
         self._at = lru_cache(2)(lambda own: slopes(self._rows, self._position(own), self.free))
@@ -153,7 +158,7 @@ class _Program:
             move = x[:-1] - origin
             return value + self.pull * move @ move / 2, np.r_[gradient + self.pull * move, 0]
 
-        return self._solve(cost, start, (0.0, 0.0), 1e-5)
+        return self._solve(cost, start, (0.0, 0.0), TOLERANCE)
 
     def safest(self, start: Array) -> Design | None:
         """Return a design that meets the targets, or else the one that misses them least."""
@@ -191,5 +196,5 @@ class _Program:
 
     def _rows(self, positions: Array) -> Array:
         """Return the cost, and then what must not be below 0: the rules and the targets."""
-        own = np.nan_to_num(self.sizing.evaluate(positions) / self.units, nan=-1.0)
+        own = np.nan_to_num(self.sizing.evaluate(positions) / self.units, nan=-1 / RULE_UNIT)
         return np.vstack([own, -self.excess(positions)])
