@@ -13,7 +13,7 @@ SLOW_FILES = {
     "results": ["ids", "notebook", "unshown_figures"],
     "runner": [
         *("design", "eager", "external", "fields", "long_runs", "noise", "pausing", "recheck"),
-        *("signals", "snapshot", "systems"),
+        *("signals", "sizing", "snapshot", "systems"),
     ],
     "slurm": ["slurm", "solver_launchers", "wall_time"],
     "store": ["format_2", "late_runs", "locks"],

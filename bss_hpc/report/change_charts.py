@@ -45,7 +45,7 @@ def sensitivity(result: Data) -> Chart | None:
 
 def design_curve(job: Data, result: Data) -> Chart | None:
     """Return the plot of the probability against the design value, or None if there is none."""
-    design = {"curve": []} | (result.get("design") or {})
+    design: Data = {"curve": []} | (result.get("design") or {})
     rows = [(r["value"], r["estimate"], *r["interval"], r["accurate"]) for r in design["curve"]]
     values, estimates, lower, upper, accurate = np.array(rows, dtype=float).reshape(-1, 5).T
     if not len(rows):

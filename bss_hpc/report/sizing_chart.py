@@ -1,13 +1,14 @@
 """The plot of the designs that meet the targets, for two design variables."""
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.core.sizing import REGION_GRID
+from bss_hpc.core.sizing import END, REGION_GRID
 from bss_hpc.report.charts import BLUE, GREY, INK, ORANGE, Chart, new_axes, scale, short
 from bss_hpc.results import words
 from bss_hpc.results.numerals import number
@@ -16,17 +17,17 @@ from bss_hpc.store.record import Record
 
 ALLOWED = "#dce9f7"
 FINER = 6  # The rules and the cost are drawn on a grid that is so many times finer.
-STYLES = ("solid", "dashed", "dashdot", "dotted")  # of the targets' edges
+STYLES: tuple[Any, ...] = ("solid", "dashed", "dashdot", "dotted")  # of the targets' edges
 
 
 def feasible_region(record: Record, result: words.Data) -> Chart | None:
-    """Return the plot of the feasible region and the cost's contours, if there are two variables."""
+    """Return the plot of the feasible region and the cost's contours, for two variables."""
     figures = record.outcome.sizing if record.outcome else None
     if figures is None or figures.region is None:
         return None
     sweep = job_of(record).sweep
     assert sweep is not None and sweep.sizing is not None
-    sizing, fine = sweep.sizing, np.linspace(*REGION_GRID[[0, -1]], FINER * len(REGION_GRID))
+    sizing, fine = sweep.sizing, np.linspace(-END, END, FINER * len(REGION_GRID))
     grid, shape = np.array(list(product(fine, repeat=2))), (len(fine), len(fine))
     x, y = sizing.values(grid).T.reshape(2, *shape)
     cost, *rules = sizing.evaluate(grid).reshape(-1, *shape)
@@ -65,7 +66,7 @@ def feasible_region(record: Record, result: words.Data) -> Chart | None:
             axes.set(**{f"{which}ticks": ramp.listed})
             axes.grid(True, axis="x" if which == "x" else "y", color=GREY, linestyle=":")
     axes.figure.legend(handles=keys, loc="outside lower center", ncols=4)
-    caption = "The edges are the surrogate's. They are checked only at this design, and rough far from it."
+    caption = "The edges are the surrogate's. Only this design has been checked."
     if sizing.catalogues:
         caption += " The dotted lines are a catalogue's values."
     return Chart(axes.figure, caption)  # type: ignore[arg-type]

@@ -111,7 +111,7 @@ class _AimIntegrand:
 def calls_round_quantile(
     life: Life, surrogate: Surrogate, target: float, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Return weighted calls round the margin that is passed with this probability after the evidence.
+    """Return weighted calls round the margin that has this probability, given the evidence.
 
     Each call is that of a history's largest margin. Its weight is a share of all the histories.
     """

@@ -23,7 +23,7 @@ BROKEN = 0.1  # A relaxed design that breaks a rule by more has no allowed desig
 MOST_ITERATIONS = 25
 MOST_BRANCHES = 60
 
-# Gives each target's excess (targets, m) at the positions (m, k). It is above 0 where one is missed.
+# Gives each target's excess (targets, m) at the positions (m, k). Above 0, a target is missed.
 Excess = Callable[[Array], Array]
 
 
@@ -52,7 +52,7 @@ def cost_unit(sizing: Sizing, cost: float) -> float:
 
 
 def slopes(function: Callable[[Array], Array], position: Array, free: Array) -> tuple[Array, Array]:
-    """Return a function's rows (r,) at a position, and their gradients (r, f) in the free variables."""
+    """Return a function's rows (r,) at a position, and their gradients (r, f) in `free`."""
     steps = np.where(position[free] + STEP > END, -STEP, STEP)
     moved = position + np.eye(len(position))[free] * steps[:, None]
     found = function(np.vstack([position, moved]))
@@ -111,7 +111,7 @@ class Optimiser:
         return found
 
     def _descend(self, start: Array, lower: Array, upper: Array, pull: float = 0) -> Design | None:
-        """Return the cheapest design within bounds, or else the safest, or None if none is allowed."""
+        """Return the cheapest design within bounds, or else the safest, if any is allowed."""
         start = np.clip(start, lower, upper)
         program = _Program(self.sizing, self.near(start), start, lower, upper, pull)
         best = first = program.design(start)

@@ -109,7 +109,7 @@ class Sketch:
         return np.max([self._own_excess(positions), *others], axis=0) + self.shift
 
     def doubts(self, position: Array) -> Array:
-        """Return how much the surrogate's error at each scenario (n,) adds to that of the excess."""
+        """Return how much the surrogate's error at each scenario (n,) adds to the excess's."""
         weights, masses = self.own.weights, np.zeros(SCENARIOS)
         sketches = (replace(self, optimism=each) for each in (0, OPTIMISM))
         median, hopeful = (each._distances(position[None])[0] for each in sketches)

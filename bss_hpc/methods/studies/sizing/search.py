@@ -20,7 +20,7 @@ from bss_hpc.methods.studies.sizing.optimiser import Design, Excess, Optimiser, 
 from bss_hpc.methods.studies.sizing.scenarios import OPTIMISM, Scenarios, Sketch, draw_scenarios
 from bss_hpc.surrogate.model import Surrogate
 
-# The optimiser aims so many accuracies below each target, so that a checked estimate seldom passes it.
+# The optimiser aims so many accuracies below each target, so that a trial seldom passes it.
 AIM_BELOW = 0.6
 SERVES = 0.4  # Scenarios serve the designs within this distance of their own, in each position.
 STALE_GROWTH = 1.25  # They are drawn again once the training set has grown by this factor.
@@ -148,7 +148,7 @@ class DesignSearch:
         self._sketches, self.hopeful._sketches = {}, {}
 
     def prepare(self, position: Array, reach: float = SERVES) -> bool:
-        """Draw scenarios at a position unless fresh ones are within reach. Return whether it did."""
+        """Draw scenarios at a position unless fresh ones are in reach. Return whether it did."""
         if nearest := self._nearest(position):
             growth = STALE_GROWTH if reach == SERVES else 1
             is_fresh = nearest[0].made_at * growth >= self.evaluations

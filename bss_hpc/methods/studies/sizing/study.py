@@ -54,7 +54,7 @@ TRIAL_ACCURACY = 0.95  # The rest of the accuracy is left for carrying a correct
 
 
 class SizingStudy(Thresholds):
-    """Gives the cheapest design whose probabilities have passed the checks of an `ordinary` study."""
+    """Gives the cheapest design that has passed the checks of an `ordinary` study."""
 
     def __init__(self, ordinary: Thresholds) -> None:
         self.ordinary = ordinary
@@ -285,6 +285,9 @@ class _Work:
             own.moves += 1
             self._resume_search()
             return Signal.AGAIN
+        if isinstance(plan, Request) and (limit := trial.section.limit) is not None:
+            stage = f"{plan.progress.stage} for {self.problem.event.limits[limit]}"
+            return replace(plan, progress=Progress(stage))  # Its estimate is not the event's.
         return plan
 
     def _target_of(self, trial: Trial) -> float | None:
