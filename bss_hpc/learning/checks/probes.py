@@ -103,13 +103,22 @@ def first_probes(view: GoalView) -> Array:
     return owed_probes(view, float(ndtr(-index)), WideProbes.MISSED_SHARE, WideProbes.POWER)[0]
 
 
+@dataclass(frozen=True)
+class Scatter:
+    """A normal law of the inputs. Its points are `centre + z @ root`, for standard normal z."""
+
+    centre: Array  # (r,): in the basis `Problem.seen`
+    root: Array  # (r, r): the symmetric square root of the covariance
+
+
 def owed_probes(
-    view: GoalView, probability: float, share: float, power: float
+    view: GoalView, probability: float, share: float, power: float, law: Scatter | None = None
 ) -> tuple[Array, float]:
     """Return the probes (k, d) that are needed for this power, and the power of the calls so far.
 
     The regions that are looked for have this `share` of the `probability`. Those along single
-    inputs and opposite the known modes are the likeliest, and every one of them is probed.
+    inputs and opposite the known modes are the likeliest, and every one of them is probed. The
+    probabilities are under the inputs' own law, unless another `law` is given.
     """
     problem, seen, dimension = view.problem, view.problem.seen, view.dimension
     beyond, count, rng = WideProbes.BEYOND, WideProbes.REGIONS, stream(problem.seed, "probes")
@@ -118,6 +127,18 @@ def owed_probes(
     length = wide_length(radius, dimension)
     random = unit_rows(rng.standard_normal((2 * count + WideProbes.CANDIDATES, dimension)))
     likely = _likely_directions(view)
+    if law:  # A flat-sided region is flat-sided in z too, so the probes are chosen as points z.
+        likely = unit_rows(likely @ law.root)
+
+    def placed(points: Array) -> Array:
+        return law.centre + points @ law.root if law else points
+
+    def scores(points: Array) -> Array:
+        return np.linalg.solve(law.root, (points - law.centre).T).T if law else points
+
+    def is_near(offsets: Array) -> Array:
+        is_in_ball = np.linalg.norm(offsets, axis=1) < length + beyond
+        return is_in_ball & (np.abs(offsets).max(axis=1) < radius + beyond / 2)
 
     def is_outside_event(points: Array) -> Array:
         """Return which points can show a new region. A call in the known event cannot."""
@@ -131,7 +152,7 @@ def owed_probes(
     if dimension > MANY_INPUTS:  # A region's typical point is then far from its nearest one.
         across = rng.standard_normal(normals.shape)
         places += across - normals * np.sum(across * normals, axis=1, keepdims=True)
-    is_region = is_outside_event(places)
+    is_region = is_outside_event(placed(places))
     normals, kinds = (
         normals[is_region],
         np.repeat([0, 1, 2], [len(likely), count, count])[is_region],
@@ -143,9 +164,10 @@ def owed_probes(
 
     # A call much farther out would lie in the same half-spaces, but not in a bounded region.
     made = np.vstack([view.made, view.training.safe_elsewhere(problem)]) @ seen
-    is_near = np.linalg.norm(made, axis=1) < length + beyond
-    is_near &= np.abs(made).max(axis=1) < radius + beyond / 2
-    missed = ~(made[is_near & is_outside_event(made)] @ normals.T > index).any(axis=0)
+    made = made[is_near(made - placed(np.zeros(dimension))) & is_outside_event(made)]
+    holds = scores(made) @ normals.T > index
+    holds[:, is_likely] &= is_near(scores(made))[:, None]
+    missed = ~holds.any(axis=0)
     power_so_far, allowed = 1 - float(missed[measures].mean()), 1 - power
     if 1 - power_so_far <= (1 + WideProbes.SLACK) * allowed:
         missed &= is_likely
@@ -155,9 +177,11 @@ def owed_probes(
     candidates = np.vstack([radius * likely, length * random[2 * count :]])
     if dimension == 1:  # The event may hide the far point, and there is no way round it.
         candidates = np.vstack([candidates, (index + beyond / 20) * likely])
-    candidates = problem.within_reach(np.clip(candidates, -radius, radius))
+    candidates = problem.within_reach(placed(np.clip(candidates, -radius, radius)))
     candidates = candidates[is_outside_event(candidates)]
-    lies_in = (candidates @ normals.T > index).astype(np.float32)
+    lies_in = (scores(candidates) @ normals.T > index).astype(np.float32)
+    if law:  # A candidate that was pulled within reach may now be far from a narrow law.
+        lies_in[np.ix_(~is_near(scores(candidates)), is_likely)] = 0
     missed &= lies_in.any(axis=0)
     worth = np.choose(kinds, [count / len(likely), 1, 1 / count]).astype(np.float32)
     chosen: list[int] = []
