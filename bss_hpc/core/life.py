@@ -17,6 +17,8 @@ from bss_hpc.core.event import Event, Inputs
 
 LEAST_LOG_LIKELIHOOD = -700.0  # It stands for a likelihood of 0, and its exponential is finite.
 FARTHEST_SCORE = 37.0  # A value on the edge of its range gets this normal score.
+# Under `calls = "step"` every time gets a call, or so many evenly spaced ones if there are more.
+MOST_VISITS = 100
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,12 @@ class Life:
         space = self.history_space or self.event.space
         assert space is not None
         return space
+
+    @property
+    def time_column(self) -> int:
+        """Return the coordinate of a call's point that gives its time, under `calls = "step"`."""
+        assert self.event.space is not None and self.name is not None
+        return int(np.abs(self.event.space.basis([self.name])).argmax())
 
     def call_points(self, points: Array) -> Array:
         """Return the points of the calls that make n histories, one time after another."""

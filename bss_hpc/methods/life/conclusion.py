@@ -69,6 +69,9 @@ def conclude_life(
     is_sound, figures = status_of(search.findings) == "converged", search.figures
     if not life.is_plain:  # What the search found explains another event.
         figures = replace(figures, event=None, limits=None, design_points=())
+    elif figures.limits:  # The time of a limit's largest margin is not the time when it fails.
+        limits = replace(figures.limits, elements=0 * figures.limits.elements)
+        figures = replace(figures, limits=limits)
     if curve is None or not curve.tally.sums[WEIGHTED].any():
         figures = replace(figures, estimate=math.nan, interval=(0.0, 1.0), cov=math.inf)
         return Conclusion(
@@ -109,8 +112,8 @@ def conclude_life(
         life=own,
     )
     if figures.event is None and len(tally.failures):
-        event, limits = _of_failures(problem, curve)
-        figures = replace(figures, event=event, limits=limits)
+        event, of_limits = _of_failures(problem, curve)
+        figures = replace(figures, event=event, limits=of_limits)
     return Conclusion(consistent_with_whole(figures, problem.event.gate), findings)
 
 
@@ -161,7 +164,7 @@ def _of_failures(problem: Problem, curve: LifeCurve) -> tuple[Sample, LimitFigur
     lower, upper = np.where(
         hits < LEAST_HITS, [0 * bound, bound], [lower, np.minimum(upper, bound)]
     )
-    elements = (failures.times.T + 1) * int(life.name is not None)
+    elements = np.zeros(failures.margins.T.shape, dtype=int)
     own = Tail(np.zeros(len(sums)), estimates, lower, upper)
     return sample, LimitFigures(own, failures.margins.T > 0, elements)
 

@@ -19,7 +19,6 @@ class HistoryDraws:
     weights: Array  # (n,)
     first: Array  # (n,): the index of the first time of failure, or T
     margins: Array  # (n, J): each limit's largest margin
-    times: Array  # (n, J): the index of the time at which each limit has that margin
 
     @classmethod
     def of(cls, points: Array, weights: Array, histories: Histories) -> "HistoryDraws":
@@ -27,7 +26,7 @@ class HistoryDraws:
         rows = np.flatnonzero((weights > 0) & histories.is_known)
         margins = histories.margins[:, :, rows]
         first = histories.first_failure[rows]
-        return cls(points[rows], weights[rows], first, margins.max(1).T, margins.argmax(1).T)
+        return cls(points[rows], weights[rows], first, margins.max(1).T)
 
     def __len__(self) -> int:
         return len(self.weights)

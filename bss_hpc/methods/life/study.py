@@ -13,7 +13,6 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Progress
-from bss_hpc.core.life import Life
 from bss_hpc.core.problem import DEFAULT_ACCURACY, Problem
 from bss_hpc.core.streams import stream
 from bss_hpc.integration.sample import ExcursionSample
@@ -27,7 +26,6 @@ from bss_hpc.learning.checks.check import (
     Review,
 )
 from bss_hpc.learning.checks.failed_calls import FailedCallRegion
-from bss_hpc.learning.checks.probes import WideProbes, owed_probes
 from bss_hpc.learning.correcting import MOST_SURPRISE
 from bss_hpc.learning.planner import Planner
 from bss_hpc.learning.plans import Plan, Request, Signal
@@ -35,12 +33,12 @@ from bss_hpc.learning.state import LearnerState
 from bss_hpc.learning.views import GoalView, Round
 from bss_hpc.methods.life.aims import FoundAim
 from bss_hpc.methods.life.conclusion import LifeCurve, conclude_life
+from bss_hpc.methods.life.hidden import review_hidden_modes
 from bss_hpc.methods.life.learnt import find_aims, predicted
 from bss_hpc.methods.life.paths import PathErrors, path_errors
 from bss_hpc.methods.life.proposal import HistoryProposal
 from bss_hpc.methods.life.tally import (
     CUMULATIVE,
-    EVIDENCE,
     HAZARD,
     PRIOR,
     HistoryTally,
@@ -62,11 +60,12 @@ LAST_FIT_ROUNDS = 2  # The last refit has the draws of so many rounds.
 MODEL_SHARE = 0.8  # The surrogate may have this share of a figure's allowed error.
 SAMPLING_SHARES = (0.3, 0.6)  # The sampling has what is left, within these bounds.
 UNSEEN_SHARE = 0.25  # This share of the accuracy stands for what no call has met.
-STALE_GROWTH = 1.3  # The aims are sought again when the training set has grown by this factor.
+# The aims are sought again when the training set has grown by this factor, and before the last check.
+STALE_GROWTH = 2.0
+# Under `calls = "step"` an integration predicts every time by itself, which is slow. So a round of
+# refinement adds at least this share of the calls so far.
+STEPPED_GROWTH = 0.15
 CONFIRMATIONS = 4
-# The probes of failure after the evidence go no farther than for an event this many times rarer.
-# Many measurements make every history unlikely, but they do not move the failures outwards.
-DEEPEST_PROBES = 1e-3
 MOST_RETURNS = 3  # The run learns again so often if a correction contradicts the surrogate.
 
 
@@ -146,28 +145,44 @@ class _LifePlanner(Planner):
             return view, NeedsPending()
         work = _Integration(self.problem, view.surrogate, own, view.stream("figures"))
         errors = work.errors(view.evaluations)
-        if work.tally.failures.weights.any():
-            if (needs := self._needs(work, errors, view)) is not None:
-                return view, needs
-            if own.found_at < view.evaluations - CONFIRMATIONS:
-                work.search(view.evaluations)
+        needs = self._needs(work, errors, view)
+        if needs is None and own.found_at < view.evaluations - len(own.confirming):
+            work.search(view.evaluations)  # The latest calls may have shown a new mode.
+            errors = work.errors(view.evaluations)
+            needs = self._needs(work, errors, view)
+        if (needs := needs or self._confirmations(work, errors, view)) is not None:
+            return view, needs
         own.curve = work.measure(errors)
         self.state.goal.passed += work.shown()
         return view, review
 
     def _needs(self, work: "_Integration", errors: PathErrors, view: GoalView) -> Review | None:
-        """Return the calls that the figures still need, if there are any."""
+        """Return the calls that the figures need before they can be confirmed, if they need any."""
         own: LifeState = self.state.study
         life, figures = work.life, work.tally.figures
+        if not work.tally.failures.weights.any():
+            return None
         allowed = allowed_errors(life, figures, view.accuracy)
         is_rough = (errors.relative * figures > MODEL_SHARE * allowed)[[CUMULATIVE, HAZARD]].any()
         if is_rough:
             own.confirming = []
             if not errors.masses.any():
                 return NeedsRefinement()
-            return NeedsCalls(Purpose.REFINEMENT, _most_telling(view, errors, view.size or 1))
-        if len(probes := _owed_probes(life, figures, view)):
-            return NeedsCalls(Purpose.PROBE, probes)
+            count = round(STEPPED_GROWTH * view.evaluations) if life.is_stepped else 0
+            count = max(min(count + -count % view.batch, view.calls_left), view.size, 1)
+            return NeedsCalls(Purpose.REFINEMENT, _most_telling(view, errors, count))
+        needs = review_hidden_modes(life, work.tally, view)
+        if isinstance(needs, NeedsCalls) and needs.explores_mode:
+            own.confirming = []
+        return needs
+
+    def _confirmations(
+        self, work: "_Integration", errors: PathErrors, view: GoalView
+    ) -> Review | None:
+        """Return fresh calls where the figures arise, unless the latest ones went as predicted."""
+        own: LifeState = self.state.study
+        if not work.tally.failures.weights.any():
+            return None
         ended = {each.number for each in view.training.origins}.issuperset(own.confirming)
         surprise = self.state.responses.surprise(len(own.confirming))
         if own.confirming and ended and surprise <= MOST_SURPRISE:
@@ -199,15 +214,6 @@ class _AllResponses:
         pairs = zip(self.surrogate.responses, self.surrogate.posteriors, strict=True)
         project = self.surrogate.project
         return np.mean([own.correlation(project(each, points), observed) for each, own in pairs], 0)
-
-
-def _owed_probes(life: Life, figures: Array, view: GoalView) -> Array:
-    """Return the probes (k, d) for a missed region that would matter at the rarest needed time."""
-    rarest = float(figures[CUMULATIVE, needed_times(life, figures)].min())
-    evidence = min(max(float(figures[EVIDENCE, -1]), DEEPEST_PROBES), 1.0)
-    probes = WideProbes.of(view.notes)
-    power = probes.POWER_IF_SURPRISED if probes.is_surprised else probes.POWER
-    return owed_probes(view, rarest * evidence, probes.MISSED_SHARE, power)[0]
 
 
 class _Integration:
