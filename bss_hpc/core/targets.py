@@ -11,6 +11,7 @@ from bss_hpc.core.gates import fold
 from bss_hpc.core.spelling import quote
 
 LARGEST_MARGIN = 1e150  # replaces an infinite margin; its square is still finite
+MISFIT = "The simulator ran, but [limits] or [given] does not fit its outputs, so check those: "
 
 
 def is_bare(event: Event) -> bool:
@@ -43,7 +44,7 @@ def targets_of(
     try:
         targets = event.scores(given, count).T
     except ValueError as error:
-        return targets, dict.fromkeys(range(count), str(error))
+        return targets, dict.fromkeys(range(count), f"{MISFIT if event.watched else ''}{error}")
     if event.limits:
         np.clip(targets, -LARGEST_MARGIN, LARGEST_MARGIN, out=targets)
     faults = {}
@@ -52,6 +53,11 @@ def targets_of(
             faults[row] = _fault(event, int(finite[row].argmin()))
             targets[row] = np.nan
     return targets, faults
+
+
+def ways_past_errors(event: Event) -> str:
+    """Return the values of `on_error` that let a run go on. [time] and [given] allow only one."""
+    return '"skip"' if event.watched else '"event" or "skip"'
 
 
 def _fault(event: Event, place: int) -> str:

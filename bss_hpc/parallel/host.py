@@ -22,7 +22,7 @@ from bss_hpc.core.calls import ERRORS_KEPT, Call, CallCount, abridged, count_num
 from bss_hpc.core.errors import SimulatorError
 from bss_hpc.core.event import OUTPUT, Outputs
 from bss_hpc.core.stopping import Paused, Stop
-from bss_hpc.core.targets import is_bare, is_bare_call, quantity_of, targets_of
+from bss_hpc.core.targets import is_bare, is_bare_call, quantity_of, targets_of, ways_past_errors
 from bss_hpc.core.witnesses import KEPT, Witnesses, figure_columns, join, most_telling
 from bss_hpc.parallel.orders import HostedSimulator, Keep, Order, Reply
 from bss_hpc.parallel.replay import Replay, key_of
@@ -240,9 +240,15 @@ class Host:
         """Count failed calls, keep the `first` as examples, and raise if the job stops at one."""
         self._tally.add(CallCount(0, count, [replace(call, outputs=None) for call in first]))
         if first and self._model.stop_at_error:
+            call, model = first[0], self._model
+            if model.space is not None:  # A constant list, such as the times, would bury the cause.
+                random, inputs = set(model.space.random_names), call.inputs.items()
+                call = replace(
+                    call, inputs={k: v for k, v in inputs if k in random or "[" not in k}
+                )
             raise SimulatorError(
-                f"{first[0].describe()}\nThe finished calls are kept. To go on past failed "
-                'ones, set on_error = "event" or "skip" under [simulator].'
+                f"{call.describe()}\nThe finished calls are kept. To go on past failed "
+                f"ones, set on_error = {ways_past_errors(model.event)} under [simulator]."
             )
 
     def _evaluate(self, values: Array, stop: bool) -> Evaluation:

@@ -21,6 +21,7 @@ from bss_hpc.core.errors import JobError, SimulatorError
 from bss_hpc.core.layout import element_names
 from bss_hpc.core.spelling import listed
 from bss_hpc.core.stopping import UNTOLD, Stop
+from bss_hpc.core.targets import ways_past_errors
 from bss_hpc.job import Job
 from bss_hpc.job.coarse import COARSE_COLUMN
 from bss_hpc.methods.contract import Adopter
@@ -93,7 +94,7 @@ def tell(folder: Path, table: Any, log: Log) -> tuple[int, list[int]]:
         raise SimulatorError(
             f"{failed[0].describe()}\nThe other rows are kept. Tell an output for id "
             f"{listed([str(call.id) for call in failed])}; or to go on past failed calls, set "
-            'on_error = "event" or "skip" under [simulator], and ask again.'
+            f"on_error = {ways_past_errors(setup.job.event)} under [simulator], and ask again."
         )
     return len(calls), still_open
 
