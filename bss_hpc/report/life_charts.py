@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from bss_hpc.core.arrays import Array
 from bss_hpc.report.charts import BLUE, GREY, INK, ORANGE, Chart, chart, new_axes, scale, short
 from bss_hpc.report.progress_charts import BAND
-from bss_hpc.results.life_words import Data, moved_inputs
+from bss_hpc.results.life_words import Data, moved_inputs, moved_row
 
 MOST_INPUTS = 12
 
@@ -20,18 +20,26 @@ def over_time(result: Data) -> Chart | None:
     has_evidence = "prior" in result
     heights = _curve(left, time, "cumulative", "given the evidence" if has_evidence else "estimate")
     if has_evidence:
-        values, priors, *_ = _columns(time, "prior")
-        left.plot(values, priors, color=GREY, label="without it")
+        values, priors, lower, upper, _ = _columns(time, "prior")
+        left.fill_between(values, lower, upper, **BAND | {"color": GREY})
+        left.plot(values, priors, color=GREY, linestyle=":", label="without it")
         heights = np.r_[heights, priors]
     panels = {"target": (left, heights), "hazard_target": (right, _curve(right, time, "hazard"))}
+    times = np.array([row["value"] for row in time["rows"]])
+    survived = [row["value"] for row in time["rows"] if not row["cumulative_interval"][1]]
     for key, (axes, own) in panels.items():
+        if survived:
+            label = "survived" if axes is left else None
+            axes.axvspan(times[0], survived[-1], color=GREY, alpha=0.12, linewidth=0, label=label)
         if target := time.get(key):
             axes.axhline(target, color=INK, linestyle="--", linewidth=0.8)
         if time["service_life"] is not None:
             axes.axvline(time["service_life"], color=ORANGE, linewidth=1)
-        scale(axes, "x", np.array([row["value"] for row in time["rows"]]))
+        scale(axes, "x", times)
         scale(axes, "y", np.r_[own, target or np.nan], log=True)
-        axes.set(xlabel=short(time["name"]))
+        axes.set(xlabel=short(time["name"]), xlim=(times[0], times[-1]))
+    if any(row["cumulative_interval"][0] and not row["accurate"] for row in time["rows"]):
+        left.plot([], color=BLUE, linestyle=":", label="unchecked")
     if "outlasts" in time:
         left.plot([], color=INK, linestyle="--", linewidth=0.8, label="target")
     if time["service_life"] is not None:
@@ -76,8 +84,11 @@ def moved(result: Data) -> Chart | None:
     axes.set(ylim=(len(rows) - 0.5, -0.5))
     axes.set(xlabel="distance from the mean before the evidence, in standard deviations")
     axes.yaxis.grid(False)
+    means = [f"{row[1]} → {row[2]}" for row in map(moved_row, rows)]
+    axes.secondary_yaxis("right").set_ticks(places, means)
     caption = (
         "Each input's mean, with one standard deviation on either side, before and after the "
-        "evidence. A list is shown by the element that moved most."
+        "evidence. The two means are on the right. A list is shown by the element that moved most, "
+        "or by its average if none moved clearly."
     )
     return chart(axes, caption)

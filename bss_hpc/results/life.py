@@ -86,8 +86,13 @@ def _moments(life: Life, posterior: Sample) -> list[dict[str, Any]]:
 def beside_evidence(life: Life, figures: LifeFigures, failures: Sample) -> Sample:
     """Return the failures in units of the inputs' scatter after the evidence.
 
-    An input that the evidence has moved is then important only if failure moves it further.
+    An input that the evidence has moved is then important only if failure moves it further. The
+    time is no cause of failure, so a call's time is drawn afresh.
     """
+    if life.is_stepped:
+        points = failures.points.copy()
+        points[:, life.time_column] = stream(0, "times").standard_normal(len(points))
+        failures = replace(failures, points=points)
     if not life.is_conditional:
         return failures
     posterior = figures.posterior

@@ -33,7 +33,7 @@ def headline(result: Data) -> list[tuple[str, str, str]]:
     what = "probability" if "target" in time else "hazard"
     target = f"a {what} of {number(time.get('target') or time['hazard_target'], 10)}"
     if time["service_life"] is None:
-        value = f"at least {name} {last}" if time["outlasts"] else f"less than {name} {first}"
+        value = f"at least {name} {last}" if time["outlasts"] else f"ends before {name} {first}"
         return [("Service life", value, f"for {target}")]
     least, most = time["service_life_interval"]
     ends = f"{number(least, 10) if least is not None else f'under {first}'} to "
@@ -80,7 +80,8 @@ def evidence_rows(result: Data) -> list[tuple[str, str]]:
 def moved_inputs(result: Data) -> list[dict[str, Any]]:
     """Return the rows of `given.inputs`, with the input that the evidence moved most first.
 
-    A list is given by its element that moved most. Each row gains its `change`.
+    A list is given by its element that moved most, or by the average of its elements if even that
+    one may have moved by chance. Each row gains its `change`.
     """
     rows = []
     for row in result["given"]["inputs"]:
@@ -93,20 +94,26 @@ def moved_inputs(result: Data) -> list[dict[str, Any]]:
         )
         place = int(changes.argmax())
         name = f"{row['input']}[{place + 1}]" if isinstance(row["mean"], list) else row["input"]
-        rows.append(
-            {"input": name, "change": changes[place], **dict(zip(keys, own[:, place], strict=True))}
-        )
+        change, moments = changes[place], own[:, place]
+        if len(changes) > 1 and change <= LEAST_CHANGE:
+            name, change, moments = row["input"], 0.0, own.mean(axis=1)
+        rows.append({"input": name, "change": change, **dict(zip(keys, moments, strict=True))})
     return sorted(rows, key=lambda row: -row["change"])
+
+
+def moved_row(row: Data) -> list[str]:
+    """Return the cells of `MOVED_HEADER` for one row of `moved_inputs`."""
+    return [
+        row["input"],
+        *(number(row[key], digits_for(row[key], row["std"], 2)) for key in ("prior_mean", "mean")),
+        *(number(row[key], 2) for key in ("prior_std", "std")),
+    ]
 
 
 def moved_rows(result: Data, most: int) -> list[list[str]]:
     """Return table rows with the columns of `MOVED_HEADER`, for the inputs that moved most."""
     return [
-        [
-            row["input"],
-            *(number(row[k], digits_for(row[k], row["std"], 2)) for k in ("prior_mean", "mean")),
-            *(number(row[key], 2) for key in ("prior_std", "std")),
-        ]
+        moved_row(row)
         for place, row in enumerate(moved_inputs(result)[:most])
         if not place or row["change"] > LEAST_CHANGE
     ]
