@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from bss_hpc.core.life import MOST_VISITS
 from bss_hpc.core.spelling import listed
 from bss_hpc.job import Job
 from bss_hpc.methods import METHODS, answered_by
@@ -68,7 +69,9 @@ def left_open(job: Job, tables: Data, result: Data) -> Iterator[str]:
     if not all(row["accurate"] for row in result.get("design", {}).get("curve", [])):
         yield "A larger error at the points of the curve that are not marked as checked."
     if job.time and job.time.is_stepped and METHODS[_method(result)].surrogate:
-        yield "A failure mode that exists only at a few times, other than the first and the last."
+        yield "A failure mode that exists only at a few times, and far from the known failures."
+        if len(job.time.values) > MOST_VISITS:
+            yield f"Another behaviour at a single time: calls were aimed at only {MOST_VISITS} times."
     if result.get("probed_by") == "coarse":
         yield "A failure mode that the coarse model lacks. The job's same_modes says there is none."
     if job.given:

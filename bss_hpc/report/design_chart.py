@@ -64,6 +64,7 @@ class Scene:
     sign: float
     threshold: float | None
     surrogate: Surrogate | None
+    typical: Array | None = None  # under [time] or [given]: the failures' mean normal scores
 
     def column(self, values: Array, name: str) -> Array:
         return values[:, self.space.names.index(name)]
@@ -125,7 +126,7 @@ def design(
                 " A point near their medians owes its place in the sample to the other inputs."
             )
         if scene.surrogate is not None:
-            held = "at their medians"
+            held = "at their medians" if scene.typical is None else "at values typical of failure"
             if scene.modes:
                 held = f"at the point of mode {scene.modes[0]['number'] or 1}"
             other_modes = ", or another mode," if len(scene.modes) > 1 else ""
@@ -173,6 +174,9 @@ def _scene(
         table[:, -1] = np.heaviside(table[:, -1], 0)
     modes = result["failure_modes"][:MOST_MODES]
     numbered = [{**mode, "number": k if modes[1:] else None} for k, mode in enumerate(modes, 1)]
+    typical = None
+    if job.life and outcome and (event := outcome.event):
+        typical = np.average(space.to_scores(space.to_physical(event.points)), 0, event.weights)
     return Scene(
         job=record.job,
         space=space,
@@ -184,6 +188,7 @@ def _scene(
         sign=sign,
         threshold=threshold,
         surrogate=None if threshold is None else surrogate,
+        typical=typical,
     )
 
 
@@ -203,6 +208,8 @@ def _plane(axes: Axes, scene: Scene, names: list[str]) -> bool:
     places, held = [space.random_names.index(name) for name in names], np.zeros(space.dimension)
     if scene.modes:
         held = np.array([scene.modes[0]["sigmas"][name] for name in space.random_names])
+    elif scene.typical is not None:
+        held = scene.typical
     grid = np.tile(held, (GRID**2, 1))
     grid[:, places] = np.reshape(np.meshgrid(*scores), (2, -1)).T
     if space.dependence.conditionals:  # a conditional input's score depends on the other's value

@@ -7,6 +7,7 @@ The surrogate methods have none, so their forecast is the range that smooth outp
 import math
 from dataclasses import dataclass
 
+from bss_hpc.core.life import MOST_VISITS
 from bss_hpc.core.problem import DEFAULT_ACCURACY, MANY_INPUTS
 from bss_hpc.job import Job
 from bss_hpc.methods import METHODS, WALK_COSTS, importance_calls, walk_calls
@@ -14,6 +15,8 @@ from bss_hpc.methods import METHODS, WALK_COSTS, importance_calls, walk_calls
 USUAL_PROBABILITIES = (1e-3, 1e-9)
 START_SECONDS = 1.0
 SEARCH_SECONDS = 0.15  # the master's time to choose one call of a surrogate method
+# The master's time for each of the times of [time], in an easy case and in a hard one.
+TIME_SECONDS = {"history": (0.1, 0.8), "step": (0.4, 4.0)}
 MOVE_SECONDS = 1e-7  # a sampling method's time to propose a point, for each input
 
 
@@ -35,6 +38,8 @@ def forecast(job: Job, call_seconds: float, workers: int) -> tuple[Cost, Cost]:
             calls = min(wanted, method.max_calls)
             rounds = math.ceil(calls / batch) * math.ceil(batch / workers)
             seconds = rounds * call_seconds + calls * SEARCH_SECONDS / math.sqrt(batch)
+            if job.time:
+                seconds += len(job.time.values) * TIME_SECONDS[job.time.calls][hard]
         else:
             wanted = _sampling_calls(job, hard)
             calls = min(wanted, method.max_calls)
@@ -64,6 +69,8 @@ def _surrogate_calls(job: Job, batch: int, hard: bool) -> float:
         calls = 250.0 + 1.5 * dimension if hard else 70.0 + 0.5 * dimension
     calls *= (DEFAULT_ACCURACY / (method.accuracy or DEFAULT_ACCURACY)) ** 0.25
     calls *= 1 + 0.3 * max(len(job.estimate.thresholds) - 1, 0)
+    if job.time and job.time.is_stepped:  # Each time gets a call.
+        calls += min(len(job.time.values), MOST_VISITS)
     if job.design:  # the factors are measured on the benchmark of designs
         calls *= 1.7 if job.design.target else 2.7
     return calls + method.options.get("initial_design", 0) + (batch - 1) * (8 if hard else 2)

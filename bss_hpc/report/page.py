@@ -89,7 +89,10 @@ def _context(run: Snapshot) -> dict[str, Any]:
         "curve": change_charts.design_curve(record.job, result),
         "time": over_time(result),
         "evidence": moved(result),
-        "convergence": progress_charts.convergence(record, result),
+        # A surrogate gives the figures of [time] and [given] only once, at the end.
+        "convergence": None
+        if job.life and surrogate
+        else progress_charts.convergence(record, result),
         "tail": None if job.limits else progress_charts.tail(record, result),
         **{f"list {name}": each for name, each in list_charts(job, record.job, result).items()},
         "sensitivity": change_charts.sensitivity(result),

@@ -49,11 +49,10 @@ def explain(job: Job, outcome: Outcome, ids: KnownIds | None = None) -> dict[str
             return {"limits": _limits(job, outcome, None, ids)}
         event, sources = with_sources(sample)
         if job.life and outcome.life and (surrogate is None or not job.life.is_plain):
+            rows = _importance(beside_evidence(job.life, outcome.life, event), [], job.space)
             return {
                 "limits": _limits(job, outcome, sample.weights / sample.weights.sum(), ids),
-                "importance": _importance(
-                    beside_evidence(job.life, outcome.life, event), [], job.space
-                ),
+                "importance": [row for row in rows if row["input"] != job.life.name],
             }
         modes, found = [], [] if level is None else find_modes(event, level)
         for mode in found:

@@ -150,18 +150,13 @@ def limit_rows(result: Data, job: Data) -> list[list[str]]:
             own = f"at most {number(rounded_up(limit['interval'][1]))}", ""
         share = "" if limit["share"] is None else percent(limit["share"])
         text = limit_text(job["limits"], limit["name"])
-        rows.append([limit["name"], text, share, *own, _governing(limit, job.get("time"))])
+        rows.append([limit["name"], text, share, *own, _governing(limit)])
     return rows
 
 
-def _governing(limit: Data, time: Data | None) -> str:
+def _governing(limit: Data) -> str:
     """Return the places that govern a limit on a list, by their ids where those are known."""
-    if time:
-        rows = limit.get("elements", [])
-        places = [
-            (f"{time['name']} {time['values'][r['element'] - 1]:g}", r["share"]) for r in rows
-        ]
-    elif "ids" in limit:
+    if "ids" in limit:
         places = [(id_text(limit["id_kind"], row["id"]), row["share"]) for row in limit["ids"]]
     else:
         places = [(f"element {row['element']}", row["share"]) for row in limit.get("elements", [])]
