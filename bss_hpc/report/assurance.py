@@ -71,7 +71,7 @@ def left_open(job: Job, tables: Data, result: Data) -> Iterator[str]:
     if job.time and job.time.is_stepped and METHODS[_method(result)].surrogate:
         yield "A failure mode that exists only at a few times, and far from the known failures."
         if len(job.time.values) > MOST_VISITS:
-            yield f"Another behaviour at a single time: calls were aimed at only {MOST_VISITS} times."
+            yield f"A time unlike its neighbours. Only {MOST_VISITS} of the times were tested."
     if result.get("probed_by") == "coarse":
         yield "A failure mode that the coarse model lacks. The job's same_modes says there is none."
     if job.given:

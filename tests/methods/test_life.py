@@ -60,7 +60,8 @@ def test_every_year_is_right_given_survival_and_a_measurement(calls, name):
     moved = result.given["inputs"][0]
     assert_within([moved["mean"], moved["std"]], [mean, std], 0.05 * std)
     assert result.time["service_life"] == YEARS[2:][cumulative <= 2e-4][-1]
-    assert not result.warnings
+    assert not result.warnings and "governed by" not in str(result)
+    assert "year" not in [row["input"] for row in result.importance]
 
 
 def test_the_surrogate_has_no_dimension_for_a_yearly_load():
@@ -102,6 +103,37 @@ def test_evidence_that_the_model_makes_unlikely_gets_a_warning():
     result = bss_hpc.run(measured_job(-1.0), progress=False)
     assert_near(result, norm.cdf(0))  # The capacity's mean after the test is 0.
     assert ["very unlikely" in text for text in result.warnings] == [True]
+
+
+@pytest.mark.parametrize(
+    "hidden",
+    ["b - 4.8", pytest.param("min(b - 4.8, 3 * (1.2 - abs(a + 1)))", marks=pytest.mark.long)],
+)
+def test_a_hidden_mode_is_found_where_the_evidence_leaves_no_other(hidden):
+    job = bss_hpc.Job(
+        inputs=dict.fromkeys("abc", NORMAL),
+        simulator={"formula": f"reading = a\nstress = max(a + 0.5 * c - 2.5, 4 * ({hidden}))"},
+        limits={"broken": "stress > 0"},
+        given={"gauge": {"measured": "reading", "value": -1, "std": 0.2}},
+        method={"seed": 1},
+    )
+    assert_near(bss_hpc.run(job, progress=False), norm.sf(4.8))  # The other mode has 6e-11.
+
+
+@pytest.mark.long
+def test_a_stepped_job_finds_the_one_year_that_differs():
+    years = np.arange(1, 17)
+    formula = "capacity = 5 + 0.5 * a - 0.02 * year - 1.5 * (abs(year - 11) < 0.5)"
+    job = ageing("step", values=years.tolist()).replace(simulator={"formula": formula})
+    capacities = 5 + 0.5 * NODES - (0.02 * years + 1.5 * (years == 11))[:, None]
+    assert_near(bss_hpc.run(job, progress=False), 1 - norm.cdf(capacities).prod(axis=0) @ MASSES)
+
+
+def test_evidence_that_does_not_fit_the_outputs_is_blamed_on_the_job():
+    job = ageing(given={"gauge": GAUGE["gauge"] | {"measured": "capacity"}})
+    with pytest.raises(bss_hpc.SimulatorError, match="does not fit its outputs") as caught:
+        bss_hpc.run(job, progress=False)
+    assert "year[1]" not in str(caught.value) and '"event"' not in str(caught.value)
 
 
 @pytest.mark.parametrize("proof", ["a**2 < -1", "capacity > b + 1"])

@@ -1,9 +1,9 @@
 """The study under [time] or [given], for the surrogate methods.
 
 Its one goal is failure at any time, before the evidence. Once that goal's checks have passed, three
-more must pass on the same surrogate: every figure's error must be small enough, the probes must
-reach as far as the rarest figure needs, and fresh calls must go as predicted where the figures
-arise.
+more must pass on the same surrogate: every figure's error must be small enough, the search for
+hidden modes must reach as far as the rarest figure needs, and fresh calls must go as predicted
+where the figures arise.
 """
 
 import math
@@ -60,7 +60,7 @@ LAST_FIT_ROUNDS = 2  # The last refit has the draws of so many rounds.
 MODEL_SHARE = 0.8  # The surrogate may have this share of a figure's allowed error.
 SAMPLING_SHARES = (0.3, 0.6)  # The sampling has what is left, within these bounds.
 UNSEEN_SHARE = 0.25  # This share of the accuracy stands for what no call has met.
-# The aims are sought again when the training set has grown by this factor, and before the last check.
+# The aims are sought again when the training set has grown by this factor, and at the end.
 STALE_GROWTH = 2.0
 # Under `calls = "step"` an integration predicts every time by itself, which is slow. So a round of
 # refinement adds at least this share of the calls so far.
