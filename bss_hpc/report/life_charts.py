@@ -20,7 +20,10 @@ def over_time(result: Data) -> Chart | None:
     has_evidence = "prior" in result
     heights = _curve(left, time, "cumulative", "given the evidence" if has_evidence else "estimate")
     if has_evidence:
-        values, priors, lower, upper, _ = _columns(time, "prior")
+        columns = _columns(time, "prior")
+        # The curve starts after its last gap, since a lone point could not be seen.
+        is_early = np.logical_or.accumulate(np.isnan(columns[1])[::-1])[::-1]
+        values, priors, lower, upper, _ = columns[:, ~is_early]
         left.fill_between(values, lower, upper, **BAND | {"color": GREY})
         left.plot(values, priors, color=GREY, linestyle=":", label="without it")
         heights = np.r_[heights, priors]

@@ -245,7 +245,9 @@ def _of_inaccurate(problem: Problem, times: Array, curve: LifeCurve, hidden: flo
             f" and {len(times) - 1} more" if times[1:].size else ""
         )
     cause = "the importance sample of the histories did not settle"
-    if not curve.tally.failures.weights.any():
+    if effective_size(curve.tally.posterior.weights) < LEAST_HITS:
+        cause = "too few of the histories that were drawn agree with the evidence"
+    elif not curve.tally.failures.weights.any():
         cause = "no failure was found that agrees with the evidence. That may rule failure out"
     elif hidden > problem.target * curve.tally.figures[CUMULATIVE, -1] * 1e-3:
         cause = "calls fail on inputs that may matter there. Mend the simulator"

@@ -13,6 +13,7 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Progress
+from bss_hpc.core.gates import fold
 from bss_hpc.core.problem import DEFAULT_ACCURACY, Problem
 from bss_hpc.core.streams import stream
 from bss_hpc.integration.sample import ExcursionSample
@@ -146,8 +147,8 @@ class _LifePlanner(Planner):
         work = _Integration(self.problem, view.surrogate, own, view.stream("figures"))
         errors = work.errors(view.evaluations)
         needs = self._needs(work, errors, view)
-        if needs is None and own.found_at < view.evaluations - len(own.confirming):
-            work.search(view.evaluations)  # The latest calls may have shown a new mode.
+        if needs is None and _telling_calls(view, own.found_at) > len(own.confirming):
+            work.search(view.evaluations)
             errors = work.errors(view.evaluations)
             needs = self._needs(work, errors, view)
         if (needs := needs or self._confirmations(work, errors, view)) is not None:
@@ -190,6 +191,16 @@ class _LifePlanner(Planner):
         count = CONFIRMATIONS + -CONFIRMATIONS % view.batch
         own.confirming = [self.state.proposals.count + each for each in range(count)]
         return NeedsCalls(Purpose.CONFIRMATION, work.confirming_points(errors, count))
+
+
+def _telling_calls(view: GoalView, start: int) -> int:
+    """Return how many calls from this row on may have shown a new mode. A safe probe shows none."""
+    training = view.training
+    is_safe = fold(view.surrogate.gate, training.targets.T) <= view.threshold
+    return sum(
+        not (is_safe[row] and training.origins[row].purpose == Purpose.PROBE)
+        for row in range(start, len(training))
+    )
 
 
 def _most_telling(view: GoalView, errors: PathErrors, count: int) -> Array:
