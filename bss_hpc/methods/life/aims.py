@@ -19,6 +19,9 @@ from bss_hpc.methods.life.tally import least_needed
 
 # A sample of one event shows a part of it that has this share, so the next aim begins there.
 SHOWN_SHARE = 1 / 40
+# A cumulative probability holds every earlier failure. So the aims go on until the part that no
+# sample shows is at most this share of the least probability that needs the accuracy.
+UNSHOWN_SHARE = 0.05
 SURE_LOG_LIKELIHOOD = -1e-12  # A likelihood of 1 or more counts as this, whose score is finite.
 
 
@@ -86,5 +89,6 @@ def next_aim(life: Life, found: Sequence[FoundAim]) -> Aim | None:
     masses = np.bincount(latest.draws.first, latest.draws.weights, count + 1)
     shares = np.cumsum(masses)[: latest.aim.horizon] / masses.sum()
     horizon = int(np.sum(shares < SHOWN_SHARE))
-    is_needed = SHOWN_SHARE * latest.probability / evidence > least_needed(life, whole)
+    unshown = SHOWN_SHARE * latest.probability / evidence
+    is_needed = unshown > UNSHOWN_SHARE * least_needed(life, whole)
     return Aim(horizon, is_conditional) if is_needed and horizon > life.survived else None
