@@ -24,7 +24,7 @@ def over_time(result: Data) -> Chart | None:
         # The curve starts after its last gap, since a lone point could not be seen.
         is_early = np.logical_or.accumulate(np.isnan(columns[1])[::-1])[::-1]
         values, priors, lower, upper, _ = columns[:, ~is_early]
-        left.fill_between(values, lower, upper, **BAND | {"color": GREY})
+        left.fill_between(values, lower, upper, color=GREY, alpha=BAND["alpha"], linewidth=0)
         left.plot(values, priors, color=GREY, linestyle=":", label="without it")
         heights = np.r_[heights, priors]
     panels = {"target": (left, heights), "hazard_target": (right, _curve(right, time, "hazard"))}

@@ -128,7 +128,7 @@ class DeepFailures(UnexpectedFailures):
         """Return typical points behind a mode's plane, and the probability there, under a law."""
         seen = view.problem.seen
         normal = mode.normal @ seen
-        deviation = np.linalg.norm(slope := law.root @ normal)
+        deviation = float(np.linalg.norm(slope := law.root @ normal))
         slope, index = slope / deviation, (mode.index - normal @ law.centre) / deviation
         # In a direction that the evidence has narrowed, the plane is known no better than before.
         depth = max(index + self.DEPTH / min(deviation, 1), 0)
