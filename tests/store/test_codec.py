@@ -18,13 +18,18 @@ from bss_hpc.core.errors import BssHpcError, JobError
 from bss_hpc.core.estimates import Progress, Sample
 from bss_hpc.learning.checks import order
 from bss_hpc.learning.checks.check import kinds_of
+from bss_hpc.methods.coarse.driver import TwoModelState
 from bss_hpc.methods.free_model.history import HistoryState
 from bss_hpc.methods.handover import Handover
+from bss_hpc.methods.life.sampled import SampledLife
+from bss_hpc.methods.life.study import LifeState
 from bss_hpc.methods.studies.design.rows import CurveState
+from bss_hpc.methods.studies.sizing.state import SizingState
 from bss_hpc.methods.studies.tail_mean import TailState
 from bss_hpc.store import checkpoint, schema, seal
 from bss_hpc.store.codec import decode, encode
 from bss_hpc.store.record import Record
+from bss_hpc.surrogate.stacking import StackedResponse
 
 
 def round_trip(folder, state):
@@ -67,6 +72,9 @@ def test_arrays_keep_their_bits_and_their_order_in_memory(tmp_path, values):
     assert back.flags.f_contiguous == values.flags.f_contiguous
 
 
+STUDIES = CurveState, TailState, LifeState, SampledLife, SizingState
+
+
 def classes_in(hint, found):
     if is_dataclass(hint) and hint not in found:
         found.add(hint)
@@ -88,7 +96,7 @@ def test_the_schema_has_every_stored_class_with_its_very_fields():
         for kind in kinds_of(entries):
             for field in fields(kind):
                 classes_in(get_type_hints(kind)[field.name], stored)
-    for study_state in CurveState, TailState, Handover, HistoryState:
+    for study_state in *STUDIES, Handover, HistoryState, TwoModelState, StackedResponse:
         classes_in(study_state, stored)
     assert stored == {entry.kind for entry in schema.entries().values()}
     assert len(stored) == len(schema.entries())
