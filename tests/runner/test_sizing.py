@@ -121,10 +121,11 @@ def test_other_schedules_find_the_optimum(method):
 @pytest.mark.long
 def test_a_short_budget_is_owned_up_to_and_its_calls_are_kept(tmp_path):
     first = run(job_of(method={"max_calls": 14}), tmp_path / "run")
+    paid = first.evaluations["w"]
     assert first.status == "budget"
     second = run(job_of(), tmp_path / "run")
     assert_optimal(second, LEAST, of_bar)
-    assert np.array_equal(second.evaluations["w"][: first.calls], first.evaluations["w"])
+    assert np.array_equal(second.evaluations["w"][: len(paid)], paid)
     reusing = run(job_of(method={"evaluations": [str(tmp_path / "run")]}, minimize="2 * (w + h)"))
     assert_optimal(reusing, 2 * LEAST, of_bar)
     assert reusing.calls < second.calls
