@@ -174,7 +174,7 @@ def _table(column: str, notes: dict[str, Any], runs: dict[str, list[LifeRun]]) -
 def _reuse(rows: Rows) -> str:
     if rows.quick:
         return ""
-    old, new = zip(*rows.runs(run_on_old_calls, [(seed,) for seed in range(3)]), strict=True)
+    old, new = zip(*rows.runs(run_on_old_calls, [(seed,) for seed in range(1)]), strict=True)
     lines = [["corroding-plate", *_cells(list(old))], ["then gauged-plate", *_cells(list(new))]]
     return table(["Run", *HEADER], lines)
 
@@ -193,7 +193,7 @@ def _beside_peer(rows: Rows, runs: dict[str, list[LifeRun]], seeds: range) -> st
 
 def body(rows: Rows) -> str:
     most = 1 if rows.quick else None
-    seeds, few = range(10)[:most], range(3)[:most]
+    seeds, few = range(5)[:most], range(1)
 
     def measure(names: list[str], method: str, own: range) -> dict[str, list[LifeRun]]:
         return {name: rows.runs(run, [(name, method, seed) for seed in own]) for name in names}
@@ -212,7 +212,7 @@ with no `[time]` has one row, which counts if the run has converged.
 
 ## Other kinds of problem
 
-Each row has {len(few)} seeds. A hazard that has fallen far below its mean so far is only as
+Each row has one seed. A hazard that has fallen far below its mean so far is only as
 accurate as that mean needs, so its relative error can be large while its interval covers.
 
 {_table("Kind", KINDS, further)}

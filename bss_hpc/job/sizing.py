@@ -188,7 +188,11 @@ def sizing_of(
 def check_sizing(sizing: Sizing, mistakes: Mistakes) -> None:
     """Add a mistake unless some design keeps the rules, and each such design has a cost."""
     if not len(sizing.allowed):
-        mistakes.add("design.constraints", "no design within the ranges keeps them all")
+        mistakes.add(
+            "design.constraints",
+            "no design was found within the ranges that keeps them all; if two of them make an "
+            "equation, vary one constant and work out the other under [derived]",
+        )
     elif not (is_finite := np.isfinite(sizing.evaluate(sizing.allowed)[0])).all():
         own = sizing.named(sizing.allowed[np.argmin(is_finite)])
         where = ", ".join(f"{name} = {value:.4g}" for name, value in own.items())

@@ -107,7 +107,9 @@ def _why_no_sampling(problem: Problem) -> str | None:
     """Return why the job cannot use any sampling method, as the end of a sentence."""
     if problem.is_external:
         return "they take thousands of calls, and so need a simulator that bss-hpc can start itself"
-    if problem.whole.sweep is not None:
+    if (sweep := problem.whole.sweep) and sweep.sizing:
+        return "they cannot search for a design"
+    if sweep:
         return "under [design] they make a whole run for each value, and cannot meet a target"
     if problem.noise == "remove":
         return "they cannot remove the noise of the output"

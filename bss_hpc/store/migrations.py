@@ -81,7 +81,7 @@ def _to_3(tag: str, fields: Fields) -> tuple[str, Fields]:
 ADDED_IN_4: dict[str, Fields] = {
     "Outcome": {"life": None, "coarse": None, "sizing": None},
     "CrossSection": {"limit": None},
-    "LearnerState": {"sizing": None},
+    "Learner": {"sizing": None},
     "Call": {"coarse": None},
     "Record": {"coarse_tally": NO_CALLS},
     "TrainingSet": {"coarse": [], "stand_ins": None},

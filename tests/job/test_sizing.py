@@ -43,7 +43,7 @@ def job_of(tables=None, **design):
         ({"minimize": "price"}, "uses no design variable"),
         ({"minimize": "sqrt(w - 3)"}, "it has no value at w = "),
         ({"constraints": ["w + h"]}, "is not one comparison"),
-        ({"constraints": ["w > 2 * h", "h > 3"]}, "no design within the ranges keeps them all"),
+        ({"constraints": ["w > 2 * h", "h > 3"]}, "within the ranges that keeps them all"),
         ({"target": {"yielding": 1e-3}}, "add one for other"),
         ({"target": {"yielding": 1e-3, "othr": 1e-3}}, "is not in .limits."),
         ({"target": {"yielding": 2, "other": 1e-3}}, "that of yielding"),

@@ -98,6 +98,15 @@ def test_each_limit_meets_its_own_target_with_parameters_as_variables():
 
 
 @pytest.mark.long
+def test_a_limit_with_no_scatter_holds_the_design_as_a_rule_would():
+    limits = {"breaks": "usage > 1", "slender": "h / w > 1.5"}
+    result = run(job_of({"limits": limits}, target=dict.fromkeys(limits, TARGET)))
+    w, h = result.design["values"].values()
+    assert result.status == "converged" and h / w <= 1.5 and of_bar(w, h) <= 1.15 * TARGET
+    assert w + h == pytest.approx(2.5 * (math.exp(0.5 * INDEX) / 2.25) ** (1 / 3), rel=0.01)
+
+
+@pytest.mark.long
 def test_another_optimum_of_the_same_cost_is_named():
     formula = "usage = exp(0.3 * a - 0.4 * b) / (h * (1 + w**2))"
     inputs = {"w": 1, "h": 3, "a": NORMAL, "b": NORMAL}

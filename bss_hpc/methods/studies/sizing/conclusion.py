@@ -1,5 +1,6 @@
 """The conclusion of a search for the cheapest design: that of its trials, with what holds it."""
 
+import math
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
@@ -48,7 +49,7 @@ def conclude_sizing(problem: Problem, state: LearnerState, at_design: Conclusion
     is_feasible = bool(np.all(targets.estimates <= levels * (1 + problem.target)))
     search.prepare(own.best)
     design = search.optimiser.design_at(own.best)
-    active = tuple(_restraints(search, design)) if is_feasible else ()
+    active = tuple(_restraints(search, design, targets)) if is_feasible else ()
     rivals = _rivals(search, design, own) if is_feasible else []
     sized = SizingFigures(
         section=own.section,
@@ -73,7 +74,7 @@ def _with_checked(limits: LimitFigures, targets: Tail) -> LimitFigures:
     return replace(limits, own=replace(targets, levels=limits.own.levels))
 
 
-def _restraints(search: DesignSearch, design: Design) -> Iterator[Restraint]:
+def _restraints(search: DesignSearch, design: Design, checked: Tail) -> Iterator[Restraint]:
     """Yield what holds the design, with the multipliers of the Karush-Kuhn-Tucker conditions."""
     sizing, position = search.sizing, design.position
     free = np.setdiff1d(np.arange(len(position)), list(sizing.catalogues))
@@ -81,10 +82,13 @@ def _restraints(search: DesignSearch, design: Design) -> Iterator[Restraint]:
     excesses = slopes(search.optimiser.near(position), position, free)[1]
     # Each has the gradient of what must not be below 0, and that number's derivative by its figure.
     held: list[tuple[Restraint, Array, float]] = []
-    for target, excess, gradient in zip(search.targets, design.excess, excesses, strict=True):
+    for place, (target, excess, gradient) in enumerate(
+        zip(search.targets, design.excess, excesses, strict=True)
+    ):
         if excess > -ACTIVE_EXCESS:
             name = "event" if target.limit is None else search.problem.event.limits[target.limit]
             rate = target.probability / norm.pdf(ndtri(target.probability))
+            rate *= checked.lower[place] > 0  # Otherwise the limit jumps, whatever its target is.
             held.append((Restraint("target", name, None, target.probability), -gradient, rate))
     for text, margin, spread, rule in zip(
         sizing.rules, margins, sizing.spreads[1:], rules, strict=True
@@ -144,11 +148,13 @@ def _findings(
     problem: Problem, own: SizingState, sized: SizingFigures, is_sound: bool
 ) -> Iterator[Finding]:
     if not sized.is_feasible and own.is_hopeless:
-        verb = "meets" if is_sound else "has been found that meets"
+        is_sure = math.isfinite(own.doubt)
+        advice = " Widen design.vary, or ease a constraint." if is_sound and is_sure else ""
+        verb = "meets" if is_sound and is_sure else "has been found that meets"
         yield Finding(
-            Severity.REMARK,
+            Severity.REMARK if is_sure else Severity.DOUBT,
             f"No design in the ranges {verb} the targets. The figures are for the safest one, "
-            f"{_named(sized.values)}. Widen design.vary, or ease a constraint.",
+            f"{_named(sized.values)}.{advice}",
         )
     elif not sized.is_feasible:
         yield Finding(
@@ -158,11 +164,12 @@ def _findings(
         )
     if own.doubt > NOTED_DOUBT or own.is_cut_short:
         gain = f"up to {own.doubt:.1%} cheaper" if sized.is_feasible else "safer"
-        gain = gain if np.isfinite(own.doubt) else "good enough"
+        gain = gain if math.isfinite(own.doubt) else "good enough"
         cause = "the budget was short" if own.is_cut_short else "the surrogate stayed unsure"
         yield Finding(
             Severity.REMARK,
-            f"The search ended early, since {cause}. A design that is {gain} may exist.",
+            f"The search ended early, since {cause}. A design that is {gain} may exist. "
+            "Narrower ranges are easier to search.",
         )
     for values, cost in sized.rivals:
         yield Finding(

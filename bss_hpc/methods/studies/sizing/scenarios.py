@@ -34,6 +34,9 @@ MOST_SHARE = 0.1  # No scenario weighs more than this share of the target.
 BLUR = 0.15  # Each scenario's step into the event is this wide, in deviations of the inputs.
 NEWTON_STEPS = 6
 LEAST_SLOPE = 0.3  # of the lower quartile of a margin's slopes
+# A limit with no scatter jumps from safe to failed. It gets this slope, and is kept clear of by so
+# many deviations.
+SURE_SLOPE, CLEARANCE = 0.005, 0.6
 CLASSIFIER_UNIT = 10.0  # So many deviations of the map of failed calls make one of the inputs.
 MODES_COV = 0.1  # A thorough search for further modes ends when they add a third of this.
 SAME_MODE = 0.15  # Two sets of scenarios whose excesses differ by less count as of one mode.
@@ -127,7 +130,8 @@ class Sketch:
         called = np.tile(self.section.lift(self.own.points), (len(positions), 1))
         called[:, self.section.axis] = np.repeat(positions, SCENARIOS, axis=0)
         levels = _levels_of(self.surrogate, called, self.optimism)
-        distances = levels / np.tile(self._slopes, len(positions))
+        slopes = np.tile(self._slopes, len(positions))
+        distances = levels / slopes + CLEARANCE * (slopes == SURE_SLOPE)
         return _joined(self.surrogate, called, distances, self.optimism).reshape(len(positions), -1)
 
     @cached_property
@@ -191,7 +195,7 @@ def _levels_of(surrogate: Surrogate, points: Array, optimism: float) -> Array:
 
 def _slopes(surrogate: Surrogate, points: Array, axes: Sequence[int]) -> Array:
     """Return the lengths (J, n) of the levels' gradients, leaving out these coordinates."""
-    found = np.ones((len(surrogate.event.targets), len(points)))
+    found = np.full((len(surrogate.event.targets), len(points)), SURE_SLOPE)
     for row in members(surrogate.gate):
         gradients = surrogate.gradient(points, np.full(len(points), row))
         lengths = np.linalg.norm(np.delete(gradients, list(axes), axis=1), axis=1)

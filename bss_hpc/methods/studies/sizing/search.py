@@ -24,6 +24,7 @@ from bss_hpc.surrogate.model import Surrogate
 AIM_BELOW = 0.6
 SERVES = 0.4  # Scenarios serve the designs within this distance of their own, in each position.
 STALE_GROWTH = 1.25  # They are drawn again once the training set has grown by this factor.
+MOST_SHIFT = 1.0  # in one calibration; a larger gap is a jump, which says little of other designs
 KEPT_DRAWS = 6
 CLOSE = 0.05  # A design for a trial needs scenarios this near, and of the latest surrogate.
 MOST_REDRAWS = 5  # in one descent
@@ -57,7 +58,8 @@ class DesignSearch:
         self.aims = [each.probability / (1 + AIM_BELOW * problem.target) for each in self.targets]
         knowledge.shifts = knowledge.shifts or [0.0] * len(self.targets)
         quiet = surrogate.without_noise()
-        self.surrogates = [
+        # A limit alone is quicker to predict, but has no map of the failed calls.
+        self.alone = [
             quiet if each.limit is None else quiet.alone(each.limit) for each in self.targets
         ]
         self.gated = [
@@ -118,8 +120,12 @@ class DesignSearch:
             return math.inf if is_rescue else (design.shortfall - other.shortfall) / EXCESS_UNIT
         return (design.cost - other.cost) / cost_unit(self.sizing, design.cost)
 
-    def telling_calls(self, hope: Design, count: int, pending: Array) -> Array:
-        """Return calls (count, d + k) that test a design which the surrogate's errors may allow."""
+    def telling_calls(self, best: Design, hope: Design, count: int, pending: Array) -> Array:
+        """Return calls (count, d + k) that test a design which the surrogate's errors may allow.
+
+        Only the first is at that design. The others of a batch lie round the way to the best one,
+        where the next such designs are likely to be.
+        """
         self.prepare(hope.position)
         place = int(np.argmax(self.optimiser.design_at(hope.position).excess))
         # The scenarios of the medians show best whether the design is to be ruled out.
@@ -132,7 +138,11 @@ class DesignSearch:
             masses = safe if safe.any() else masses
         rows = np.argsort(-masses)[: max(len(masses) // 2, count)]
         sample = ExcursionSample(points[rows], masses[rows], 0 * masses[rows], 1 + 0 * masses[rows])
-        return section.lift(choose(surrogate, sample, "timse", count, section.lower(pending)))
+        calls = section.lift(choose(surrogate, sample, "timse", count, section.lower(pending)))
+        way, shape = best.position - hope.position, (len(calls) - 1, len(hope.position))
+        scatter = max(np.abs(way).max() / 2, SERVES) * self.rng.standard_normal(shape)
+        calls[1:, section.axis] += np.outer(self.rng.random(shape[0]), way) + scatter
+        return calls
 
     def calibrate(self, position: Array, probabilities: Sequence[float | None]) -> None:
         """Make each target that is nearly met at a position agree with its checked probability."""
@@ -144,7 +154,7 @@ class DesignSearch:
                     ndtri(np.clip(probability, 1e-50, 1 - 1e-9)) - ndtri(self.aims[place])
                 )
                 if abs(excess[place]) < SERVES or excess[place] < -SERVES < known:
-                    shifts[place] += known - float(excess[place])
+                    shifts[place] += float(np.clip(known - excess[place], -MOST_SHIFT, MOST_SHIFT))
         self._sketches, self.hopeful._sketches = {}, {}
 
     def prepare(self, position: Array, reach: float = SERVES) -> bool:
@@ -176,7 +186,7 @@ class DesignSearch:
         if (key := id(nearest)) not in self._sketches:
             self._sketches[key] = [
                 Sketch(
-                    surrogate=(self.gated if self.gated[j].classifier else self.surrogates)[j],
+                    surrogate=(self.gated if self.gated[j].classifier else self.alone)[j],
                     section=self.section(own.position),
                     own=own,
                     optimism=self.optimism,
