@@ -134,7 +134,7 @@ class Entry:
 
     def load(self, eager: bool = False, has_coarse: bool = False) -> Any:
         """Return the function that makes a `contract.Method` from a problem and workers."""
-        driver = "handover:RoundsThenSampling" if self.surrogate else "limits:sampling_method"
+        driver = "drivers:surrogate_driver" if self.surrogate else "drivers:sampling_driver"
         driver = "coarse.driver:TwoModels" if has_coarse else "eager:Eager" if eager else driver
         return partial(_imported(driver), _imported(self.source))
 

@@ -161,7 +161,8 @@ def _inputs(job: Job, asked: list[AskedPoint]) -> dict[str, Array]:
         for name, value in job.coarse.inputs.items():
             columns[name] = np.where(is_coarse, value, columns[name])
         columns[COARSE_COLUMN] = is_coarse.astype(int)
-    return columns
+    seeds = {column for name in layout.seeds for column in layout.columns[layout.places[name]]}
+    return {name: own.astype(int) if name in seeds else own for name, own in columns.items()}
 
 
 def _call(setup: RunSetup, number: int, asked: AskedPoint, step: int, answer: Answer) -> Call:
