@@ -12,6 +12,7 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.event import Event
 from bss_hpc.gp.spec import Warp
+from bss_hpc.gp.starts import plain_kernel
 from bss_hpc.surrogate.response import Response
 
 # The coarse model is used if what it leaves unexplained spans less than this share of the outputs.
@@ -19,7 +20,8 @@ MOST_UNEXPLAINED = 0.4
 # A ratio is tried only if the coarse values keep this far from 0, as a share of their median.
 LEAST_DIVISOR = 0.05
 CHANGE_GAIN = 2.0  # A new choice discards a fitted process, so it must be this many times better.
-WARP_CALLS, WARP_CALLS_PER_INPUT = 10, 4  # On fewer calls, the difference's warp is kept linear.
+# The difference's hyperparameters are fitted only to this many calls, and this many for each input.
+FITTED_CALLS, FITTED_CALLS_PER_INPUT = 10, 4
 
 
 @dataclass(kw_only=True)
@@ -38,15 +40,19 @@ class StackedResponse(Response):
         return fine / coarse if self.is_ratio else fine - coarse
 
     def straighten(self) -> None:
-        """Make the warp linear, if it was fitted to few calls.
+        """Give the process the plain kernel and a linear warp, if it was fitted to few calls.
 
-        A few calls can be fitted by a steep warp, which predicts huge differences between them.
+        Some choice of hyperparameters nearly always fits a few calls by chance, and the process
+        then claims a small part of its true error. With fixed ones, the errors of its earlier
+        predictions remain a fair measure of the next.
         """
         assert self.spec is not None
-        count, dimension = self.spec.points.shape
-        if count < WARP_CALLS + WARP_CALLS_PER_INPUT * dimension and not self.spec.sites:
-            scale = 100 * float(np.ptp(self.spec.outputs)) or 1.0
-            self.spec = replace(self.spec, warp=Warp(anchor=self.spec.warp.anchor, scale=scale))
+        spec, (count, dimension) = self.spec, self.spec.points.shape
+        if count >= FITTED_CALLS + FITTED_CALLS_PER_INPUT * dimension or spec.sites:
+            return
+        warp = Warp(anchor=spec.warp.anchor, scale=100 * float(np.ptp(spec.outputs)) or 1.0)
+        kernel = spec.kernel if spec.is_noisy else plain_kernel(dimension)
+        self.spec = replace(spec, kernel=kernel, warp=warp)
 
 
 def base_of(event: Event, node: int, coarse: Sequence[Response]) -> tuple[Response, ...]:

@@ -66,7 +66,8 @@ class TwoModels:
         self.search, self.workers, self.stated = search, workers, problem.coarse
         self.problem = problem = replace(problem, coarse=None)
         # With a coarse model the first fine calls are the whole first design.
-        short = {"initial_design": routing.NEAR_CALLS + routing.FAR_CALLS, **problem.options}
+        first = min(routing.NEAR_CALLS + routing.FAR_CALLS, problem.max_calls)
+        short = {"initial_design": first, **problem.options}
         self._fine = {
             False: RoundsThenSampling(search, problem, workers),
             True: RoundsThenSampling(search, replace(problem, options=short), workers),
@@ -193,9 +194,8 @@ class TwoModels:
     def _first_points(self, state: TwoModelState) -> Array:
         if state.coarse is None or not state.coarse.responses.members:
             return np.empty((0, self.problem.dimension))
-        points = routing.first_fine_points(
-            self.problem, state.coarse, stream(self.problem.seed, "first fine")
-        )
+        rng = stream(self.problem.seed, "first fine")
+        points = routing.first_fine_points(self.problem, state.coarse, self.stated.same_modes, rng)
         return points[: max(self.problem.max_calls - self.workers.calls, 0)]
 
     def _make_first_fine_calls(self, state: TwoModelState) -> None:
@@ -243,8 +243,9 @@ class TwoModels:
         fine.responses.refit(self.problem, fine.training, fine.responses.threshold or 0.0)
         state.is_contradicted |= bool(UnexpectedFailures.of(fine.goal.notes).failures)
         may_count = self.stated.same_modes and not state.is_contradicted
-        counts = may_count and routing.models_agree(self.problem, fine)
-        fine.training.stand_ins = routing.stand_ins(state.coarse.training) if counts else None
+        fine.training.stand_ins = None
+        if may_count and routing.models_agree(self.problem, fine):
+            fine.training.stand_ins = routing.stand_ins(self.problem, fine, state.coarse.training)
 
     def _remarks(self, state: TwoModelState, is_used: bool, is_vouched: bool) -> list[str]:
         if state.coarse is None:

@@ -20,6 +20,9 @@ FAR_PURPOSES = (Purpose.PROBE, Purpose.FIRST_DESIGN, Purpose.EXPLORATION)
 # the error of the coarse surrogate too.
 JITTER = 0.3
 NEIGHBOURS = 3  # A coarse call that refines the surrogate has so many more round it.
+# A coarse call shows a further mode if it has gone this share of the way from the medians' output
+# to failure, and this much farther than any mode that fine calls have met accounts for.
+RISE = 0.3
 
 
 def surrogate_of(problem: Problem, state: LearnerState) -> Surrogate:
@@ -28,8 +31,13 @@ def surrogate_of(problem: Problem, state: LearnerState) -> Surrogate:
     return Surrogate.of(problem, state.training, responses.members, responses.threshold or 0.0)
 
 
-def first_fine_points(problem: Problem, coarse: LearnerState, rng: np.random.Generator) -> Array:
-    """Return the first fine calls (n, d), which show how the two models differ."""
+def first_fine_points(
+    problem: Problem, coarse: LearnerState, same_modes: bool, rng: np.random.Generator
+) -> Array:
+    """Return the first fine calls (n, d), which show how the two models differ.
+
+    If coarse calls are to count as probes, every mode that they show gets a fine call too.
+    """
     training, surrogate = coarse.training, surrogate_of(problem, coarse)
     good = np.flatnonzero(~training.failed)
     gaps = np.abs(fold(surrogate.gate, surrogate.in_levels(training.values)) - surrogate.level)
@@ -38,7 +46,51 @@ def first_fine_points(problem: Problem, coarse: LearnerState, rng: np.random.Gen
     count = NEAR_CALLS + FAR_CALLS
     near = _spread_out(training.points[nearest], NEAR_CALLS + -count % problem.batch, None, problem)
     near = _jittered(problem, near, rng)
-    return np.vstack([near, _spread_out(training.points[far], FAR_CALLS, near, problem)])
+    first = np.vstack([near, _spread_out(training.points[far], FAR_CALLS, near, problem)])
+    if not same_modes:
+        return first
+    points = training.points[good]
+    rises = _Rises(problem, surrogate, points, first)
+    for row in np.argsort(-rises.unexplained(), kind="stable"):
+        if rises.unexplained()[row] > RISE:
+            first = np.vstack([first, points[row]])
+            rises.explain(points[[row]])
+    return first
+
+
+class _Rises:
+    """Finds the coarse calls that come near to failure in a mode that no fine call has met.
+
+    A coarse mesh can understate a mode by so much that it never fails, while the fine one does. So
+    such a call is no evidence of safety. A fine call accounts for its tangent plane.
+    """
+
+    def __init__(self, problem: Problem, surrogate: Surrogate, points: Array, fine: Array) -> None:
+        self._surrogate, self._points = surrogate, points
+        medians = np.zeros_like(points)
+        if problem.sweep:
+            medians[:, problem.sweep.space.axis] = points[:, problem.sweep.space.axis]
+        self._usual = surrogate.mean(medians)
+        gaps = surrogate.level - self._usual
+        self._gaps = np.where(gaps > 0, gaps, np.inf)  # (J, n)
+        self._levels = surrogate.mean(points)
+        self._explained = np.full_like(self._levels, -np.inf)
+        self.explain(fine)
+
+    def explain(self, fine: Array) -> None:
+        """Take account of fine calls at the points (m, d)."""
+        for row, levels in enumerate(self._surrogate.mean(fine)):
+            slopes = self._surrogate.gradient(fine, np.full(len(fine), row))
+            planes = levels - np.sum(slopes * fine, axis=1) + self._points @ slopes.T
+            # A plane from a call that is far from failure says nothing of any mode.
+            rises = (levels - self._usual[row, :, None]) / self._gaps[row, :, None]
+            highest = np.where(rises > RISE, planes, -np.inf).max(axis=1)
+            self._explained[row] = np.maximum(self._explained[row], highest)
+
+    def unexplained(self) -> Array:
+        """Return the share (n,) of the way to failure that no fine call accounts for."""
+        rises = (self._levels - np.maximum(self._explained, self._usual)) / self._gaps
+        return rises.max(axis=0)
 
 
 def _spread_out(points: Array, count: int, chosen: Array | None, problem: Problem) -> Array:
@@ -119,6 +171,7 @@ def _deviations(surrogate: Surrogate, points: Array) -> Array:
     return widths / 2 * (surrogate.spreads if surrogate.event.limits else 1.0)
 
 
-def stand_ins(coarse: TrainingSet) -> Array:
+def stand_ins(problem: Problem, fine: LearnerState, coarse: TrainingSet) -> Array:
     """Return the points of the coarse calls that can stand in for fine probes."""
-    return coarse.points[~coarse.failed]
+    points, surrogate = coarse.points[~coarse.failed], surrogate_of(problem, fine)
+    return points[_Rises(problem, surrogate, points, surrogate.calls).unexplained() <= RISE]
