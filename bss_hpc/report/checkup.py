@@ -243,7 +243,7 @@ def _most_workers(job: Job) -> Iterator[list[str]]:
     most = entry.useful_batch(method.batch or method.max_calls, method.max_calls)
     key = "batch" if most == method.batch else "max_calls"
     yield [f"This job can use up to {numerals.counted(most, 'worker')}, as method.{key} stands."]
-    needs_rounds = method.options.get("published") or job.space.seed_axes
+    needs_rounds = method.options.get("published") or job.space.seed_axes or job.coarse
     if entry.surrogate and most > 1 and not (method.is_eager or needs_rounds):
         yield ['If calls vary in length, schedule = "eager" under [method] keeps them busier.']
 
