@@ -37,29 +37,41 @@ def _distorted(margin: Function, dimension: int, rng: np.random.Generator) -> Fu
     return lambda x: slope * margin(x) + offset + 0.05 * x @ tilt + 0.1 * np.sin(0.5 * x @ wave)
 
 
-def biased(dimension: int, index: float, rng: np.random.Generator) -> tuple[Function, Function, float]:
+def biased(
+    dimension: int, index: float, rng: np.random.Generator
+) -> tuple[Function, Function, float]:
     """The coarse model has every mode, and a smooth error."""
     fine, reference = SHAPES[rng.integers(len(SHAPES))](dimension, index, rng)
     return fine, _distorted(fine, dimension, rng), reference
 
 
-def noisy(dimension: int, index: float, rng: np.random.Generator) -> tuple[Function, Function, float]:
+def noisy(
+    dimension: int, index: float, rng: np.random.Generator
+) -> tuple[Function, Function, float]:
     """The coarse model also scatters from point to point, as a mesh does that is made anew."""
     fine, coarse, reference = biased(dimension, index, rng)
     size, phases = rng.uniform(0.02, 0.2), rng.uniform(1e3, 1e4, dimension)
     return fine, lambda x: coarse(x) + size * np.sin(x @ phases), reference
 
 
-def failing(dimension: int, index: float, rng: np.random.Generator) -> tuple[Function, Function, float]:
+def failing(
+    dimension: int, index: float, rng: np.random.Generator
+) -> tuple[Function, Function, float]:
     """The coarse model gives no output beyond a plane, which may hide a mode."""
     fine, coarse, reference = biased(dimension, index, rng)
     axis, sign, edge = rng.integers(2), rng.choice([-1, 1]), rng.uniform(1.5, index)
     return fine, lambda x: np.where(sign * x[:, axis] > edge, np.nan, coarse(x)), reference
 
 
-def understated(dimension: int, index: float, rng: np.random.Generator) -> tuple[Function, Function, float]:
+def understated(
+    dimension: int, index: float, rng: np.random.Generator
+) -> tuple[Function, Function, float]:
     """Both models have a second, steep mode, but the coarse one has it up to 1.5 farther out."""
-    distance, steepness, delay = index + rng.uniform(-0.3, 0.2), rng.uniform(1, 4), rng.uniform(0, 1.5)
+    distance, steepness, delay = (
+        index + rng.uniform(-0.3, 0.2),
+        rng.uniform(1, 4),
+        rng.uniform(0, 1.5),
+    )
 
     def margin(edge: float) -> Function:
         return lambda x: np.maximum(x[:, 0] - index, steepness * (x[:, 1] - edge))
@@ -68,13 +80,17 @@ def understated(dimension: int, index: float, rng: np.random.Generator) -> tuple
     return margin(distance), coarse, 1 - ndtr(index) * ndtr(distance)
 
 
-def blind(dimension: int, index: float, rng: np.random.Generator) -> tuple[Function, Function, float]:
+def blind(
+    dimension: int, index: float, rng: np.random.Generator
+) -> tuple[Function, Function, float]:
     """The coarse model lacks a mode that shows only just before it fails."""
     fine, reference = families.hidden(dimension, index, rng)
     return fine, _distorted(lambda x: x[:, 0] - index, dimension, rng), reference
 
 
-def misleading(dimension: int, index: float, rng: np.random.Generator) -> tuple[Function, Function, float]:
+def misleading(
+    dimension: int, index: float, rng: np.random.Generator
+) -> tuple[Function, Function, float]:
     """The coarse model fails in another direction, although the job states `same_modes`."""
     fine, coarse, reference = biased(dimension, index, rng)
     rotation = special_ortho_group.rvs(dimension, random_state=rng)
@@ -104,7 +120,12 @@ def draw(kind: str, seed: int, **stated: Any) -> Pair:
     table = {"python": model(coarse), "cost": 0.02, "same_modes": kind != "blind", **stated}
     job = bss_hpc.Job(
         inputs={"x": {"distribution": "normal", "mean": 0, "std": 1, "count": dimension}},
-        simulator={"python": model(fine), "vectorized": True, "arguments": "names", "coarse": table},
+        simulator={
+            "python": model(fine),
+            "vectorized": True,
+            "arguments": "names",
+            "coarse": table,
+        },
         estimate={"side": "above", "threshold": THRESHOLD},
     )
     return Pair(job, float(reference))

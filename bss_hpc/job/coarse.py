@@ -119,6 +119,8 @@ def check_coarse(
     if not METHODS[method.name].surrogate:
         able = ", ".join(name for name, entry in METHODS.items() if entry.surrogate)
         mistakes.add("method.name", f"{method.name} has no use for a coarse model; use {able}")
+    for name in (n for n, each in inputs.items() if each.get("distribution") == "seed"):
+        mistakes.add(WHERE, f"it cannot be used beside the seed {name}; remove this table")
     if method.options.get("published"):
         mistakes.add("method.published", "no published algorithm has a coarse model; remove it")
     if method.is_eager:

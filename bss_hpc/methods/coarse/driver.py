@@ -36,11 +36,12 @@ TIMED_CALLS = 3  # If the cost is not stated, both models are timed at so many p
 ROUGHLY_KNOWN = 0.5  # The coarse model's own answer is given if its error is less than this.
 
 
-@dataclass
+@dataclass(kw_only=True)
 class TwoModelState:
     """The state of `TwoModels`."""
 
-    cost: float | None
+    cost: float | None  # None until it is measured, and 1 if that has failed
+    is_timed: bool = True  # False if every call of a model failed while they were being timed
     fine: LearnerState  # Its training set is all that it has until `is_started`.
     coarse: LearnerState | None = None  # None until the cost is known, and if that is too high
     coarse_estimate: float | None = None
@@ -49,6 +50,7 @@ class TwoModelState:
     is_stacked: bool = False  # whether the first fine calls found the coarse model of use
     is_contradicted: bool = False  # A fine call has shown a mode that the coarse model lacks.
     routed: Array | None = None  # (k, d): the coarse calls to make before the next fine ones
+    unmet: Array | None = None  # (k, d): the coarse calls that fine ones must repeat first
 
 
 class TwoModels:
@@ -74,7 +76,7 @@ class TwoModels:
         }
 
     def start(self) -> TwoModelState:
-        state = TwoModelState(self.stated.cost, self._fine[False].learner.start())
+        state = TwoModelState(cost=self.stated.cost, fine=self._fine[False].learner.start())
         if state.cost is not None:
             self._start_coarse_run(state)
         return state
@@ -88,6 +90,8 @@ class TwoModels:
             self._make_first_fine_calls(state)
         elif state.routed is not None:
             self._take_coarse(state, state.routed, self.workers.coarse.observe(state.routed))
+        elif state.unmet is not None:
+            self._repeat_on_fine(state, self.next_points(state))
         elif not self._driver(state).can_adopt(state.fine):
             self._driver(state).step(state.fine)  # A sampling method has taken over.
         else:
@@ -95,9 +99,8 @@ class TwoModels:
             self._ask(state)
 
     def finished(self, state: TwoModelState) -> bool:
-        return (
-            state.is_started and state.routed is None and self._driver(state).finished(state.fine)
-        )
+        has_own_calls = state.routed is not None or state.unmet is not None
+        return state.is_started and not has_own_calls and self._driver(state).finished(state.fine)
 
     def progress(self, state: TwoModelState) -> Progress:
         if state.is_started:
@@ -138,16 +141,22 @@ class TwoModels:
             return self._coarse_run(state).next_points(state.coarse)
         if not state.is_started:
             return self._first_points(state)
+        if state.unmet is not None:
+            return state.unmet[: self._calls_left]
         return self._driver(state).next_points(state.fine) if state.routed is None else state.routed
 
     def adopt(self, state: TwoModelState, points: Array, calls: list[Outputs]) -> None:
         if len(points):
             self._driver(state).adopt(state.fine, points, calls)
-            state.routed = None
+            state.routed = state.unmet = None
 
     def adopt_coarse(self, state: TwoModelState, points: Array, calls: list[Outputs]) -> None:
         if state.coarse is not None and len(points):
             self._coarse_run(state).adopt(state.coarse, points, calls)
+
+    @property
+    def _calls_left(self) -> int:
+        return max(self.problem.max_calls - self.workers.calls, 0)
 
     def _driver(self, state: TwoModelState) -> RoundsThenSampling:
         return self._fine[state.is_stacked]
@@ -181,6 +190,7 @@ class TwoModels:
         state.fine.training.add(self.problem.event, points, self.workers.observe(points))
         self.workers.coarse.observe(points)
         ratio = self.workers.coarse.quickest_seconds / self.workers.quickest_seconds
+        state.is_timed = not np.isnan(ratio)
         state.cost = float(f"{np.clip(np.nan_to_num(ratio, nan=1.0), 1e-9, 1):.2g}")
         self._start_coarse_run(state)
 
@@ -195,8 +205,8 @@ class TwoModels:
         if state.coarse is None or not state.coarse.responses.members:
             return np.empty((0, self.problem.dimension))
         rng = stream(self.problem.seed, "first fine")
-        points = routing.first_fine_points(self.problem, state.coarse, self.stated.same_modes, rng)
-        return points[: max(self.problem.max_calls - self.workers.calls, 0)]
+        points = routing.first_fine_points(self.problem, state.coarse, rng)
+        return points[: self._calls_left]
 
     def _make_first_fine_calls(self, state: TwoModelState) -> None:
         """Compare the two models at a few points, and start the fine run."""
@@ -209,6 +219,14 @@ class TwoModels:
             fine.responses.threshold = state.coarse.responses.threshold
             self._review_coarse(state)
         state.is_stacked = routing.is_stacked(fine)
+        self._ask(state)
+
+    def _repeat_on_fine(self, state: TwoModelState, points: Array) -> None:
+        """Call the fine model in the modes that only coarse calls have met."""
+        origins = [Origin(purpose=Purpose.PROBE)] * len(points)
+        state.fine.training.add(self.problem.event, points, self.workers.observe(points), origins)
+        state.fine.reopen()
+        state.unmet = None
         self._ask(state)
 
     def _take_coarse(self, state: TwoModelState, points: Array, calls: list[Outputs]) -> None:
@@ -226,6 +244,8 @@ class TwoModels:
         fine, coarse = state.fine, state.coarse
         if coarse is not None and fine.training.coarse:
             self._review_coarse(state)
+        if state.unmet is not None:
+            return
         self._driver(state).ask(fine)
         left = self._coarse_budget(state, WHOLE_SHARE) - self.workers.coarse.calls
         if coarse is None or left <= 0:
@@ -243,11 +263,21 @@ class TwoModels:
         fine.responses.refit(self.problem, fine.training, fine.responses.threshold or 0.0)
         state.is_contradicted |= bool(UnexpectedFailures.of(fine.goal.notes).failures)
         may_count = self.stated.same_modes and not state.is_contradicted
-        fine.training.stand_ins = None
-        if may_count and routing.models_agree(self.problem, fine):
-            fine.training.stand_ins = routing.stand_ins(self.problem, fine, state.coarse.training)
+        fine.training.stand_ins = state.unmet = None
+        if not (may_count and routing.models_agree(self.problem, fine)):
+            return
+        points = state.coarse.training.points[~state.coarse.training.failed]
+        if not len(unmet := routing.unmet_modes(self.problem, fine, points)):
+            fine.training.stand_ins = points
+        elif self._calls_left:
+            state.unmet = unmet
 
     def _remarks(self, state: TwoModelState, is_used: bool, is_vouched: bool) -> list[str]:
+        if not state.is_timed:
+            return [
+                "The coarse model was not used, since its cost could not be measured: one of the "
+                f"two models failed in each of its first {TIMED_CALLS} calls."
+            ]
         if state.coarse is None:
             return [
                 f"The coarse model was not used: at {state.cost:.2g} of a fine call's cost, "

@@ -12,7 +12,6 @@ from bss_hpc.learning.state import LearnerState
 from bss_hpc.surrogate.model import Surrogate
 from bss_hpc.surrogate.origins import Purpose
 from bss_hpc.surrogate.stacking import StackedResponse
-from bss_hpc.surrogate.training_set import TrainingSet
 
 NEAR_CALLS, FAR_CALLS = 3, 3  # The first fine calls lie near the coarse event, and far from it.
 FAR_PURPOSES = (Purpose.PROBE, Purpose.FIRST_DESIGN, Purpose.EXPLORATION)
@@ -31,13 +30,8 @@ def surrogate_of(problem: Problem, state: LearnerState) -> Surrogate:
     return Surrogate.of(problem, state.training, responses.members, responses.threshold or 0.0)
 
 
-def first_fine_points(
-    problem: Problem, coarse: LearnerState, same_modes: bool, rng: np.random.Generator
-) -> Array:
-    """Return the first fine calls (n, d), which show how the two models differ.
-
-    If coarse calls are to count as probes, every mode that they show gets a fine call too.
-    """
+def first_fine_points(problem: Problem, coarse: LearnerState, rng: np.random.Generator) -> Array:
+    """Return the first fine calls (n, d), which show how the two models differ."""
     training, surrogate = coarse.training, surrogate_of(problem, coarse)
     good = np.flatnonzero(~training.failed)
     gaps = np.abs(fold(surrogate.gate, surrogate.in_levels(training.values)) - surrogate.level)
@@ -46,51 +40,7 @@ def first_fine_points(
     count = NEAR_CALLS + FAR_CALLS
     near = _spread_out(training.points[nearest], NEAR_CALLS + -count % problem.batch, None, problem)
     near = _jittered(problem, near, rng)
-    first = np.vstack([near, _spread_out(training.points[far], FAR_CALLS, near, problem)])
-    if not same_modes:
-        return first
-    points = training.points[good]
-    rises = _Rises(problem, surrogate, points, first)
-    for row in np.argsort(-rises.unexplained(), kind="stable"):
-        if rises.unexplained()[row] > RISE:
-            first = np.vstack([first, points[row]])
-            rises.explain(points[[row]])
-    return first
-
-
-class _Rises:
-    """Finds the coarse calls that come near to failure in a mode that no fine call has met.
-
-    A coarse mesh can understate a mode by so much that it never fails, while the fine one does. So
-    such a call is no evidence of safety. A fine call accounts for its tangent plane.
-    """
-
-    def __init__(self, problem: Problem, surrogate: Surrogate, points: Array, fine: Array) -> None:
-        self._surrogate, self._points = surrogate, points
-        medians = np.zeros_like(points)
-        if problem.sweep:
-            medians[:, problem.sweep.space.axis] = points[:, problem.sweep.space.axis]
-        self._usual = surrogate.mean(medians)
-        gaps = surrogate.level - self._usual
-        self._gaps = np.where(gaps > 0, gaps, np.inf)  # (J, n)
-        self._levels = surrogate.mean(points)
-        self._explained = np.full_like(self._levels, -np.inf)
-        self.explain(fine)
-
-    def explain(self, fine: Array) -> None:
-        """Take account of fine calls at the points (m, d)."""
-        for row, levels in enumerate(self._surrogate.mean(fine)):
-            slopes = self._surrogate.gradient(fine, np.full(len(fine), row))
-            planes = levels - np.sum(slopes * fine, axis=1) + self._points @ slopes.T
-            # A plane from a call that is far from failure says nothing of any mode.
-            rises = (levels - self._usual[row, :, None]) / self._gaps[row, :, None]
-            highest = np.where(rises > RISE, planes, -np.inf).max(axis=1)
-            self._explained[row] = np.maximum(self._explained[row], highest)
-
-    def unexplained(self) -> Array:
-        """Return the share (n,) of the way to failure that no fine call accounts for."""
-        rises = (self._levels - np.maximum(self._explained, self._usual)) / self._gaps
-        return rises.max(axis=0)
+    return np.vstack([near, _spread_out(training.points[far], FAR_CALLS, near, problem)])
 
 
 def _spread_out(points: Array, count: int, chosen: Array | None, problem: Problem) -> Array:
@@ -171,7 +121,37 @@ def _deviations(surrogate: Surrogate, points: Array) -> Array:
     return widths / 2 * (surrogate.spreads if surrogate.event.limits else 1.0)
 
 
-def stand_ins(problem: Problem, fine: LearnerState, coarse: TrainingSet) -> Array:
-    """Return the points of the coarse calls that can stand in for fine probes."""
-    points, surrogate = coarse.points[~coarse.failed], surrogate_of(problem, fine)
-    return points[_Rises(problem, surrogate, points, surrogate.calls).unexplained() <= RISE]
+def unmet_modes(problem: Problem, fine: LearnerState, points: Array) -> Array:
+    """Return the coarse calls (k, d), among the points, that a fine call must repeat.
+
+    They come near to failure in a mode that no fine call has met. A coarse mesh can understate a
+    mode so much that only the fine one fails in it, so such a call is no evidence of safety.
+    """
+    surrogate, medians = surrogate_of(problem, fine), np.zeros_like(points)
+    if problem.sweep:
+        medians[:, problem.sweep.space.axes] = points[:, problem.sweep.space.axes]
+    usual, levels = surrogate.mean(medians), surrogate.mean(points)
+    gaps = np.where(usual < surrogate.level, surrogate.level - usual, np.inf)
+    explained = np.maximum(
+        usual, _tangents(surrogate, surrogate.calls, points, usual + RISE * gaps)
+    )
+    rows = []
+    for row in np.argsort(-np.max((levels - explained) / gaps, axis=0), kind="stable"):
+        if np.any(levels[:, row] - explained[:, row] > RISE * gaps[:, row]):
+            rows.append(row)
+            own = _tangents(surrogate, points[[row]], points, usual + RISE * gaps)
+            explained = np.maximum(explained, own)
+    return points[rows]
+
+
+def _tangents(surrogate: Surrogate, calls: Array, points: Array, least: Array) -> Array:
+    """Return the highest (J, n) at the points of each target's tangent planes at the calls (m, d).
+
+    A call counts only if its level is above `least` (J, n), since a lower one has met no mode.
+    """
+    highest = np.empty(least.shape)
+    for row, levels in enumerate(surrogate.mean(calls)):
+        slopes = surrogate.gradient(calls, np.full(len(calls), row))
+        planes = levels - np.sum(slopes * calls, axis=1) + points @ slopes.T
+        highest[row] = np.where(levels > least[row, :, None], planes, -np.inf).max(axis=1)
+    return highest
