@@ -19,6 +19,7 @@ def _references(folder: str) -> dict[str, float]:
 
 REFERENCES, ROUGH, MANY = map(_references, ("", "rough/", "many/"))
 SYSTEMS, PHYSICAL = map(_references, ("systems/", "physical/"))
+COARSE = _references("coarse/")
 # No setting was chosen on these problems, so they show how the methods do on a new model.
 HELD_OUT = _references("held-out/")
 ALL = REFERENCES | ROUGH | MANY | SYSTEMS | PHYSICAL | HELD_OUT
