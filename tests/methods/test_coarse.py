@@ -1,0 +1,189 @@
+"""A coarse model saves fine calls, and the answer is the fine model's whatever it says."""
+
+import time
+
+import numpy as np
+import pytest
+from scipy.special import ndtr
+from scipy.stats import special_ortho_group
+
+import bss_hpc
+from bss_hpc.gp.starts import plain_kernel
+from bss_hpc.surrogate.fitting import train
+from bss_hpc.surrogate.stacking import StackedResponse, is_ratio_best
+from support import coarse_pairs, plate, problems
+from tests.job.build import NORMAL
+from tests.tolerances import assert_covers, assert_near, assert_right, assert_usually, assert_within
+from tests.tools import require
+
+FINE, COARSE = "10 + 0.8 * a + 0.6 * b", "10.4 + 0.7 * a + 0.6 * b + 0.01 * b**2"
+TRUTH = ndtr(-4)
+long = pytest.mark.long
+
+
+def table_of(model):
+    return {"formula" if isinstance(model, str) else "python": model}
+
+
+def run(fine=FINE, coarse=COARSE, stated=None, seed=1, **tables):
+    """Return the result of a job with two normal inputs and the threshold 14."""
+    own = table_of(coarse) | {"cost": 0.02, "same_modes": True} | (stated or {})
+    defaults = {
+        "inputs": {"a": NORMAL, "b": NORMAL},
+        "simulator": table_of(fine) | {"coarse": own},
+        "estimate": {"side": "above", "threshold": 14},
+    }
+    return bss_hpc.run(bss_hpc.Job(**defaults | tables), seed=seed, progress=False)
+
+
+def test_a_biased_model_saves_calls_and_its_own_answer_is_reported():
+    result = run(coarse=f"0.4 + {FINE}")
+    alone = run(simulator=table_of(FINE))
+    assert_right(result, TRUTH)
+    assert result.cost == result.calls + 0.02 * result.coarse_calls < alone.calls
+    assert result.probed_by == "coarse" and "same_modes" in str(result)
+    assert_within(np.log(result.coarse_estimate / ndtr(-3.6)), 0, 0.05)
+    assert "coarse_calls" not in alone.to_dict()
+
+
+def test_a_misleading_model_is_set_aside():
+    result = run(coarse="10 - 0.8 * a + 0.6 * b")
+    assert_right(result, TRUTH)
+    assert result.probed_by == "fine" and "does not follow" in " ".join(result.warnings)
+
+
+def test_without_same_modes_fine_probes_find_a_mode_that_the_coarse_model_lacks():
+    result = run("10 + max(a, 4 + 6 * (b - 3.8))", "10.2 + a", {"same_modes": False})
+    assert_right(result, 1 - ndtr(4) * ndtr(3.8))
+    assert result.probed_by == "fine"
+
+
+@long
+@pytest.mark.parametrize("seed", range(4, 8))
+def test_a_mode_in_which_only_the_fine_model_fails_is_found_under_same_modes(seed):
+    rotation = special_ortho_group.rvs(5, random_state=seed)
+
+    def model(edge, offset):
+        return lambda x: offset + max(x @ rotation[0], 4 + 4 * (x @ rotation[1] - edge))
+
+    result = run(model(3.8, 10), model(4.9, 10.2), seed=seed, inputs={"x": NORMAL | {"count": 5}})
+    assert_near(result, 1 - ndtr(4) * ndtr(3.8))
+
+
+def test_a_failed_coarse_call_is_no_failure_of_the_structure():
+    coarse = f"{COARSE} + 0 * sqrt(a + 2)"
+    own = {"formula": coarse, "cost": 0.02, "same_modes": True}
+    result = run(simulator={"formula": FINE, "on_error": "event", "coarse": own})
+    assert_right(result, TRUTH)
+    assert result.failed_calls == 0 < result.coarse_calls
+
+
+def test_a_coarse_model_that_always_fails_is_named():
+    with pytest.raises(bss_hpc.SimulatorError, match="A call of the coarse model failed"):
+        run(coarse="sqrt(-1 - a**2)")
+    result = run(coarse="sqrt(-1 - a**2)", stated={"cost": None})
+    assert_right(result, TRUTH)
+    assert "could not be measured" in " ".join(result.warnings)
+
+
+def test_the_cost_is_measured_if_it_is_not_stated():
+    def slow(a, b):
+        time.sleep(0.02)
+        return 10 + 0.8 * a + 0.6 * b
+
+    result = run(slow, stated={"cost": None})
+    assert_right(result, TRUTH)
+    assert 0 < (result.cost - result.calls) / result.coarse_calls < 0.2
+    assert "measured at" in str(result)
+
+
+def test_a_model_that_costs_too_much_is_not_called():
+    result = run(stated={"cost": 0.6})
+    assert_right(result, TRUTH)
+    assert result.coarse_calls == 0 and "cost more than it could save" in " ".join(result.warnings)
+
+
+def test_the_budget_counts_fine_calls_only():
+    result = run(method={"max_calls": 3})
+    assert (result.status, result.calls) == ("budget", 3) and result.coarse_calls > 3
+
+
+def test_the_lists_of_two_meshes_may_differ_in_length():
+    def mesh(cells):
+        shape = np.sin(np.pi * (np.arange(cells) + 0.5) / cells)
+        return lambda a, b: {"stress": (10 + 0.8 * a + 0.6 * b) * shape}
+
+    result = run(mesh(21), mesh(4), estimate=None, limits={"yielding": "max(stress) > 14"})
+    assert_right(result, TRUTH)
+    assert result.probed_by == "coarse"
+
+
+@long
+def test_several_thresholds_and_a_quantile():
+    curve = run(estimate={"side": "above", "threshold": [12, 13, 14]}).curve
+    for row in curve:
+        assert_covers(row["estimate"], row["interval"], ndtr(10 - row["threshold"]))
+    result = run(estimate={"side": "above", "quantity": "quantile", "probability": TRUTH})
+    assert len(curve) == 3 and result.status == "converged"
+    assert_covers(result.estimate, result.interval, 14)
+
+
+@long
+def test_a_design_meets_its_target_on_the_fine_model():
+    inputs = {"a": NORMAL, "b": NORMAL, "w": 1}
+    design = {"vary": "w", "range": [0, 3], "target": ndtr(-5.5)}
+    result = run(f"{FINE} - w", f"{COARSE} - 0.9 * w", inputs=inputs, design=design)
+    assert result.status == "converged"
+    assert_covers(result.design["value"], result.design["interval"], 1.5)
+
+
+@long
+def test_evidence_is_weighed_by_the_fine_model():
+    coarse = {"formula": "capacity = 1.05 * model * fy * depth**1.8", "cost": 0.02}
+    job = problems.load("life/proof-load").replace(simulator={"coarse": coarse})
+    assert_near(bss_hpc.run(job, seed=1, progress=False), 1.965e-7)
+
+
+@long
+@pytest.mark.parametrize("name", ["oscillator-lag", "tapered-beam", "braced-column"])
+def test_a_reference_problem(name):
+    result = bss_hpc.run(problems.load(f"coarse/{name}"), seed=1, progress=False)
+    assert_right(result, problems.COARSE[f"coarse/{name}"])
+
+
+@long
+def test_the_intervals_of_random_pairs_cover():
+    pairs = [coarse_pairs.draw("biased", seed) for seed in range(12)]
+    results = [bss_hpc.run(each.job, seed=1, progress=False) for each in pairs]
+    for result, pair in zip(results, pairs, strict=True):
+        assert_near(result, pair.reference)
+    ends = np.transpose([each.interval for each in results])
+    truths = np.array([each.reference for each in pairs])
+    assert_usually((ends[0] <= truths) & (truths <= ends[1]))
+
+
+@long
+def test_the_plate_agrees_with_the_handbooks_and_with_quadrature():
+    require("ccx")
+    concentration = plate.by_fine_mesh()
+    np.testing.assert_allclose(concentration(plate.RATIOS), plate.by_theory(plate.RATIOS), 0.01)
+    result = bss_hpc.run(plate.PLATE, seed=1, progress=False)
+    assert_right(result, plate.probability(concentration))
+    assert result.probed_by == "coarse"
+
+
+def test_the_ratio_or_the_difference_is_learnt_only_if_it_varies_little():
+    coarse = np.linspace(1, 3, 7)
+    assert is_ratio_best(coarse, 1.5 * coarse, True, None) is True
+    assert is_ratio_best(coarse, coarse + 2, True, None) is False
+    assert is_ratio_best(coarse, coarse[::-1], True, None) is None
+
+
+@pytest.mark.parametrize(("count", "is_plain"), [(8, True), (30, False)])
+def test_the_kernel_is_not_fitted_to_few_calls(count, is_plain):
+    points = np.random.default_rng(1).standard_normal((count, 2))
+    response = StackedResponse(key="output", base=(), is_ratio=False)
+    train(response, points, np.sin(2 * points[:, 0]))
+    response.straighten()
+    scales = response.spec.kernel.length_scales
+    assert np.array_equal(scales, plain_kernel(2).length_scales) == is_plain
