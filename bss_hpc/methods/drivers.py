@@ -13,12 +13,12 @@ Maker = Callable[[Problem, Workers], Any]
 def surrogate_driver(search: Maker, problem: Problem, workers: Workers) -> Method[Any]:
     """Return a surrogate method in rounds. With a seed, the model of scatter takes its place."""
     # The imports are late, because a sampling method starts sooner without the learner's.
-    from bss_hpc.methods.handover import RoundsThenSampling
+    from bss_hpc.methods.free_model.driver import RoundsOrFreeModel
     from bss_hpc.methods.scatter import Scatter, can_model_scatter
 
     if problem.seed_axes and can_model_scatter(problem):
         return Scatter(problem, workers)
-    return RoundsThenSampling(search, problem, workers)
+    return RoundsOrFreeModel(search, problem, workers)
 
 
 def sampling_driver(make: Maker, problem: Problem, workers: Workers) -> Method[Any]:
