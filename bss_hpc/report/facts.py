@@ -39,6 +39,8 @@ def grounds(job: Job, record: Record, result: Data) -> Rows:
     basis = "a surrogate of the simulator" if entry.surrogate else "the simulator"
     if result["details"].get(FREE_MODEL) == "history":
         title, basis = "Subset simulation", "a learnt linear response that true calls correct"
+    elif result["details"].get(FREE_MODEL) == "coarse":
+        title, basis = "Subset simulation", "the coarse model, which fine calls correct"
     reached = "not known" if result["cov"] is None else percent(result["cov"])
     target = f"{number(100 * method['accuracy'])}%" if "accuracy" in method else "none"
     spent = f"{result['calls']:,} of at most {method['max_calls']:,}"
