@@ -14,7 +14,7 @@ from benchmarks.page import Page
 from benchmarks.rows import Rows
 from support import coarse_pairs, plate, problems
 
-PLATE, SHAKEN = "CalculiX plate", "shaken-linear"
+PLATE = "CalculiX plate"
 # The seeds of each problem. The problems whose runs take long have fewer.
 SEEDS = {
     "oscillator-lag": 10,
@@ -25,13 +25,14 @@ SEEDS = {
     "useless-coarse": 10,
 }
 FEW_INPUTS = ("oscillator-lag", "tapered-beam", "braced-column", "useless-coarse")
-SHAKEN_SEEDS, PEER_SEEDS, PAIRS = 3, 2, 10
+PEER_SEEDS, PAIRS = 2, 10
 FIRST_PAIR = 100  # The pairs before this one were used to design the method.
-SHAKEN_ACCURACY, FAR_OFF = 0.1, 0.25
+FAR_OFF = 0.25
 
 TEXT = """\
 The runs are at the defaults, one call at a time. There are few seeds, so a share of runs is only a
 rough figure. Coverage and errors are those of the converged runs, and the calls are means.
+A nearly free coarse model is measured in [first_passage.md](first_passage.md).
 
 ## Named problems
 
@@ -52,13 +53,6 @@ Each run is another pair from `support/coarse_pairs.py`, with 2 to 6 inputs, an 
 {pairs}
 
 {kinds}
-
-## A nearly free model
-
-shaken-linear has 200 inputs and `cost = 1e-5`, so its coarse model is sampled directly. These runs
-have `accuracy = {accuracy}`.
-
-{shaken}
 
 ## Co-kriging from SMT
 
@@ -82,8 +76,7 @@ class CoarseTrial(Trial):
 
 
 def job_of(name: str) -> bss_hpc.Job:
-    job = plate.PLATE if name == PLATE else problems.load(f"coarse/{name}")
-    return job.replace(method={"accuracy": SHAKEN_ACCURACY}) if name == SHAKEN else job
+    return plate.PLATE if name == PLATE else problems.load(f"coarse/{name}")
 
 
 @cache
@@ -171,13 +164,10 @@ def body(rows: Rows) -> str:
         if find_spec("smt") is None:
             return "\n\n".join([*tables, "SMT is not installed, so its part was not run."])
         return "\n\n".join([*tables, peer_table(rows, ["useless-coarse"], 1)])
-    shaken = rows.runs(with_coarse, [(SHAKEN, seed) for seed in range(SHAKEN_SEEDS)])
     return TEXT.format(
         named=named_table(rows, SEEDS),
         pairs=pairs_table(rows, list(coarse_pairs.KINDS), PAIRS),
         kinds="\n".join(f"- **{n}.** {kind.__doc__}" for n, kind in coarse_pairs.KINDS.items()),
-        accuracy=SHAKEN_ACCURACY,
-        shaken=table(["Problem", *HEADER], [[SHAKEN, *cells(shaken)]]),
         coarse=peer.COARSE_PER_INPUT,
         reach=peer.REACH,
         fine=peer.FINE_PER_INPUT,

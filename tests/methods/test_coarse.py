@@ -187,3 +187,25 @@ def test_the_kernel_is_not_fitted_to_few_calls(count, is_plain):
     response.straighten()
     scales = response.spec.kernel.length_scales
     assert np.array_equal(scales, plain_kernel(2).length_scales) == is_plain
+
+
+def run_nearly_free(coarse, **method):
+    """Return the result of a job with 60 inputs, whose index is 4."""
+    own = {"formula": coarse, "cost": 1e-6, "same_modes": True}
+    simulator = {"formula": "10 + sum(x) / sqrt(60)", "coarse": own}
+    inputs = {"x": NORMAL | {"count": 60}}
+    return run(inputs=inputs, simulator=simulator, method={"accuracy": 0.2, **method})
+
+
+def test_a_nearly_free_model_of_many_inputs_is_sampled():
+    result = run_nearly_free("10.4 + sum(x) / sqrt(60) + 0.05 * x[1]")
+    assert_right(result, TRUTH, accuracy=0.2)
+    assert result.details["free_model"] == "coarse" and result.coarse_calls > 10_000
+    assert result.probed_by == "coarse" and result.coarse_estimate > 2 * TRUTH
+
+
+@long
+def test_a_surrogate_takes_over_from_a_useless_free_model():
+    result = run_nearly_free("10 + x[1] - x[2]")
+    assert_right(result, TRUTH, accuracy=0.2)
+    assert result.probed_by == "fine" and "does not use" in " ".join(result.warnings)

@@ -2,6 +2,7 @@
 
 The second run is an ordinary one, with every check made by fine calls. Only two things differ: its
 surrogate learns how the two models differ, and some of its calls go to the coarse model instead.
+A nearly free coarse model that kriging cannot learn is sampled directly, by `methods/free_model/`.
 """
 
 from collections.abc import Callable
@@ -19,8 +20,11 @@ from bss_hpc.learning.checks.unexpected_failures import UnexpectedFailures
 from bss_hpc.learning.first_design import first_points
 from bss_hpc.learning.search import Search
 from bss_hpc.learning.state import LearnerState
+from bss_hpc.methods import FREE_MODEL
 from bss_hpc.methods.coarse import routing
 from bss_hpc.methods.contract import Outcome
+from bss_hpc.methods.free_model.sampling import FreeModelSampling, can_serve, is_nearly_free
+from bss_hpc.methods.free_model.state import FreeModelState
 from bss_hpc.methods.handover import RoundsThenSampling
 from bss_hpc.methods.rounds import Rounds
 from bss_hpc.surrogate.origins import Origin, Purpose
@@ -34,6 +38,8 @@ RUN_SHARE, WHOLE_SHARE = 0.2, 0.3
 MOST_COARSE_CALLS = 400  # in the coarse run, since the time of a fit grows as their cube
 TIMED_CALLS = 3  # If the cost is not stated, both models are timed at so many points.
 ROUGHLY_KNOWN = 0.5  # The coarse model's own answer is given if its error is less than this.
+# With more inputs than this, a surrogate takes more fine calls than sampling a free model does.
+MOST_LEARNT_INPUTS = 50
 
 
 @dataclass(kw_only=True)
@@ -44,6 +50,7 @@ class TwoModelState:
     is_timed: bool = True  # False if every call of a model failed while they were being timed
     fine: LearnerState  # Its training set is all that it has until `is_started`.
     coarse: LearnerState | None = None  # None until the cost is known, and if that is too high
+    free: FreeModelState | None = None  # It is set if the coarse model is sampled, or has been.
     coarse_estimate: float | None = None
     coarse_run: int | None = None  # the calls that the coarse run took, once it has ended
     is_started: bool = False
@@ -84,6 +91,8 @@ class TwoModels:
     def step(self, state: TwoModelState) -> None:
         if state.cost is None:
             self._time_both(state)
+        elif free := _sampled(state):
+            self._step_sampling(state, free)
         elif state.coarse is not None and state.coarse_run is None:
             self._step_coarse_run(state, state.coarse)
         elif not state.is_started:
@@ -99,10 +108,14 @@ class TwoModels:
             self._ask(state)
 
     def finished(self, state: TwoModelState) -> bool:
+        if free := _sampled(state):
+            return self._sampling(state).finished(free)
         has_own_calls = state.routed is not None or state.unmet is not None
         return state.is_started and not has_own_calls and self._driver(state).finished(state.fine)
 
     def progress(self, state: TwoModelState) -> Progress:
+        if free := _sampled(state):
+            return self._sampling(state).progress(free)
         if state.is_started:
             return self._driver(state).progress(state.fine)
         if state.coarse is None or state.coarse_run is not None:
@@ -110,6 +123,8 @@ class TwoModels:
         return Progress(f"coarse model, {state.coarse.progress.stage}")
 
     def outcome(self, state: TwoModelState) -> Outcome:
+        if free := _sampled(state):
+            return self._sampled_outcome(state, free)
         outcome, training = self._driver(state).outcome(state.fine), state.fine.training
         is_used, fine = routing.is_stacked(state.fine), training.values
         coarse = fine[:, :0]
@@ -134,7 +149,8 @@ class TwoModels:
         return state.routed is not None or (state.coarse is not None and state.coarse_run is None)
 
     def can_adopt(self, state: TwoModelState) -> bool:
-        return state.cost is not None and self._driver(state).can_adopt(state.fine)
+        is_learning = state.cost is not None and not _sampled(state)
+        return is_learning and self._driver(state).can_adopt(state.fine)
 
     def next_points(self, state: TwoModelState) -> Array:
         if state.coarse is not None and state.coarse_run is None:
@@ -180,8 +196,10 @@ class TwoModels:
         return Rounds(self.search, problem, self.workers.coarse)
 
     def _start_coarse_run(self, state: TwoModelState) -> None:
-        """Begin the coarse run, unless its budget would not even pay for a first design."""
-        if self._coarse_budget(state, RUN_SHARE) >= 2 * self.problem.seen.shape[1] + 8:
+        """Begin to sample or to learn the coarse model, unless even a first design costs too much."""
+        if self.problem.seen.shape[1] > MOST_LEARNT_INPUTS and self._may_sample(state):
+            state.free = self._sampling(state).start()
+        elif self._coarse_budget(state, RUN_SHARE) >= 2 * self.problem.seen.shape[1] + 8:
             state.coarse = self._coarse_run(state).start()
 
     def _time_both(self, state: TwoModelState) -> None:
@@ -200,6 +218,41 @@ class TwoModels:
         if run.finished(coarse):
             outcome, state.coarse_run = run.outcome(coarse), len(coarse.training)
             state.coarse_estimate = outcome.estimate if outcome.cov < ROUGHLY_KNOWN else None
+            if state.coarse_estimate is None and self._may_sample(state):
+                state.free = self._sampling(state).start()
+
+    def _may_sample(self, state: TwoModelState) -> bool:
+        is_open = can_serve(self.problem) and not self.problem.is_external
+        return is_open and is_nearly_free(self.problem, state.cost or 1.0)
+
+    def _sampling(self, state: TwoModelState) -> FreeModelSampling:
+        workers, cost = self.workers, state.cost or 1.0
+        return FreeModelSampling(
+            self.problem, workers, workers.coarse, cost, self.stated.same_modes
+        )
+
+    def _step_sampling(self, state: TwoModelState, free: FreeModelState) -> None:
+        """Make a step of sampling. If the coarse model proves poor, a surrogate gets the calls."""
+        sampling = self._sampling(state)
+        sampling.step(free)
+        if sampling.is_lost(free):
+            state.fine.training.add(self.problem.event, free.training.points, free.training.outputs)
+            state.coarse, state.is_started = None, True
+            self._ask(state)
+
+    def _sampled_outcome(self, state: TwoModelState, free: FreeModelState) -> Outcome:
+        outcome, targets = self._sampling(state).outcome(free), free.training.targets
+        both = ~np.isnan(targets + free.coarse).any(axis=1)
+        own, error = free.coarse_estimate or (0.0, np.inf)
+        figures = CoarseFigures(
+            cost=state.cost or 1.0,
+            estimate=own if error < ROUGHLY_KNOWN else None,
+            calls_alone=None,
+            made_probes=self.stated.same_modes,
+            fine=targets[both].T,
+            coarse=free.coarse[both].T,
+        )
+        return replace(outcome, coarse=figures, details={**outcome.details, FREE_MODEL: "coarse"})
 
     def _first_points(self, state: TwoModelState) -> Array:
         if state.coarse is None or not state.coarse.responses.members:
@@ -273,6 +326,8 @@ class TwoModels:
             state.unmet = unmet
 
     def _remarks(self, state: TwoModelState, is_used: bool, is_vouched: bool) -> list[str]:
+        if state.free:
+            return [f"The answer does not use the coarse model, since {state.free.lost}."]
         if not state.is_timed:
             return [
                 "The coarse model was not used, since its cost could not be measured: one of the "
@@ -291,6 +346,11 @@ class TwoModels:
                 "fine calls."
             ]
         return []
+
+
+def _sampled(state: TwoModelState) -> FreeModelState | None:
+    """Return the state of sampling the coarse model, if that is what the run rests on."""
+    return state.free if state.free and not state.free.lost else None
 
 
 def _copies(coarse: LearnerState) -> list[Response]:
