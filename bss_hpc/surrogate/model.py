@@ -200,14 +200,21 @@ class Surrogate:
     @cached_property
     def warp(self) -> Warp | None:
         """Return the target's warp if the target is itself the only response, or else None."""
-        is_learnt = not self.event.limits and self._nodes == list(self.event.targets)
-        return self.posteriors[0].spec.warp if is_learnt and not self._stacked else None
+        is_own = self._is_target_learnt and not self._stacked
+        return self.posteriors[0].spec.warp if is_own else None
+
+    @property
+    def _is_target_learnt(self) -> bool:
+        """Return whether the target is itself the only response."""
+        return not self.event.limits and self._nodes == list(self.event.targets)
 
     @cached_property
     def level(self) -> float:
         """Return the threshold as a level, allowing for outputs printed with few digits."""
         if self.warp is None:
-            return self.threshold
+            if not (self._is_target_learnt and len(self.points)):
+                return self.threshold
+            return rounding_edge(self.left_out()[0][0], self.threshold)  # It has a coarse base.
         spec = self.posteriors[0].spec
         edge = (
             self.threshold if spec.tells_only_signs else rounding_edge(spec.outputs, self.threshold)
