@@ -1,7 +1,7 @@
 """The plot of the inputs' space: the calls, the failure region and its limit surface."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ from bss_hpc.results.recorded import are_at_answer
 from bss_hpc.results.words import Data
 from bss_hpc.store.record import Record
 from bss_hpc.surrogate.model import Surrogate
+from bss_hpc.surrogate.stacking import StackedResponse
 
 GRID = 90  # points along each axis at which the surrogate is evaluated
 MOST_CALLS, CLOUD = 1500, 500  # the most calls, and the most sampled points, that are drawn
@@ -302,7 +303,10 @@ def _remoteness(surrogate: Surrogate, points: Array) -> Array:
     It ignores how sure a Gaussian process is of its mean there.
     """
     nearest = np.zeros(len(points))
-    for response, posterior in zip(surrogate.responses, surrogate.posteriors, strict=True):
+    stacked = [each for each in surrogate.responses if isinstance(each, StackedResponse)]
+    coarse = [base for each in stacked for base in each.base]  # Their calls count too.
+    both = replace(surrogate, responses=[*surrogate.responses, *coarse])
+    for response, posterior in zip(both.responses, both.posteriors, strict=True):
         kernel, calls = posterior.spec.kernel, posterior.spec.points
         own = posterior.place(surrogate.project(response, points))
         sizes = np.sqrt(np.outer(*(kernels.variance(kernel, each) for each in (own, calls))))
