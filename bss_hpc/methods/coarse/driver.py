@@ -196,7 +196,7 @@ class TwoModels:
         return Rounds(self.search, problem, self.workers.coarse)
 
     def _start_coarse_run(self, state: TwoModelState) -> None:
-        """Begin to sample or to learn the coarse model, unless even a first design costs too much."""
+        """Begin to sample or to learn the coarse model, unless a first design costs too much."""
         if self.problem.seen.shape[1] > MOST_LEARNT_INPUTS and self._may_sample(state):
             state.free = self._sampling(state).start()
         elif self._coarse_budget(state, RUN_SHARE) >= 2 * self.problem.seen.shape[1] + 8:
@@ -320,7 +320,8 @@ class TwoModels:
         if not (may_count and routing.models_agree(self.problem, fine)):
             return
         points = state.coarse.training.points[~state.coarse.training.failed]
-        if not len(unmet := routing.unmet_modes(self.problem, fine, points)):
+        surrogate = routing.surrogate_of(self.problem, fine)
+        if not len(unmet := routing.unmet_modes(self.problem, surrogate, points)):
             fine.training.stand_ins = points
         elif self._calls_left:
             state.unmet = unmet

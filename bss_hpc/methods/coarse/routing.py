@@ -121,13 +121,13 @@ def _deviations(surrogate: Surrogate, points: Array) -> Array:
     return widths / 2 * (surrogate.spreads if surrogate.event.limits else 1.0)
 
 
-def unmet_modes(problem: Problem, fine: LearnerState, points: Array) -> Array:
+def unmet_modes(problem: Problem, surrogate: Surrogate, points: Array) -> Array:
     """Return the coarse calls (k, d), among the points, that a fine call must repeat.
 
     They come near to failure in a mode that no fine call has met. A coarse mesh can understate a
     mode so much that only the fine one fails in it, so such a call is no evidence of safety.
     """
-    surrogate, medians = surrogate_of(problem, fine), np.zeros_like(points)
+    medians = np.zeros_like(points)
     if problem.sweep:
         medians[:, problem.sweep.space.axes] = points[:, problem.sweep.space.axes]
     usual, levels = surrogate.mean(medians), surrogate.mean(points)
