@@ -40,10 +40,10 @@ FRAGMENTS = [
     f"docs/{name}.md" for name in ("cluster", "eager", "methods-sampling", "methods-surrogate")
 ]
 # These pages are run by tests/test_guide.py, and by test_docs.py, test_dependence.py and
-# test_service_life.py in tests/job.
+# test_service_life.py in tests/job. That on seeds is run by tests/runner/test_fragility.py.
 RUN_ELSEWHERE = [
     f"docs/{name}.md"
-    for name in ("job", "solvers", "dependent-inputs", "service-life", "architecture")
+    for name in ("job", "solvers", "dependent-inputs", "service-life", "seeds", "architecture")
 ]
 LONG = ("docs/tutorial.md", "docs/commands.md", "docs/external.md")
 # The runs that a page leaves, each with its job, the theory of its beam, and its limit on the sag.

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -15,16 +17,16 @@ from bss_hpc.core.sweep import CrossSection
 from bss_hpc.integration.sample import ExcursionSample
 from bss_hpc.learning.acquisition import choose
 from bss_hpc.methods.studies.sizing.optimiser import Design, Excess, Optimiser, cost_unit
-from bss_hpc.methods.studies.sizing.scenarios import Scenarios, Sketch
+from bss_hpc.methods.studies.sizing.scenarios import OPTIMISM, Scenarios, Sketch
 from bss_hpc.surrogate.model import Surrogate
 
 # The optimiser aims so many accuracies below each target, so that a checked estimate seldom passes it.
 AIM_BELOW = 0.6
-OPTIMISM = 2.0  # in the surrogate's deviations
 SERVES = 0.4  # Scenarios serve the designs within this distance of their own, in each position.
 STALE_GROWTH = 1.25  # They are drawn again once the training set has grown by this factor.
-KEPT_DRAWS, OTHER_DRAWS = 8, 3  # Of so many that are kept, so many others join the nearest.
-MOST_REDRAWS = 4  # in one descent
+KEPT_DRAWS = 6
+CLOSE = 0.05  # A design for a trial needs scenarios this near, and of the latest surrogate.
+MOST_REDRAWS = 5  # in one descent
 DISTINCT = 1.0  # Two optima are different if some position differs by this much.
 # A target that cannot be met counts this much of its excess as one unit of cost.
 EXCESS_UNIT = 20.0
@@ -62,36 +64,49 @@ class DesignSearch:
             quiet if each.limit is None else replace(quiet, gate=each.limit)
             for each in self.targets
         ]
-        self.evaluations = len(surrogate.calls)
+        self.evaluations, self.optimism = len(surrogate.calls), 0.0
         self._sketches: dict[int, list[Sketch]] = {}
 
-    def optimiser(self, optimism: float = 0.0) -> Optimiser:
+    @cached_property
+    def hopeful(self) -> "DesignSearch":
+        """Return the search for the best design that the surrogate's errors may allow."""
+        other = copy(self)
+        other.optimism, other._sketches = OPTIMISM, {}
+        return other
+
+    @property
+    def optimiser(self) -> Optimiser:
         def near(position: Array) -> Excess:
-            sketches = self.sketches(position)
-            return lambda positions: np.array([s.excess(positions, optimism) for s in sketches])
+            sketches = self._sketches_near(position)
+            return lambda positions: np.array([each.excess(positions) for each in sketches])
 
         return Optimiser(self.sizing, near)
 
     def section(self, position: Array, limit: int | None = None) -> CrossSection:
         return replace(self.sweep.section_at(position, self.problem.seen), limit=limit)
 
-    def settle(self, start: Array) -> Design:
-        """Return the best design from a start, under scenarios that were drawn near that design."""
-        self.prepare(start)
-        for _ in range(MOST_REDRAWS):
-            start = self.optimiser().best_from(start).position
-            if not self.prepare(start):
-                break
-        return self.optimiser().adjusted(start)
+    def settle(self, start: Array, reach: float = SERVES) -> Design:
+        """Return the best design from a start, under scenarios within `reach` of that design.
 
-    def optima(self, known: Sequence[Array], optimism: float = 0.0) -> list[Design]:
+        Scenarios that are drawn at one design may not show a mode that governs at the next.
+        """
+        self.prepare(start, reach)
+        visited = [start]
+        for _ in range(MOST_REDRAWS):
+            found = self.optimiser.best_from(visited[-1])
+            if not self.prepare(found.position, reach):
+                return found
+            visited.append(found.position)
+        return min(map(self.optimiser.design_at, visited), key=lambda each: each.rank)
+
+    def optima(self, known: Sequence[Array]) -> list[Design]:
         """Return the distinct optima from these starts and from far ones, with the best first."""
         allowed, starts = self.sizing.allowed, list(known)
         allowed = allowed[self.rng.permutation(len(allowed))[: len(allowed) // 8 + 20]]
         for _ in range(3 + len(self.sizing.scales) // 2):
             starts.append(allowed[cdist(allowed, starts).min(axis=1).argmax()])
-        optimiser, found = self.optimiser(optimism), list[Design]()
-        for design in sorted(map(optimiser.adjusted, starts), key=lambda each: each.rank):
+        found: list[Design] = []
+        for design in sorted(map(self.optimiser.adjusted, starts), key=lambda each: each.rank):
             if all(are_distinct(design, each) for each in found):
                 found.append(design)
         return found
@@ -106,8 +121,11 @@ class DesignSearch:
     def telling_calls(self, hope: Design, count: int, pending: Array) -> Array:
         """Return calls (count, d + k) that test a design which the surrogate's errors may allow."""
         self.prepare(hope.position)
-        place = int(np.argmax(self.optimiser().design_at(hope.position).excess))
-        points, masses = self.sketches(hope.position)[place].telling(hope.position, OPTIMISM)
+        self.hopeful.prepare(hope.position)
+        place = int(np.argmax(self.optimiser.design_at(hope.position).excess))
+        # The scenarios of the medians show best whether the design is to be ruled out.
+        sketch = replace(self._sketches_near(hope.position)[place], optimism=OPTIMISM)
+        points, masses = sketch.telling(hope.position)
         section = self.section(hope.position)
         surrogate = self.gated[place].in_section(section, self.problem.at(section).event)
         if classifier := surrogate.classifier:
@@ -119,8 +137,8 @@ class DesignSearch:
 
     def calibrate(self, position: Array, probabilities: Sequence[float | None]) -> None:
         """Make each target that is nearly met at a position agree with its checked probability."""
-        self.prepare(position, is_strict=True)
-        excess, shifts = self.optimiser().design_at(position).excess, self.knowledge.shifts
+        self.prepare(position, 0.0)
+        excess, shifts = self.optimiser.design_at(position).excess, self.knowledge.shifts
         for place, probability in enumerate(probabilities):
             if probability is not None:
                 known = float(
@@ -128,44 +146,55 @@ class DesignSearch:
                 )
                 if abs(excess[place]) < SERVES or excess[place] < -SERVES < known:
                     shifts[place] += known - float(excess[place])
-        self._sketches = {}
+        self._sketches, self.hopeful._sketches = {}, {}
 
-    def prepare(self, position: Array, is_strict: bool = False) -> bool:
-        """Draw scenarios at a position unless some serve there, and return whether it did."""
-        draws = self.knowledge.draws
-        is_near = [np.abs(each[0].position - position).max() < SERVES for each in draws]
-        if any(is_near):
-            made_at = draws[self._nearest(position)][0].made_at
-            if made_at * (1 if is_strict else STALE_GROWTH) >= self.evaluations:
+    def prepare(self, position: Array, reach: float = SERVES) -> bool:
+        """Draw scenarios at a position unless fresh ones are within reach. Return whether it did."""
+        if nearest := self._nearest(position):
+            growth = STALE_GROWTH if reach == SERVES else 1
+            is_fresh = nearest[0].made_at * growth >= self.evaluations
+            if is_fresh and np.abs(nearest[0].position - position).max() <= reach:
                 return False
-        new = []
+        new, draws = [], self.knowledge.draws
         for target, aim, surrogate in zip(self.targets, self.aims, self.gated, strict=True):
             problem = self.problem.at(self.section(position, target.limit))
-            new.append(Sketch.draw(problem, surrogate, aim, self.rng).own)
-        others = [each for each, near in zip(draws, is_near, strict=True) if not near]
-        self.knowledge.draws, self._sketches = [new, *others][:KEPT_DRAWS], {}
+            new.append(Sketch.draw(problem, surrogate, aim, self.optimism, self.rng).own)
+        draws.insert(0, new)
+        own = [place for place, each in enumerate(draws) if each[0].optimism == self.optimism]
+        if len(own) > KEPT_DRAWS:  # The older of the two that are most alike is dropped.
+            centres = [np.hstack([each.centre for each in draws[place]]) for place in own]
+            gaps = cdist(centres, centres) + np.where(np.tri(len(own), k=-1), 0, np.inf)
+            del draws[own[int(gaps.min(axis=1).argmin())]]
+        self._sketches = {}
         return True
 
-    def sketches(self, position: Array) -> list[Sketch]:
+    def _sketches_near(self, position: Array) -> list[Sketch]:
         """Return each target's sketch, from the scenarios that were drawn nearest to a position."""
-        draws, place = self.knowledge.draws, self._nearest(position)
-        others = [each for each in draws if each is not draws[place]][:OTHER_DRAWS]
-        if place not in self._sketches:
-            self._sketches[place] = [
+        nearest = self._nearest(position)
+        assert nearest is not None
+        if (key := id(nearest)) not in self._sketches:
+            self._sketches[key] = [
                 Sketch(
                     surrogate=(self.gated if self.gated[j].classifier else self.surrogates)[j],
                     section=self.section(own.position),
                     own=own,
-                    others=[each[j] for each in others],
+                    optimism=self.optimism,
+                    others=[each[j] for each in self.knowledge.draws if each is not nearest],
                     shift=self.knowledge.shifts[j],
                 )
-                for j, own in enumerate(draws[place])
+                for j, own in enumerate(nearest)
             ]
-        return self._sketches[place]
+        return self._sketches[key]
 
-    def _nearest(self, position: Array) -> int:
-        draws = self.knowledge.draws
-        return int(np.argmin([np.abs(each[0].position - position).max() for each in draws]))
+    def _nearest(self, position: Array) -> list[Scenarios] | None:
+        """Return the nearest scenarios of this search. Older ones count as farther away."""
+
+        def distance(each: list[Scenarios]) -> float:
+            age = 1 - each[0].made_at / self.evaluations
+            return float(np.abs(each[0].position - position).max() + SERVES * age)
+
+        own = (each for each in self.knowledge.draws if each[0].optimism == self.optimism)
+        return min(own, key=distance, default=None)
 
 
 def are_distinct(first: Design, second: Design) -> bool:
