@@ -19,9 +19,9 @@ PLATE = "CalculiX plate"
 SEEDS = {
     "oscillator-lag": 10,
     "tapered-beam": 10,
-    "blocked-bar": 2,
-    PLATE: 2,
-    "braced-column": 5,
+    "blocked-bar": 3,
+    PLATE: 4,
+    "braced-column": 10,
     "useless-coarse": 10,
 }
 FEW_INPUTS = ("oscillator-lag", "tapered-beam", "braced-column", "useless-coarse")
