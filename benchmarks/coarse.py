@@ -54,6 +54,13 @@ Each run is another pair from `support/coarse_pairs.py`, with 2 to 6 inputs, an 
 
 {kinds}
 
+## A false `same_modes`
+
+These are the blind pairs again, but their jobs state `same_modes`, which is untrue. Only the few
+far fine calls can then find the missing mode, so some runs converge on a wrong answer.
+
+{untrue}
+
 ## Co-kriging from SMT
 
 The peer is SMT's `MFK` in the plain loop of `benchmarks/cokriging_peer.py`, and nothing in it was
@@ -104,6 +111,11 @@ def alone(name: str, seed: int) -> CoarseTrial:
 
 def pair(kind: str, seed: int) -> CoarseTrial:
     drawn = coarse_pairs.draw(kind, seed)
+    return _trial(drawn.job, drawn.reference, seed)
+
+
+def untrue_pair(seed: int) -> CoarseTrial:
+    drawn = coarse_pairs.draw("blind", seed, same_modes=True)
     return _trial(drawn.job, drawn.reference, seed)
 
 
@@ -164,7 +176,9 @@ def body(rows: Rows) -> str:
         if find_spec("smt") is None:
             return "\n\n".join([*tables, "SMT is not installed, so its part was not run."])
         return "\n\n".join([*tables, peer_table(rows, ["useless-coarse"], 1)])
+    untrue = rows.runs(untrue_pair, [(FIRST_PAIR + n,) for n in range(PAIRS)])
     return TEXT.format(
+        untrue=table(HEADER, [cells(untrue)]),
         named=named_table(rows, SEEDS),
         pairs=pairs_table(rows, list(coarse_pairs.KINDS), PAIRS),
         kinds="\n".join(f"- **{n}.** {kind.__doc__}" for n, kind in coarse_pairs.KINDS.items()),
