@@ -18,6 +18,7 @@ from bss_hpc.core.errors import BssHpcError, JobError
 from bss_hpc.core.estimates import Progress, Sample
 from bss_hpc.learning.checks import order
 from bss_hpc.learning.checks.check import kinds_of
+from bss_hpc.methods.coarse.driver import TwoModelState
 from bss_hpc.methods.free_model.history import HistoryState
 from bss_hpc.methods.handover import Handover
 from bss_hpc.methods.studies.design.rows import CurveState
@@ -88,7 +89,7 @@ def test_the_schema_has_every_stored_class_with_its_very_fields():
         for kind in kinds_of(entries):
             for field in fields(kind):
                 classes_in(get_type_hints(kind)[field.name], stored)
-    for study_state in CurveState, TailState, Handover, HistoryState:
+    for study_state in CurveState, TailState, Handover, HistoryState, TwoModelState:
         classes_in(study_state, stored)
     assert stored == {entry.kind for entry in schema.entries().values()}
     assert len(stored) == len(schema.entries())
