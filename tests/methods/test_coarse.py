@@ -96,6 +96,7 @@ def test_a_mode_in_which_only_the_fine_model_fails_is_found_under_same_modes():
     assert_near(result, 1 - ndtr(4) * ndtr(3.8))
 
 
+@long
 def test_a_rounded_fine_output_fails_where_its_printed_value_does():
     result = run(lambda a, b: round(10 + 0.8 * a + 0.6 * b, 1), method={"accuracy": 0.03})
     assert_right(result, ndtr(-4.05), accuracy=0.03)

@@ -68,7 +68,11 @@ def test_the_report_shows_the_two_models_and_the_assumption(finished):
     assert "against what the coarse model" in page and "same_modes says there is none" in page
 
 
-@pytest.mark.parametrize("own", [{}, {"formula": "a + b + error"}], ids=["both", "fine only"])
+@pytest.mark.parametrize(
+    "own",
+    [{}, pytest.param({"formula": "a + b + error"}, marks=pytest.mark.long)],
+    ids=["both", "fine only"],
+)
 def test_ask_and_tell_give_the_run_that_makes_its_own_calls(finished, tmp_path, own):
     job = bss_hpc.Job(**TABLES | {"simulator": {"external": True, "coarse": COARSE | own}})
     coarse_calls = 0
