@@ -26,10 +26,13 @@ from bss_hpc.methods import METHODS
 MOST_VARIABLES = 16  # The surrogate must learn the effect of each, and of each pair.
 MOST_RULES = 100
 EXAMPLES = {"minimize": 'minimize = "width * depth"', "target": "target = 1e-6"}
+ENDS = ("min", "max", "from", "to")  # A user may take these for the keys of a range.
+COMPARISONS = ("<", "<=", ">", ">=")
 SPELLINGS = {"minimise": "minimize"}
-OF_ONE_VARIABLE = {
+REFUSED_KEYS = {
     "range": "give each variable its range in vary, as in { width = [5, 15] }",
     "values": "give a catalogue in vary, as in { plate = { values = [8, 10, 12] } }",
+    "maximize": 'give its negative to minimize, as in minimize = "-load"',
     "fit": "it is for the curve of one variable; remove it",
 }
 
@@ -97,13 +100,13 @@ def read_sizing(
     before = len(mistakes)
     if "minimize" not in table:
         table = {SPELLINGS.get(fold(str(key)), key): each for key, each in table.items()}
-    entries, complete = known_keys(table, [*SIZING_KEYS, *OF_ONE_VARIABLE], "design", mistakes)
+    entries, complete = known_keys(table, [*SIZING_KEYS, *REFUSED_KEYS], "design", mistakes)
     if not isinstance(entries.get("vary"), Mapping) or not entries["vary"]:
         example = "vary = { width = [5, 15], depth = [15, 25] }"
         mistakes.add("design.vary", f"with a cost, it is a table of ranges, as in {example}")
         return None
-    for key in OF_ONE_VARIABLE.keys() & entries.keys():
-        mistakes.add(f"design.{key}", OF_ONE_VARIABLE[key])
+    for key in REFUSED_KEYS.keys() & entries.keys():
+        mistakes.add(f"design.{key}", REFUSED_KEYS[key])
         del entries[key]
     good = validate(SIZING_KEYS, entries, "design", mistakes)
     for key, example in EXAMPLES.items():
@@ -161,10 +164,13 @@ def sizing_of(
     before, terms = len(mistakes), _Terms(table, inputs, derived)
     cost, rules, targets = 0, {}, tuple[Target, ...]()
     with mistakes.at("design.minimize"):
-        cost = terms.node_of(table.minimize)
+        if terms.graph.action(cost := terms.node_of(table.minimize)) in COMPARISONS:
+            raise ValueError("it is a comparison, and not a cost; a rule goes under constraints")
     for text in table.constraints:
         with mistakes.at("design.constraints"):
-            if terms.graph.action(node := terms.node_of(text)) not in ("<", "<=", ">", ">="):
+            if len(re.findall("[<>]", text)) > 1:
+                raise ValueError(f"{quote(text)} has several comparisons; list each by itself")
+            if terms.graph.action(node := terms.node_of(text)) not in COMPARISONS:
                 raise ValueError(
                     f"{quote(text)} is not one comparison with <, >, <= or >=; for an equation, "
                     "vary one constant and work out the other under [derived]"
@@ -219,6 +225,8 @@ class _Terms:
     def node_of(self, text: str) -> int:
         """Return the node of an expression that gives one number for each design."""
         plain = re.sub(r"\w+\.\w+", lambda m: self._aliases.get(m[0], m[0]), composed(text))
+        if dotted := re.search(r"\b[^\W\d]\w*\.[^\W\d]\w*", re.sub("#.*", "", plain)):
+            raise ValueError(f"{dotted[0]} is not in design.vary; write its number instead")
         program = parse_expression(plain, self._names, any_name=True)
         for name in loads(program):
             if name not in self._names or name in self._outputs:
@@ -241,7 +249,11 @@ class _Terms:
 def _flattened(vary: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     """Yield each variable with its statement. TOML reads an unquoted load.mean as two tables."""
     for name, stated in vary.items():
-        if isinstance(stated, Mapping) and stated and not stated.keys() & {"values", "range"}:
+        if (
+            isinstance(stated, Mapping)
+            and stated
+            and not stated.keys() & {"values", "range", *ENDS}
+        ):
             yield from ((f"{name}.{key}", each) for key, each in stated.items())
         else:
             yield str(name), stated

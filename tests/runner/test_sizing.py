@@ -106,6 +106,18 @@ def test_a_limit_with_no_scatter_holds_the_design_as_a_rule_would():
     assert w + h == pytest.approx(2.5 * (math.exp(0.5 * INDEX) / 2.25) ** (1 / 3), rel=0.01)
 
 
+def diverging(w, h, a, b):
+    if (usage := math.exp(0.3 * a - 0.4 * b) / (w * h**2)) > 1.3:
+        raise RuntimeError("The solver has diverged.")
+    return {"usage": usage}
+
+
+@pytest.mark.long
+def test_calls_that_fail_beyond_the_limit_do_not_move_the_optimum():
+    job = job_of({"simulator": {"python": diverging, "on_error": "event"}})
+    assert_optimal(run(job), LEAST, of_bar)
+
+
 @pytest.mark.long
 def test_another_optimum_of_the_same_cost_is_named():
     formula = "usage = exp(0.3 * a - 0.4 * b) / (h * (1 + w**2))"

@@ -19,7 +19,7 @@ from bss_hpc.core.sizing import END, REGION_GRID
 from bss_hpc.core.streams import stream
 from bss_hpc.learning.state import LearnerState
 from bss_hpc.methods.studies.findings import Conclusion, Finding, Severity, status_of
-from bss_hpc.methods.studies.sizing.optimiser import STEP, Design, cost_unit, slopes
+from bss_hpc.methods.studies.sizing.optimiser import STEP, Design, slopes
 from bss_hpc.methods.studies.sizing.search import DesignSearch, Knowledge, are_distinct
 from bss_hpc.methods.studies.sizing.state import SizingState
 from bss_hpc.surrogate.model import Surrogate
@@ -109,11 +109,10 @@ def _restraints(search: DesignSearch, design: Design, checked: Tail) -> Iterator
 
 
 def _rivals(search: DesignSearch, design: Design, own: SizingState) -> list[Design]:
-    most = design.cost + NEARLY_SAME * cost_unit(search.sizing, design.cost)
     found: list[Design] = []
     for each in map(search.settle, own.rivals):
         is_new = all(are_distinct(each, other) for other in [design, *found])
-        found += [each] if is_new and not each.shortfall and each.cost <= most else []
+        found += [each] if is_new and abs(search.gain(design, each)) <= NEARLY_SAME else []
     return found
 
 

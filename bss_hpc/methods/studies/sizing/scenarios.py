@@ -24,7 +24,8 @@ from bss_hpc.integration.coverage import complete
 from bss_hpc.integration.locating import locate
 from bss_hpc.methods.life.learnt import calls_round_quantile
 from bss_hpc.sampling.smc import Predictive
-from bss_hpc.surrogate.model import LEAST_INFLATION, Surrogate
+from bss_hpc.surrogate.error_classifier import Classifier
+from bss_hpc.surrogate.model import GRADIENT_STEP, LEAST_INFLATION, Surrogate
 
 OPTIMISM = 2.0  # A hopeful sketch takes each prediction as so many deviations safer.
 DRAWS = 8000  # They place the level to a few per cent of the probability.
@@ -37,7 +38,6 @@ LEAST_SLOPE = 0.3  # of the lower quartile of a margin's slopes
 # A limit with no scatter jumps from safe to failed. It gets this slope, and is kept clear of by so
 # many deviations.
 SURE_SLOPE, CLEARANCE = 0.005, 0.6
-CLASSIFIER_UNIT = 10.0  # So many deviations of the map of failed calls make one of the inputs.
 MODES_COV = 0.1  # A thorough search for further modes ends when they add a third of this.
 SAME_MODE = 0.15  # Two sets of scenarios whose excesses differ by less count as of one mode.
 MOST_OTHER_MODES = 3
@@ -74,7 +74,7 @@ def draw_scenarios(
     surrogate = whole.in_section(problem.section, problem.event)
     points, weights = _large_sample(problem, surrogate, target, optimism, is_thorough, rng)
     levels = _levels_of(surrogate, points, optimism)
-    margins = _joined(surrogate, points, levels, optimism)
+    margins = _joined(surrogate, levels)
     order = np.argsort(-margins)
     level = np.interp(1, np.cumsum(weights[order]), margins[order])
     is_inside = margins >= level
@@ -86,7 +86,7 @@ def draw_scenarios(
         position=np.array(problem.section.position),
         points=points,
         weights=weights,
-        offset=float(_quantiles(_joined(surrogate, points, distances, optimism)[None], weights)[0]),
+        offset=float(_quantiles(_joined(surrogate, distances)[None], weights)[0]),
         optimism=optimism,
         made_at=len(whole.calls),
     )
@@ -132,7 +132,7 @@ class Sketch:
         levels = _levels_of(self.surrogate, called, self.optimism)
         slopes = np.tile(self._slopes, len(positions))
         distances = levels / slopes + CLEARANCE * (slopes == SURE_SLOPE)
-        return _joined(self.surrogate, called, distances, self.optimism).reshape(len(positions), -1)
+        return _joined(self.surrogate, distances).reshape(len(positions), -1)
 
     @cached_property
     def _slopes(self) -> Array:
@@ -159,7 +159,8 @@ class _Hopeful(Surrogate):
     def predictive(self, points: Array) -> Predictive:
         found = super().predictive(points)
         mean = found.mean - OPTIMISM * found.std
-        return replace(found, mean=mean, std=LEAST_INFLATION * found.std)
+        std, floor = LEAST_INFLATION * found.std, (found.floor - OPTIMISM) / LEAST_INFLATION
+        return replace(found, mean=mean, std=std, floor=floor)
 
 
 def _large_sample(
@@ -185,32 +186,41 @@ def _large_sample(
     return points, np.exp(np.maximum(mixture.log_weights(points), -600)) / DRAWS / target
 
 
+def _failing(surrogate: Surrogate) -> Classifier | None:
+    """Return the map of where calls fail, if that region is a part of the event."""
+    return surrogate.classifier if surrogate.error_is_event else None
+
+
 def _levels_of(surrogate: Surrogate, points: Array, optimism: float) -> Array:
-    """Return the targets' levels (J, n) less that of the event."""
-    if not optimism:
-        return surrogate.mean(points) - surrogate.level
-    found = surrogate.predictive(points)
-    return found.mean - optimism * found.std - surrogate.level
+    """Return the targets' levels (J, n) less that of the event, and then any row of `_failing`."""
+    if optimism:
+        found = surrogate.predictive(points)
+        levels = found.mean - optimism * found.std - surrogate.level
+    else:
+        levels = surrogate.mean(points) - surrogate.level
+    if classifier := _failing(surrogate):  # It gets the value whose margin is the optimism.
+        return np.vstack([levels, classifier.values(points) - optimism / math.hypot(optimism, 2)])
+    return levels
 
 
 def _slopes(surrogate: Surrogate, points: Array, axes: Sequence[int]) -> Array:
-    """Return the lengths (J, n) of the levels' gradients, leaving out these coordinates."""
-    found = np.full((len(surrogate.event.targets), len(points)), SURE_SLOPE)
-    for row in members(surrogate.gate):
-        gradients = surrogate.gradient(points, np.full(len(points), row))
-        lengths = np.linalg.norm(np.delete(gradients, list(axes), axis=1), axis=1)
-        if lengths.any():
+    """Return the lengths of the gradients of `_levels_of`, leaving out these coordinates."""
+    count, rows = len(surrogate.event.targets), members(surrogate.gate)
+    gradients = {row: surrogate.gradient(points, np.full(len(points), row)) for row in rows}
+    if classifier := _failing(surrogate):
+        moved = [classifier.values(points + step) for step in GRADIENT_STEP * np.eye(len(points.T))]
+        gradients[count] = (moved - classifier.values(points)).T / GRADIENT_STEP
+    found = np.full((max(count, max(gradients) + 1), len(points)), SURE_SLOPE)
+    for row, own in gradients.items():
+        if (lengths := np.linalg.norm(np.delete(own, list(axes), axis=1), axis=1)).any():
             found[row] = np.maximum(lengths, LEAST_SLOPE * np.quantile(lengths[lengths > 0], 0.25))
     return found
 
 
-def _joined(surrogate: Surrogate, points: Array, margins: Array, optimism: float) -> Array:
-    """Return the event's margin (n,) from the targets' (J, n), and from where calls fail."""
+def _joined(surrogate: Surrogate, margins: Array) -> Array:
+    """Return the event's margin (n,), from margins with the rows of `_levels_of`."""
     joined = fold(surrogate.gate, margins)
-    if not (surrogate.classifier and surrogate.error_is_event):
-        return joined
-    failing = (surrogate.classifier.margins(points) - optimism) / CLASSIFIER_UNIT
-    return np.where(failing > 0, np.maximum(joined, failing), joined)
+    return np.maximum(joined, margins[-1]) if _failing(surrogate) else joined
 
 
 def _quantiles(margins: Array, weights: Array) -> Array:

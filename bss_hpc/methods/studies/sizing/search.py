@@ -133,7 +133,8 @@ class DesignSearch:
         points, masses = sketch.own.points, sketch.doubts(hope.position)
         section = self.section(hope.position)
         surrogate = self.gated[place].in_section(section, self.problem.at(section).event)
-        if classifier := surrogate.classifier:
+        # Where a failed call is in the event, it tells as much as any other.
+        if (classifier := surrogate.classifier) and not surrogate.error_is_event:
             safe = masses * (classifier.margins(points) < 0)
             masses = safe if safe.any() else masses
         rows = np.argsort(-masses)[: max(len(masses) // 2, count)]
