@@ -22,7 +22,6 @@ from bss_hpc.methods.studies.findings import Conclusion, Finding, Severity, stat
 from bss_hpc.methods.studies.sizing.optimiser import STEP, Design, slopes
 from bss_hpc.methods.studies.sizing.search import DesignSearch, Knowledge, are_distinct
 from bss_hpc.methods.studies.sizing.state import SizingState
-from bss_hpc.surrogate.model import Surrogate
 
 SAFER = 10  # The report gives the cost of targets that are so many times smaller.
 NEARLY_SAME = 0.02  # Another optimum gets a warning if it costs at most so much more.
@@ -35,11 +34,8 @@ def conclude_sizing(problem: Problem, state: LearnerState, at_design: Conclusion
     """Return the conclusion of a finished study, given that of the ordinary run at its design."""
     own: SizingState = state.sizing
     assert own.section is not None and own.best is not None
-    surrogate = Surrogate.of(
-        problem, state.training, state.responses.members, problem.thresholds[-1]
-    )
     rng = stream(problem.seed, "last design")
-    search = DesignSearch(problem, surrogate, deepcopy(own.knowledge), rng)
+    search = DesignSearch(problem, state, deepcopy(own.knowledge), rng)
     sizing, figures = search.sizing, at_design.figures
     answers = [trial.figures for trial in own.trials if trial.figures]
     rows = [(each.probability, *each.interval) for each in answers]
@@ -58,7 +54,7 @@ def conclude_sizing(problem: Problem, state: LearnerState, at_design: Conclusion
         is_feasible=is_feasible,
         targets=targets,
         active=active,
-        safer=_safer(search, surrogate, own.best) if is_feasible else None,
+        safer=_safer(search, own.best) if is_feasible else None,
         rivals=tuple((sizing.named(each.position), each.cost) for each in rivals),
         region=_region(search, own.best) if len(own.best) == 2 else None,
     )
@@ -116,12 +112,10 @@ def _rivals(search: DesignSearch, design: Design, own: SizingState) -> list[Desi
     return found
 
 
-def _safer(
-    search: DesignSearch, surrogate: Surrogate, start: Array
-) -> tuple[dict[str, float], float] | None:
+def _safer(search: DesignSearch, start: Array) -> tuple[dict[str, float], float] | None:
     targets = [replace(each, probability=each.probability / SAFER) for each in search.targets]
     knowledge = Knowledge(shifts=search.knowledge.shifts)
-    found = DesignSearch(search.problem, surrogate, knowledge, search.rng, targets).settle(start)
+    found = DesignSearch(search.problem, search.state, knowledge, search.rng, targets).settle(start)
     return None if found.shortfall else (search.sizing.named(found.position), found.cost)
 
 

@@ -24,7 +24,6 @@ from bss_hpc.integration.coverage import complete
 from bss_hpc.integration.locating import locate
 from bss_hpc.methods.life.learnt import calls_round_quantile
 from bss_hpc.sampling.smc import Predictive
-from bss_hpc.surrogate.error_classifier import Classifier
 from bss_hpc.surrogate.model import GRADIENT_STEP, LEAST_INFLATION, Surrogate
 
 OPTIMISM = 2.0  # A hopeful sketch takes each prediction as so many deviations safer.
@@ -67,6 +66,7 @@ def draw_scenarios(
     target: float,
     optimism: float,
     is_thorough: bool,
+    made_at: int,
     rng: np.random.Generator,
 ) -> Scenarios:
     """Return new scenarios for a problem at one design, from the surrogate of all designs."""
@@ -88,7 +88,7 @@ def draw_scenarios(
         weights=weights,
         offset=float(_quantiles(_joined(surrogate, distances)[None], weights)[0]),
         optimism=optimism,
-        made_at=len(whole.calls),
+        made_at=made_at,
     )
 
 
@@ -186,19 +186,14 @@ def _large_sample(
     return points, np.exp(np.maximum(mixture.log_weights(points), -600)) / DRAWS / target
 
 
-def _failing(surrogate: Surrogate) -> Classifier | None:
-    """Return the map of where calls fail, if that region is a part of the event."""
-    return surrogate.classifier if surrogate.error_is_event else None
-
-
 def _levels_of(surrogate: Surrogate, points: Array, optimism: float) -> Array:
-    """Return the targets' levels (J, n) less that of the event, and then any row of `_failing`."""
+    """Return the targets' levels (J, n) less the event's, and then any map of failed calls."""
     if optimism:
         found = surrogate.predictive(points)
         levels = found.mean - optimism * found.std - surrogate.level
     else:
         levels = surrogate.mean(points) - surrogate.level
-    if classifier := _failing(surrogate):  # It gets the value whose margin is the optimism.
+    if classifier := surrogate.classifier:  # It gets the value whose margin is the optimism.
         return np.vstack([levels, classifier.values(points) - optimism / math.hypot(optimism, 2)])
     return levels
 
@@ -207,7 +202,7 @@ def _slopes(surrogate: Surrogate, points: Array, axes: Sequence[int]) -> Array:
     """Return the lengths of the gradients of `_levels_of`, leaving out these coordinates."""
     count, rows = len(surrogate.event.targets), members(surrogate.gate)
     gradients = {row: surrogate.gradient(points, np.full(len(points), row)) for row in rows}
-    if classifier := _failing(surrogate):
+    if classifier := surrogate.classifier:
         moved = [classifier.values(points + step) for step in GRADIENT_STEP * np.eye(len(points.T))]
         gradients[count] = (moved - classifier.values(points)).T / GRADIENT_STEP
     found = np.full((max(count, max(gradients) + 1), len(points)), SURE_SLOPE)
@@ -220,7 +215,7 @@ def _slopes(surrogate: Surrogate, points: Array, axes: Sequence[int]) -> Array:
 def _joined(surrogate: Surrogate, margins: Array) -> Array:
     """Return the event's margin (n,), from margins with the rows of `_levels_of`."""
     joined = fold(surrogate.gate, margins)
-    return np.maximum(joined, margins[-1]) if _failing(surrogate) else joined
+    return np.maximum(joined, margins[-1]) if surrogate.classifier else joined
 
 
 def _quantiles(margins: Array, weights: Array) -> Array:

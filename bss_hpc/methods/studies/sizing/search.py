@@ -16,9 +16,11 @@ from bss_hpc.core.sizing import Target
 from bss_hpc.core.sweep import CrossSection
 from bss_hpc.integration.sample import ExcursionSample
 from bss_hpc.learning.acquisition import choose
+from bss_hpc.learning.state import LearnerState
 from bss_hpc.methods.studies.sizing.optimiser import Design, Excess, Optimiser, cost_unit
 from bss_hpc.methods.studies.sizing.scenarios import OPTIMISM, Scenarios, Sketch, draw_scenarios
 from bss_hpc.surrogate.model import Surrogate
+from bss_hpc.surrogate.training_set import among
 
 # The optimiser aims so many accuracies below each target, so that a trial seldom passes it.
 AIM_BELOW = 0.6
@@ -47,7 +49,7 @@ class DesignSearch:
     def __init__(
         self,
         problem: Problem,
-        surrogate: Surrogate,
+        state: LearnerState,
         knowledge: Knowledge,
         rng: np.random.Generator,
         targets: Sequence[Target] | None = None,
@@ -57,7 +59,10 @@ class DesignSearch:
         self.knowledge, self.rng, self.targets = knowledge, rng, targets or self.sizing.targets
         self.aims = [each.probability / (1 + AIM_BELOW * problem.target) for each in self.targets]
         knowledge.shifts = knowledge.shifts or [0.0] * len(self.targets)
-        quiet = surrogate.without_noise()
+        members, self.state = state.responses.members, state
+        surrogate = Surrogate.of(problem, state.training, members, problem.thresholds[-1])
+        # A design is of no use if its calls fail too often, whatever a failed call counts as.
+        quiet = replace(surrogate.without_noise(), error_is_event=True)
         # A limit alone is quicker to predict, but has no map of the failed calls.
         self.alone = [
             quiet if each.limit is None else quiet.alone(each.limit) for each in self.targets
@@ -66,7 +71,7 @@ class DesignSearch:
             quiet if each.limit is None else replace(quiet, gate=each.limit)
             for each in self.targets
         ]
-        self.evaluations, self.optimism = len(surrogate.calls), 0.0
+        self.evaluations, self.optimism = len(state.training), 0.0
         self._sketches: dict[int, list[Sketch]] = {}
 
     @cached_property
@@ -133,10 +138,7 @@ class DesignSearch:
         points, masses = sketch.own.points, sketch.doubts(hope.position)
         section = self.section(hope.position)
         surrogate = self.gated[place].in_section(section, self.problem.at(section).event)
-        # Where a failed call is in the event, it tells as much as any other.
-        if (classifier := surrogate.classifier) and not surrogate.error_is_event:
-            safe = masses * (classifier.margins(points) < 0)
-            masses = safe if safe.any() else masses
+        masses *= np.where(among(section.lift(points), self.state.training.points), 1e-9, 1)
         rows = np.argsort(-masses)[: max(len(masses) // 2, count)]
         sample = ExcursionSample(points[rows], masses[rows], 0 * masses[rows], 1 + 0 * masses[rows])
         calls = section.lift(choose(surrogate, sample, "timse", count, section.lower(pending)))
@@ -162,14 +164,24 @@ class DesignSearch:
         """Draw scenarios at a position unless fresh ones are in reach. Return whether it did."""
         if nearest := self._nearest(position):
             growth = STALE_GROWTH if reach == SERVES else 1
-            is_fresh = nearest[0].made_at * growth >= self.evaluations
+            made_at = nearest[0].made_at
+            has_new_map = self.state.training.failed[made_at:].any()
+            is_fresh = made_at * growth >= self.evaluations and not has_new_map
             if is_fresh and np.abs(nearest[0].position - position).max() <= reach:
                 return False
         new, draws = [], self.knowledge.draws
         for target, aim, surrogate in zip(self.targets, self.aims, self.gated, strict=True):
             problem = self.problem.at(self.section(position, target.limit))
             new.append(
-                draw_scenarios(problem, surrogate, aim, self.optimism, reach < SERVES, self.rng)
+                draw_scenarios(
+                    problem,
+                    surrogate,
+                    aim,
+                    self.optimism,
+                    reach < SERVES,
+                    self.evaluations,
+                    self.rng,
+                )
             )
         draws.insert(0, new)
         own = [place for place, each in enumerate(draws) if each[0].optimism == self.optimism]

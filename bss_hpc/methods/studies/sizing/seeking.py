@@ -11,7 +11,6 @@ from bss_hpc.learning.plans import Request
 from bss_hpc.methods.studies.sizing.optimiser import Design
 from bss_hpc.methods.studies.sizing.search import CLOSE, DesignSearch, are_distinct
 from bss_hpc.methods.studies.sizing.state import SizingState
-from bss_hpc.surrogate.model import Surrogate
 from bss_hpc.surrogate.origins import Purpose
 
 # The search ends when no design that the surrogate's errors may allow is cheaper by this share.
@@ -30,10 +29,8 @@ class Seeking:
     def __init__(self, planner: Planner) -> None:
         self.planner, self.problem, state = planner, planner.problem, planner.state
         self.own: SizingState = state.sizing
-        members, threshold = state.responses.members, self.problem.thresholds[-1]
-        surrogate = Surrogate.of(self.problem, state.training, members, threshold)
         rng = stream(self.problem.seed, "sizing", state.rounds, self.own.moves)
-        self.search = DesignSearch(self.problem, surrogate, self.own.knowledge, rng)
+        self.search = DesignSearch(self.problem, state, self.own.knowledge, rng)
         self.sweep, self.sizing = self.search.sweep, self.search.sizing
 
     def step(self) -> Request | Design:
