@@ -193,7 +193,7 @@ def _beside_peer(rows: Rows, runs: dict[str, list[LifeRun]], seeds: range) -> st
 
 def body(rows: Rows) -> str:
     most = 1 if rows.quick else None
-    seeds, few = range(5)[:most], range(1)
+    seeds, few = range(3)[:most], range(1)
 
     def measure(names: list[str], method: str, own: range) -> dict[str, list[LifeRun]]:
         return {name: rows.runs(run, [(name, method, seed) for seed in own]) for name in names}
