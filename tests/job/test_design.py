@@ -86,7 +86,7 @@ def test_the_other_parameter_stays_as_stated(vary, value, mean, std):
     points[:, space.axis] = END
     values = space.to_physical(points)
     own = stats.rv_discrete(
-        values=(values[:, space.names.index(space.owner)], weights / weights.sum())
+        values=(values[:, space.names.index(space.owners[0])], weights / weights.sum())
     )
     assert (own.mean(), own.std()) == pytest.approx((mean, std), rel=1e-9)
     assert set(values[:, space.names.index(vary)]) == {value}

@@ -28,7 +28,14 @@ def validator():
 def keys_of(table, place=()):
     """Where each key stands that is ours, and not a name of the user's."""
     for key, value in table.items():
-        if place[-1:] not in (("inputs",), ("derived",), ("limits",), ("outputs",)):
+        if not place or place[-1] not in (
+            "inputs",
+            "derived",
+            "limits",
+            "outputs",
+            "given",
+            "vary",
+        ):
             yield (*place, key)
         if isinstance(value, dict):
             yield from keys_of(value, (*place, key))

@@ -171,9 +171,16 @@ def test_a_pages_tables_fit_into_a_job(page):
         assert own.get("method", {}).items() <= (vars(job.method) | job.method.options).items()
 
 
+def test_the_job_of_a_time_history_is_valid(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    (tmp_path / "frame.py").write_text("def model(shaking, stiffness):\n    return {}\n")
+    ((_, _, text),) = blocks("docs/time-histories.md")
+    assert bss_hpc.Job(**tomllib.loads(text), folder=tmp_path).space.dimension == 201
+
+
 def test_every_page_with_examples_is_run():
     with_examples = {page for page in EVERY_PAGE if blocks(page) and "figures" not in page}
-    assert with_examples == {*PAGES, *FRAGMENTS, *RUN_ELSEWHERE}
+    assert with_examples == {*PAGES, *FRAGMENTS, *RUN_ELSEWHERE, "docs/time-histories.md"}
 
 
 def test_the_index_lists_every_page():
