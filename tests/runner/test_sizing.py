@@ -94,7 +94,7 @@ def test_each_limit_meets_its_own_target_with_parameters_as_variables():
     assert result.design["cost"] == pytest.approx(a + total, rel=0.01)
     assert [each["name"] for each in result.design["active"]] == ["sum", "first"]
     assert all(row["estimate"] <= row["target"] for row in result.design["targets"])
-    assert result.predict({"a": 1.0, "b": 2.0})["p"].median == pytest.approx(3, abs=0.05)
+    assert result.predict({"a": 1.0, "b": 2.0})["p"].output == pytest.approx(3, abs=0.05)
 
 
 @pytest.mark.long
