@@ -123,6 +123,17 @@ def assert_agrees_with_beam_theory(name, theory, most_sag):
         assert_within(math.log(limit["estimate"] / (share * probability)), 0, 0.05)
 
 
+def assert_the_lightest_arm_agrees_with_beam_theory():
+    result, inputs = bss_hpc.load_result("light.run"), dict(bss_hpc.load_job("light.toml").inputs)
+    values = result.design["values"]
+    inputs["width"] = {**inputs["width"], "value": values["width"]}
+    inputs["height"] = {**inputs["height"], "mean": values["height.mean"]}
+    truth, *_ = solver_references.bending_reference(inputs, solver_references.arm_by_theory, 17)
+    assert result.status == "converged"
+    assert_within(math.log(result.estimate / truth), 0, 0.05)
+    assert result.design["cost"] == pytest.approx(2300, rel=0.01)  # the least area by the theory
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("page", "end"),
@@ -157,6 +168,8 @@ def test_a_page_runs_from_top_to_bottom(page, end, tmp_path, monkeypatch):
                 assert labels(text) <= labels(printed), printed
     for name, theory, most_sag in BEAM_RUNS.get(page, ()):
         assert_agrees_with_beam_theory(name, theory, most_sag)
+    if page == "docs/tutorial.md" and end is None:
+        assert_the_lightest_arm_agrees_with_beam_theory()
 
 
 @pytest.mark.parametrize("page", FRAGMENTS)
