@@ -90,7 +90,7 @@ def body(rows: Rows) -> str:
     return f"""\
 Each row is `bss` at its defaults on a job in `support/problems/sizing/`, one call at a time. The
 calls include those of the checks. The first three problems are published ones, and the others are
-our own. All were in use while the search was developed, so none is a held-out test.
+our own. None of them is a held-out problem.
 
 The exact optimum and the true probability at each design come from `support/sizing.py`, in closed
 form or by quadrature. A range is over all the runs that gave a design, converged or not. Where a
