@@ -98,6 +98,27 @@ def test_each_limit_meets_its_own_target_with_parameters_as_variables():
 
 
 @pytest.mark.long
+def test_a_limit_with_no_scatter_holds_the_design_as_a_rule_would():
+    limits = {"breaks": "usage > 1", "slender": "h / w > 1.5"}
+    result = run(job_of({"limits": limits}, target=dict.fromkeys(limits, TARGET)))
+    w, h = result.design["values"].values()
+    assert result.status == "converged" and h / w <= 1.5 and of_bar(w, h) <= 1.15 * TARGET
+    assert w + h == pytest.approx(2.5 * (math.exp(0.5 * INDEX) / 2.25) ** (1 / 3), rel=0.01)
+
+
+def diverging(w, h, a, b):
+    if (usage := math.exp(0.3 * a - 0.4 * b) / (w * h**2)) > 1.3:
+        raise RuntimeError("The solver has diverged.")
+    return {"usage": usage}
+
+
+@pytest.mark.long
+def test_calls_that_fail_beyond_the_limit_do_not_move_the_optimum():
+    job = job_of({"simulator": {"python": diverging, "on_error": "event"}})
+    assert_optimal(run(job), LEAST, of_bar)
+
+
+@pytest.mark.long
 def test_another_optimum_of_the_same_cost_is_named():
     formula = "usage = exp(0.3 * a - 0.4 * b) / (h * (1 + w**2))"
     inputs = {"w": 1, "h": 3, "a": NORMAL, "b": NORMAL}
@@ -121,10 +142,11 @@ def test_other_schedules_find_the_optimum(method):
 @pytest.mark.long
 def test_a_short_budget_is_owned_up_to_and_its_calls_are_kept(tmp_path):
     first = run(job_of(method={"max_calls": 14}), tmp_path / "run")
+    paid = first.evaluations["w"]
     assert first.status == "budget"
     second = run(job_of(), tmp_path / "run")
     assert_optimal(second, LEAST, of_bar)
-    assert np.array_equal(second.evaluations["w"][: first.calls], first.evaluations["w"])
+    assert np.array_equal(second.evaluations["w"][: len(paid)], paid)
     reusing = run(job_of(method={"evaluations": [str(tmp_path / "run")]}, minimize="2 * (w + h)"))
     assert_optimal(reusing, 2 * LEAST, of_bar)
     assert reusing.calls < second.calls

@@ -12,7 +12,6 @@ from bss_hpc.learning.state import LearnerState
 from bss_hpc.surrogate.model import Surrogate
 from bss_hpc.surrogate.origins import Purpose
 from bss_hpc.surrogate.stacking import StackedResponse
-from bss_hpc.surrogate.training_set import TrainingSet
 
 NEAR_CALLS, FAR_CALLS = 3, 3  # The first fine calls lie near the coarse event, and far from it.
 FAR_PURPOSES = (Purpose.PROBE, Purpose.FIRST_DESIGN, Purpose.EXPLORATION)
@@ -20,6 +19,9 @@ FAR_PURPOSES = (Purpose.PROBE, Purpose.FIRST_DESIGN, Purpose.EXPLORATION)
 # the error of the coarse surrogate too.
 JITTER = 0.3
 NEIGHBOURS = 3  # A coarse call that refines the surrogate has so many more round it.
+# A coarse call shows a further mode if it has gone this share of the way from the medians' output
+# to failure, and this much farther than any mode that fine calls have met accounts for.
+RISE = 0.3
 
 
 def surrogate_of(problem: Problem, state: LearnerState) -> Surrogate:
@@ -119,6 +121,37 @@ def _deviations(surrogate: Surrogate, points: Array) -> Array:
     return widths / 2 * (surrogate.spreads if surrogate.event.limits else 1.0)
 
 
-def stand_ins(coarse: TrainingSet) -> Array:
-    """Return the points of the coarse calls that can stand in for fine probes."""
-    return coarse.points[~coarse.failed]
+def unmet_modes(problem: Problem, surrogate: Surrogate, points: Array) -> Array:
+    """Return the coarse calls (k, d), among the points, that a fine call must repeat.
+
+    They come near to failure in a mode that no fine call has met. A coarse mesh can understate a
+    mode so much that only the fine one fails in it, so such a call is no evidence of safety.
+    """
+    medians = np.zeros_like(points)
+    if problem.sweep:
+        medians[:, problem.sweep.space.axes] = points[:, problem.sweep.space.axes]
+    usual, levels = surrogate.mean(medians), surrogate.mean(points)
+    gaps = np.where(usual < surrogate.level, surrogate.level - usual, np.inf)
+    explained = np.maximum(
+        usual, _tangents(surrogate, surrogate.calls, points, usual + RISE * gaps)
+    )
+    rows = []
+    for row in np.argsort(-np.max((levels - explained) / gaps, axis=0), kind="stable"):
+        if np.any(levels[:, row] - explained[:, row] > RISE * gaps[:, row]):
+            rows.append(row)
+            own = _tangents(surrogate, points[[row]], points, usual + RISE * gaps)
+            explained = np.maximum(explained, own)
+    return points[rows]
+
+
+def _tangents(surrogate: Surrogate, calls: Array, points: Array, least: Array) -> Array:
+    """Return the highest (J, n) at the points of each target's tangent planes at the calls (m, d).
+
+    A call counts only if its level is above `least` (J, n), since a lower one has met no mode.
+    """
+    highest = np.empty(least.shape)
+    for row, levels in enumerate(surrogate.mean(calls)):
+        slopes = surrogate.gradient(calls, np.full(len(calls), row))
+        planes = levels - np.sum(slopes * calls, axis=1) + points @ slopes.T
+        highest[row] = np.where(levels > least[row, :, None], planes, -np.inf).max(axis=1)
+    return highest

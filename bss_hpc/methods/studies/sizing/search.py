@@ -16,14 +16,17 @@ from bss_hpc.core.sizing import Target
 from bss_hpc.core.sweep import CrossSection
 from bss_hpc.integration.sample import ExcursionSample
 from bss_hpc.learning.acquisition import choose
+from bss_hpc.learning.state import LearnerState
 from bss_hpc.methods.studies.sizing.optimiser import Design, Excess, Optimiser, cost_unit
 from bss_hpc.methods.studies.sizing.scenarios import OPTIMISM, Scenarios, Sketch, draw_scenarios
 from bss_hpc.surrogate.model import Surrogate
+from bss_hpc.surrogate.training_set import among
 
 # The optimiser aims so many accuracies below each target, so that a trial seldom passes it.
 AIM_BELOW = 0.6
 SERVES = 0.4  # Scenarios serve the designs within this distance of their own, in each position.
 STALE_GROWTH = 1.25  # They are drawn again once the training set has grown by this factor.
+MOST_SHIFT = 1.0  # in one calibration; a larger gap is a jump, which says little of other designs
 KEPT_DRAWS = 6
 CLOSE = 0.05  # A design for a trial needs scenarios this near, and of the latest surrogate.
 MOST_REDRAWS = 5  # in one descent
@@ -46,7 +49,7 @@ class DesignSearch:
     def __init__(
         self,
         problem: Problem,
-        surrogate: Surrogate,
+        state: LearnerState,
         knowledge: Knowledge,
         rng: np.random.Generator,
         targets: Sequence[Target] | None = None,
@@ -56,15 +59,19 @@ class DesignSearch:
         self.knowledge, self.rng, self.targets = knowledge, rng, targets or self.sizing.targets
         self.aims = [each.probability / (1 + AIM_BELOW * problem.target) for each in self.targets]
         knowledge.shifts = knowledge.shifts or [0.0] * len(self.targets)
-        quiet = surrogate.without_noise()
-        self.surrogates = [
+        members, self.state = state.responses.members, state
+        surrogate = Surrogate.of(problem, state.training, members, problem.thresholds[-1])
+        # A design is of no use if its calls fail too often, whatever a failed call counts as.
+        quiet = replace(surrogate.without_noise(), error_is_event=True)
+        # A limit alone is quicker to predict, but has no map of the failed calls.
+        self.alone = [
             quiet if each.limit is None else quiet.alone(each.limit) for each in self.targets
         ]
         self.gated = [
             quiet if each.limit is None else replace(quiet, gate=each.limit)
             for each in self.targets
         ]
-        self.evaluations, self.optimism = len(surrogate.calls), 0.0
+        self.evaluations, self.optimism = len(state.training), 0.0
         self._sketches: dict[int, list[Sketch]] = {}
 
     @cached_property
@@ -118,8 +125,12 @@ class DesignSearch:
             return math.inf if is_rescue else (design.shortfall - other.shortfall) / EXCESS_UNIT
         return (design.cost - other.cost) / cost_unit(self.sizing, design.cost)
 
-    def telling_calls(self, hope: Design, count: int, pending: Array) -> Array:
-        """Return calls (count, d + k) that test a design which the surrogate's errors may allow."""
+    def telling_calls(self, best: Design, hope: Design, count: int, pending: Array) -> Array:
+        """Return calls (count, d + k) that test a design which the surrogate's errors may allow.
+
+        Only the first is at that design. The others of a batch lie round the way to the best one,
+        where the next such designs are likely to be.
+        """
         self.prepare(hope.position)
         place = int(np.argmax(self.optimiser.design_at(hope.position).excess))
         # The scenarios of the medians show best whether the design is to be ruled out.
@@ -127,12 +138,14 @@ class DesignSearch:
         points, masses = sketch.own.points, sketch.doubts(hope.position)
         section = self.section(hope.position)
         surrogate = self.gated[place].in_section(section, self.problem.at(section).event)
-        if classifier := surrogate.classifier:
-            safe = masses * (classifier.margins(points) < 0)
-            masses = safe if safe.any() else masses
+        masses *= np.where(among(section.lift(points), self.state.training.points), 1e-9, 1)
         rows = np.argsort(-masses)[: max(len(masses) // 2, count)]
         sample = ExcursionSample(points[rows], masses[rows], 0 * masses[rows], 1 + 0 * masses[rows])
-        return section.lift(choose(surrogate, sample, "timse", count, section.lower(pending)))
+        calls = section.lift(choose(surrogate, sample, "timse", count, section.lower(pending)))
+        way, shape = best.position - hope.position, (len(calls) - 1, len(hope.position))
+        scatter = max(np.abs(way).max() / 2, SERVES) * self.rng.standard_normal(shape)
+        calls[1:, section.axis] += np.outer(self.rng.random(shape[0]), way) + scatter
+        return calls
 
     def calibrate(self, position: Array, probabilities: Sequence[float | None]) -> None:
         """Make each target that is nearly met at a position agree with its checked probability."""
@@ -144,21 +157,31 @@ class DesignSearch:
                     ndtri(np.clip(probability, 1e-50, 1 - 1e-9)) - ndtri(self.aims[place])
                 )
                 if abs(excess[place]) < SERVES or excess[place] < -SERVES < known:
-                    shifts[place] += known - float(excess[place])
+                    shifts[place] += float(np.clip(known - excess[place], -MOST_SHIFT, MOST_SHIFT))
         self._sketches, self.hopeful._sketches = {}, {}
 
     def prepare(self, position: Array, reach: float = SERVES) -> bool:
         """Draw scenarios at a position unless fresh ones are in reach. Return whether it did."""
         if nearest := self._nearest(position):
             growth = STALE_GROWTH if reach == SERVES else 1
-            is_fresh = nearest[0].made_at * growth >= self.evaluations
+            made_at = nearest[0].made_at
+            has_new_map = self.state.training.failed[made_at:].any()
+            is_fresh = made_at * growth >= self.evaluations and not has_new_map
             if is_fresh and np.abs(nearest[0].position - position).max() <= reach:
                 return False
         new, draws = [], self.knowledge.draws
         for target, aim, surrogate in zip(self.targets, self.aims, self.gated, strict=True):
             problem = self.problem.at(self.section(position, target.limit))
             new.append(
-                draw_scenarios(problem, surrogate, aim, self.optimism, reach < SERVES, self.rng)
+                draw_scenarios(
+                    problem,
+                    surrogate,
+                    aim,
+                    self.optimism,
+                    reach < SERVES,
+                    self.evaluations,
+                    self.rng,
+                )
             )
         draws.insert(0, new)
         own = [place for place, each in enumerate(draws) if each[0].optimism == self.optimism]
@@ -176,7 +199,7 @@ class DesignSearch:
         if (key := id(nearest)) not in self._sketches:
             self._sketches[key] = [
                 Sketch(
-                    surrogate=(self.gated if self.gated[j].classifier else self.surrogates)[j],
+                    surrogate=(self.gated if self.gated[j].classifier else self.alone)[j],
                     section=self.section(own.position),
                     own=own,
                     optimism=self.optimism,
