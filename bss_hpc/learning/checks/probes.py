@@ -104,7 +104,7 @@ def first_probes(view: GoalView) -> Array:
 
 
 @dataclass(frozen=True)
-class Scatter:
+class ProbeLaw:
     """A normal law of the inputs. Its points are `centre + z @ root`, for standard normal z."""
 
     centre: Array  # (r,): in the basis `Problem.seen`
@@ -112,7 +112,7 @@ class Scatter:
 
 
 def owed_probes(
-    view: GoalView, probability: float, share: float, power: float, law: Scatter | None = None
+    view: GoalView, probability: float, share: float, power: float, law: ProbeLaw | None = None
 ) -> tuple[Array, float]:
     """Return the probes (k, d) that are needed for this power, and the power of the calls so far.
 

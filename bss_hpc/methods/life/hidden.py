@@ -14,7 +14,7 @@ from bss_hpc.core.gates import fold
 from bss_hpc.core.intervals import effective_size
 from bss_hpc.core.life import MOST_VISITS, Life
 from bss_hpc.learning.checks.check import NeedsCalls, Passed, Review, updating
-from bss_hpc.learning.checks.probes import Scatter, WideProbes, owed_probes
+from bss_hpc.learning.checks.probes import ProbeLaw, WideProbes, owed_probes
 from bss_hpc.learning.checks.unexpected_failures import (
     PURPOSE,
     NewModesLearnt,
@@ -61,10 +61,10 @@ def review_hidden_modes(life: Life, tally: HistoryTally, view: GoalView) -> Revi
     return None
 
 
-def _scatter_after_evidence(life: Life, tally: HistoryTally, view: GoalView) -> Scatter:
+def _scatter_after_evidence(life: Life, tally: HistoryTally, view: GoalView) -> ProbeLaw:
     """Return the normal law that has the moments of a call's point, given the evidence."""
     if not life.is_conditional:
-        return Scatter(np.zeros(view.dimension), np.eye(view.dimension))
+        return ProbeLaw(np.zeros(view.dimension), np.eye(view.dimension))
     draws = tally.posterior
     times = view.stream("times").integers(len(life.times), size=len(draws))
     points = life.call_points_at(draws.points, times) @ view.problem.seen
@@ -75,7 +75,7 @@ def _scatter_after_evidence(life: Life, tally: HistoryTally, view: GoalView) -> 
     # Sampling alone spreads the deviations this far from 1 (Marchenko and Pastur 1967).
     noise = np.sqrt(view.dimension / effective_size(draws.weights))
     deviations[np.abs(deviations - 1) < noise] = 1
-    return Scatter(centre, axes * deviations @ axes.T)
+    return ProbeLaw(centre, axes * deviations @ axes.T)
 
 
 @dataclass
@@ -94,7 +94,7 @@ class DeepFailures(UnexpectedFailures):
         """Return whether `follow` has found that the mode matters, and given it typical points."""
         return failure.typical is not None
 
-    def follow(self, view: GoalView, law: Scatter, rarest: float, evidence: float) -> Review:
+    def follow(self, view: GoalView, law: ProbeLaw, rarest: float, evidence: float) -> Review:
         """Return the calls that the modes still need, given the rarest figure's probability."""
         rows, known = {each.row for each in self.failures}, UnexpectedFailures.of(view.notes)
         self.failures += [
@@ -123,7 +123,7 @@ class DeepFailures(UnexpectedFailures):
         return Passed()
 
     def _behind(
-        self, mode: UnexpectedFailure, law: Scatter, view: GoalView, rng: np.random.Generator
+        self, mode: UnexpectedFailure, law: ProbeLaw, view: GoalView, rng: np.random.Generator
     ) -> tuple[Array, float]:
         """Return typical points behind a mode's plane, and the probability there, under a law."""
         seen = view.problem.seen

@@ -10,7 +10,7 @@ from bss_hpc.methods.studies.sizing.search import Knowledge
 
 
 @dataclass
-class Trial:
+class SizingTrial:
     """The ordinary run for one limit, or for the event, at the design in hand."""
 
     goal: Goal  # It outlives its answer, so that checks which have passed need no new calls.
@@ -38,7 +38,7 @@ class SizingState:
     section: CrossSection | None = None  # the design that is on trial
     is_hopeless: bool = False  # It is only the safest one, and is not expected to meet the targets.
     tried_at: int = 0  # the size of the training set when its trials began
-    trials: list[Trial] = field(default_factory=list)  # The event's comes last.
+    trials: list[SizingTrial] = field(default_factory=list)  # The event's comes last.
     in_hand: int | None = None  # the index of the trial whose goal is the learner's
     moves: int = 0  # how often the trials have moved the design
     is_over: bool = False

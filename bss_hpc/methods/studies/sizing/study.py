@@ -42,7 +42,7 @@ class SizingStudy(Thresholds):
     def plan(self, planner: Planner) -> Plan:
         state = planner.state
         state.sizing, state.search = state.sizing or SizingState(), None
-        work = _Work(planner, self.ordinary)
+        work = _SizingPlan(planner, self.ordinary)
         return work.placed(planner.prepare() or work.plan())
 
     def is_too_coarse(self, problem: Problem, state: LearnerState) -> bool:
@@ -55,7 +55,7 @@ class SizingStudy(Thresholds):
         return conclude_sizing(problem, state, at_design)
 
 
-class _Work:
+class _SizingPlan:
     """One plan of the study. The planner's problem and points have the positions as coordinates."""
 
     def __init__(self, planner: Planner, ordinary: Thresholds) -> None:

@@ -19,7 +19,7 @@ from bss_hpc.methods.studies.design.rows import log_ratio
 from bss_hpc.methods.studies.sides import confirm_side, is_doubted, rough_answer
 from bss_hpc.methods.studies.sizing.optimiser import Design
 from bss_hpc.methods.studies.sizing.search import DesignSearch
-from bss_hpc.methods.studies.sizing.state import SizingState, Trial
+from bss_hpc.methods.studies.sizing.state import SizingState, SizingTrial
 from bss_hpc.methods.studies.thresholds import Thresholds
 from bss_hpc.surrogate.origins import Purpose
 
@@ -52,11 +52,13 @@ class Trials:
                 self._carry(trial, replace(section, limit=trial.section.limit))
         else:
             limits = dict.fromkeys([*(each.limit for each in self.sizing.targets), None])
-            own.trials = [Trial(Goal(section=replace(section, limit=each))) for each in limits]
+            own.trials = [
+                SizingTrial(Goal(section=replace(section, limit=each))) for each in limits
+            ]
         own.section, own.best, own.tried_at = section, design.position, self.evaluations
         own.is_hopeless = bool(design.shortfall)
 
-    def go_on_with(self, trial: Trial) -> Plan:
+    def go_on_with(self, trial: SizingTrial) -> Plan:
         """Take one step of a trial, and give it up if its design turns out to be far off."""
         own, state = self.own, self.state
         trial.goal = state.goal
@@ -85,7 +87,7 @@ class Trials:
             return replace(plan, progress=Progress(stage))  # Its estimate is not the event's.
         return plan
 
-    def holds(self, trial: Trial) -> bool:
+    def holds(self, trial: SizingTrial) -> bool:
         """Return whether a trial has an answer that later calls have not put in doubt."""
         if (answer := trial.answer) is None:
             return False
@@ -103,7 +105,7 @@ class Trials:
         plan = self.ordinary.plan(self._planner_at(self.own.section))
         if not self.state.answers:  # One of them has undone it, but the design may well stand.
             self.own.is_over = False
-            self.own.trials[-1] = Trial(Goal(section=self.own.section))
+            self.own.trials[-1] = SizingTrial(Goal(section=self.own.section))
         return plan
 
     def give_up(self) -> None:
@@ -127,7 +129,7 @@ class Trials:
         changes = np.abs(old - design.excess) * np.sqrt(-2 * np.log(search.aims))
         return bool(np.all((changes < NEAR) | (np.maximum(old, design.excess) < -1)))
 
-    def _carry(self, trial: Trial, section: CrossSection) -> None:
+    def _carry(self, trial: SizingTrial, section: CrossSection) -> None:
         """Move a trial. Only a correction's answer is carried along, since it took many calls."""
         answer, goal, before = trial.answer, trial.goal, trial.section
         goal.section, goal.correction, goal.measured, trial.answer = section, None, None, None
@@ -153,7 +155,7 @@ class Trials:
             problem = replace(problem, accuracy=TRIAL_ACCURACY * problem.target)
         return replace(self.planner, problem=problem)
 
-    def _target_of(self, trial: Trial) -> float | None:
+    def _target_of(self, trial: SizingTrial) -> float | None:
         own = (each for each in self.sizing.targets if each.limit == trial.section.limit)
         return next((each.probability for each in own), None)
 
