@@ -53,7 +53,8 @@ class LimitProbes(Check[GoalView]):
             for point in [first, second] if first @ second < 0 else [first]:
                 wanted = surrogate.predictive(point[None]).mean[row, 0] - self.SLACK * unit
                 on_its_side = reached[row, surrogate.points @ point > 0]
-                is_tried = np.linalg.norm(surrogate.points - point, axis=1).min() < self.SLACK
+                # A call that failed counts too, since another there would only fail again.
+                is_tried = np.linalg.norm(view.made - point, axis=1).min() < self.SLACK
                 if not is_tried and on_its_side.max(initial=-np.inf) <= min(
                     wanted, surrogate.level
                 ):
