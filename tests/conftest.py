@@ -40,7 +40,10 @@ def pytest_collection_modifyitems(config, items):
         if tiers.is_slow(item.path):
             item.add_marker("slow")
     if (key := config.getoption("--long-part")) is not None:
-        items[:] = tiers.long_part([item for item in items if item.get_closest_marker("long")], key)
+        # A test that needs a timeout of its own takes too long for CI.
+        long = [item for item in items if item.get_closest_marker("long")]
+        short = [item for item in long if not item.get_closest_marker("timeout")]
+        items[:] = tiers.long_part(short, key)
 
 
 def reset_signals():

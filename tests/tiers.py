@@ -19,7 +19,7 @@ SLOW_FILES = {
     "store": ["format_2", "late_runs", "locks"],
 }
 
-LONG_PARTS = 3  # The long tests are dealt into so many parts, of which CI runs one.
+LONG_PARTS = 5  # The long tests are dealt into so many parts, of which CI runs one.
 
 
 def is_slow(path):

@@ -30,6 +30,9 @@ BLOCK = 250  # The correlations are worked out for so many points at once.
 # A Gaussian process assumes that errors far apart cancel, which need not be so. So each path is
 # also shifted as a whole, by this many of its deviations.
 COMMON_SHIFT = 0.25
+# Where a call analyses one time, few calls lie at each, so the errors at one time hardly cancel.
+# Each time of a path is then shifted by this many of its deviations.
+TIME_SHIFT = 0.75
 SURE_SHARE = 0.15  # This share stands for the histories whose time of first failure is certain.
 NEIGHBOURS = 5  # A hazard's error is noisy, so its square is averaged over so many times.
 
@@ -154,6 +157,9 @@ class _Predictions:
                 scores[:, place, matters] = _error_scores(
                     posterior, self._placed[place][matters], rng
                 )
+        if self.life.is_stepped:
+            shifts = TIME_SHIFT * rng.standard_normal((*scores.shape[:2], len(self.life.times)))
+            scores += matters * np.repeat(shifts, len(self.points), axis=2).astype(np.float32)
         return (self._shifted([*each]) for each in scores)
 
 
