@@ -34,8 +34,9 @@ class Handover:
 
 
 def _to_sampling(state: LearnerState) -> Handover | None:
-    """Return the state's handover if it is to a sampling method, and not to a free model."""
-    return state.handover if state.handover and state.handover.name in METHODS else None
+    """Return the state's handover if it is to a sampling method or to the model of scatter."""
+    handover = state.handover
+    return handover if handover and handover.name in (*METHODS, SCATTER) else None
 
 
 class RoundsThenSampling(Rounds):
