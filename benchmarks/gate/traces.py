@@ -46,6 +46,9 @@ def tables(formula: str = CURVED, **changes: Any) -> dict[str, Any]:
 
 WITH_C = {"a": NORMAL, "b": NORMAL, "c": 0}
 RANGE = {"vary": "c", "range": [-0.5, 0.5]}
+CHEAPEST = {"vary": {"c": [-1, 1]}, "minimize": "c", "target": 1e-3}
+YEARS = {"name": "year", "values": [1, 2, 3]}
+WITH_SEED = {"a": NORMAL, "b": NORMAL, "s": {"distribution": "seed"}}
 ANGLES = np.linspace(-1, 1, 60).tolist()
 LONG_LIST = f"y = a * cos({ANGLES}) + 0.5 * b * sin({ANGLES})"
 JOBS = {
@@ -75,6 +78,13 @@ JOBS = {
     "long list": tables(LONG_LIST, limits={"peak": "max(y) > 3"}, estimate={}),
     "design curve": tables(f"{PLANE} + c", inputs=WITH_C, design=RANGE),
     "design target": tables(f"{PLANE} + c", inputs=WITH_C, design=RANGE | {"target": 1e-3}),
+    "cheapest design": tables(f"{PLANE} - c", inputs=WITH_C, design=CHEAPEST),
+    "time": tables(f"{PLANE} + 0.1 * year", time=YEARS),
+    "one time a call": tables(f"{PLANE} + 0.1 * year", time=YEARS | {"calls": "step"}),
+    "evidence": tables(given={"gauge": {"measured": "a", "value": 0.5, "std": 0.5}}),
+    "sampled time": tables(f"{PLANE} + 0.1 * year", time=YEARS, method={"name": "importance"}),
+    "coarse model": tables(simulator={"coarse": {"formula": PLANE, "cost": 0.02}}),
+    "seed": tables(f"{PLANE} + 0.3 * sin(s)", inputs=WITH_SEED, method={"max_calls": 200}),
     "moving particles": tables(method=WALKS),
     "mean by walks": tables("exp(a)", estimate={"quantity": "mean"}, method=WALKS),
     "subset": tables(method={"name": "subset"}),

@@ -20,11 +20,33 @@ from bss_hpc.inputs.seeds import Seed
 from bss_hpc.job import values
 from bss_hpc.job.copulas import check_pair
 from bss_hpc.job.event import Derived
-from bss_hpc.job.inputs import Statement, build_space, expressions_of, marginal_of, parameters_of
+from bss_hpc.job.inputs import (
+    Statement,
+    build_space,
+    expressions_of,
+    marginal_of,
+    parameters_of,
+)
 from bss_hpc.job.mistakes import Mistakes
-from bss_hpc.job.tables import Correlation
+from bss_hpc.job.tables import Correlation, Statements
 
 TRIED = 2000  # the points of each kind at which a conditional input's parameters are tried
+
+
+class ConstantScope:
+    """A graph of what is known before any call, with the values of the constants by node.
+
+    The constants that are `varied` have no value.
+    """
+
+    def __init__(self, inputs: Statements, derived: Derived, varied: Collection[str]) -> None:
+        self.graph, self.names = Graph(), dict.fromkeys([*inputs, *derived.programs])
+        self.derived = self.graph.define(derived.program(of_inputs=True))  # the nodes, by name
+        self.constants = {
+            self.graph.add("name", name): np.array([stated.get("elements", stated["value"])]).T
+            for name, stated in inputs.items()
+            if stated.get("distribution") == "constant" and name not in varied
+        }
 
 
 class Parameters:
@@ -46,13 +68,7 @@ class Parameters:
         self.conditionals: dict[str, Conditional] = {}
         if not (written := [name for name, s in self.settled.items() if expressions_of(s)]):
             return
-        self._graph, self._names = Graph(), dict.fromkeys([*statements, *derived.programs])
-        self._scope = self._graph.define(derived.program(of_inputs=True))
-        self._constants = {
-            self._graph.add("name", name): np.array([stated.get("elements", stated["value"])]).T
-            for name, stated in self.settled.items()
-            if stated.get("distribution") == "constant" and name not in varied
-        }
+        self._scope = ConstantScope(self.settled, derived, varied)
         for name in written:
             before = len(mistakes)
             self._settle(name, mistakes)
@@ -71,29 +87,30 @@ class Parameters:
                     stated[key] = number
         if nodes:
             numbers = {key: v for key, v in parameters_of(stated).items() if key not in nodes}
-            law = Conditional(stated["distribution"], numbers, self._graph, nodes)
+            law = Conditional(stated["distribution"], numbers, self._scope.graph, nodes)
             self.conditionals[name] = law
 
     def _node_of(self, text: str) -> int:
         """Return the node of a parameter's expression, or raise ValueError."""
         try:
-            program = parse_expression(text, self._names)
+            program = parse_expression(text, self._scope.names)
         except ValueError as error:
             raise ValueError(
                 f"must be a number, not {quote(text)}, or else an expression of inputs: {error}"
             ) from None
         for name in loads(program):
-            if name not in self.settled and name not in self._scope:
+            if name not in self.settled and name not in self._scope.derived:
                 raise ValueError(f"{name} needs an output, which is not known before the call")
-        node = self._graph.include(program, self._scope)
+        node = self._scope.graph.include(program, self._scope.derived)
         assert node is not None
         return node
 
     def _number(self, node: int) -> float | None:
         """Return a node's value if it is one number that only constants decide."""
-        if not self._constants.keys() >= set(self._graph.names([node]).values()):
+        graph, constants = self._scope.graph, self._scope.constants
+        if not constants.keys() >= set(graph.names([node]).values()):
             return None
-        (value,) = self._graph.evaluate([node], self._constants)
+        (value,) = graph.evaluate([node], constants)
         return None if np.ndim(value) == 2 else values.number(np.ravel(value)[0])
 
 

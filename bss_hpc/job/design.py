@@ -25,16 +25,16 @@ from bss_hpc.job.inputs import (
 )
 from bss_hpc.job.keys import known_keys, readers, validate
 from bss_hpc.job.mistakes import Mistakes, fold
-from bss_hpc.job.tables import Correlation, DesignTable, Estimate, MethodTable
+from bss_hpc.job.tables import Correlation, DesignTable, Estimate, MethodTable, Statements
 from bss_hpc.methods import METHODS
-
-Statements = Mapping[str, Mapping[str, Any]]
 
 EXAMPLES = {
     "vary": 'vary = "height" or vary = "load.mean"',
     "range": "range = [150, 260], or values = [150, 200, 260]",
 }
 SPREADS = ("std", "cov")
+# The methods whose one surrogate serves every design.
+SEARCHING_METHODS = [name for name, entry in METHODS.items() if entry.surrogate and entry.curves]
 TRIED = 33  # the distribution must exist at this many design values along the range
 # How much the copula may change along the range. This moves a probability of 1e-6 by about 1%.
 SAME_COPULA = 1e-3
@@ -64,6 +64,15 @@ def read_design(table: Any, inputs: Statements, mistakes: Mistakes) -> DesignTab
     return DesignTable(**good)
 
 
+def check_question(estimate: Estimate, mistakes: Mistakes) -> bool:
+    """Add a mistake unless the job asks for one probability. Return whether it asks for any."""
+    if estimate.quantity != "probability":
+        mistakes.add("estimate.quantity", "[design] is about a probability; remove one of the two")
+    if len(estimate.thresholds) > 1:
+        mistakes.add("estimate.threshold", "[design] takes one threshold, not a list")
+    return estimate.quantity == "probability"
+
+
 def check_design(
     design: DesignTable,
     inputs: Statements,
@@ -72,19 +81,16 @@ def check_design(
     mistakes: Mistakes,
 ) -> None:
     """Add a mistake wherever [design] does not go with [estimate] or [method]."""
-    able = [name for name, entry in METHODS.items() if entry.surrogate and entry.curves]
-    if estimate.quantity != "probability":
-        mistakes.add("estimate.quantity", "[design] is about a probability; remove one of the two")
-    elif method.name not in able and METHODS[method.name].surrogate:
-        mistakes.add("method.name", f"{method.name} cannot follow a [design]; use {listed(able)}")
-    elif method.name not in able and design.target is not None:
+    cannot_search = check_question(estimate, mistakes) and method.name not in SEARCHING_METHODS
+    able = listed(SEARCHING_METHODS)
+    if cannot_search and METHODS[method.name].surrogate:
+        mistakes.add("method.name", f"{method.name} cannot follow a [design]; use {able}")
+    elif cannot_search and design.target is not None:
         mistakes.add(
             "design.target",
             f"{method.name} makes one run for each value, and cannot search for the one that meets "
-            f"a target; remove this key, or use {listed(able)}",
+            f"a target; remove this key, or use {able}",
         )
-    if len(estimate.thresholds) > 1:
-        mistakes.add("estimate.threshold", "[design] takes one threshold, not a list")
     own, (lower, upper) = own_value(design.vary, inputs), design.ends
     if design.range and design.target is None and not lower <= own <= upper:
         mistakes.add(

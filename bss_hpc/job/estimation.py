@@ -8,7 +8,7 @@ from bss_hpc.core.problem import DEFAULT_ACCURACY
 from bss_hpc.job import values
 from bss_hpc.job.keys import known_keys, readers, validate
 from bss_hpc.job.mistakes import Mistakes
-from bss_hpc.job.tables import Estimate, MethodTable
+from bss_hpc.job.tables import Estimate, MethodTable, SimulatorTable
 from bss_hpc.methods import METHODS, QUANTITIES, Between, Entry, Option
 
 EXAMPLES = {
@@ -116,6 +116,20 @@ def check_noise(noise: str | None, method: MethodTable, mistakes: Mistakes) -> N
             "simulator.noise",
             f"{method.name} takes each output as it comes, so it cannot remove noise; write "
             f'"include", or use {_methods(lambda entry: entry.surrogate)}',
+        )
+
+
+def check_means(simulator: SimulatorTable, estimate: Estimate, mistakes: Mistakes) -> None:
+    """Add a mistake for each key of [simulator] that does not go with a mean or a tail mean."""
+    if simulator.on_error == "event" and estimate.quantity == "mean":
+        mistakes.add("simulator.on_error", 'a mean has no event; use "stop" or "skip"')
+    if simulator.on_error == "event" and estimate.quantity == "tail-mean":
+        mistakes.add(
+            "simulator.on_error", 'a failed call has no output to average; use "stop" or "skip"'
+        )
+    if simulator.noise == "remove" and estimate.quantity == "tail-mean":
+        mistakes.add(
+            "simulator.noise", 'a tail mean is measured by calls as they come; use "include"'
         )
 
 

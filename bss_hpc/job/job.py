@@ -1,7 +1,7 @@
-"""A whole job: its tables, checked alone and against one another."""
+"""A validated job, with what it gives to a method. `reading.py` reads and checks its tables."""
 
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, is_dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,52 +16,28 @@ from bss_hpc.core.text import read_text
 from bss_hpc.inputs import InputSpace
 from bss_hpc.inputs.field import Points
 from bss_hpc.inputs.varied import VariedSpace
-from bss_hpc.job import values
 from bss_hpc.job.coarse import (
     CoarseTable,
     about_coarse,
-    check_coarse,
-    read_coarse,
-    split_off_coarse,
 )
-from bss_hpc.job.correlation import read_correlation
-from bss_hpc.job.dependence import Parameters, check_parameters, dependent_space
+from bss_hpc.job.dependence import Parameters, dependent_space
 from bss_hpc.job.design import (
-    check_conditionals,
-    check_design,
-    check_range,
-    check_use,
     inputs_at,
     own_value,
-    read_design,
     sweep_of,
     varied_space,
 )
-from bss_hpc.job.estimation import check_external, check_noise, read_estimate, read_method
-from bss_hpc.job.event import Derived, build_event, check_lists, read_derived, read_expressions
-from bss_hpc.job.inputs import Statement, read_inputs
-from bss_hpc.job.keys import known_keys, read_table
+from bss_hpc.job.event import Derived
+from bss_hpc.job.inputs import Statement
+from bss_hpc.job.keys import known_keys
 from bss_hpc.job.life import (
     Given,
-    build_life,
-    check_life,
-    check_stepped_evidence,
-    read_given,
-    read_time,
-    with_limits,
 )
-from bss_hpc.job.lists import list_names
 from bss_hpc.job.mistakes import ALIASES, Mistakes, fold
-from bss_hpc.job.published import check_published
-from bss_hpc.job.seeds import check_seeds
-from bss_hpc.job.simulator import KEYS, build_simulator, output_names, read_simulator
-from bss_hpc.job.sizes import check_expressions, check_method_sizes
+from bss_hpc.job.reading import Data, JobReading, history_space, variables_of
+from bss_hpc.job.simulator import KEYS, build_simulator
 from bss_hpc.job.sizing import (
     SizingTable,
-    asks_for_sizing,
-    check_combination,
-    check_sizing,
-    read_sizing,
     sizing_of,
 )
 from bss_hpc.job.syntax import parse_tables
@@ -73,9 +49,7 @@ from bss_hpc.job.tables import (
     SimulatorTable,
     Slurm,
 )
-from bss_hpc.job.time import TimeTable, as_stated, of_histories, of_steps, over_time
-from bss_hpc.job.walks import check_walks
-from bss_hpc.methods import METHODS
+from bss_hpc.job.time import TimeTable
 from bss_hpc.simulators import Simulator
 
 MAX_FILE = 1_000_000  # bytes
@@ -93,8 +67,6 @@ TABLES = (
     "slurm",
 )
 TOP_KEYS = ("title", *TABLES)
-
-Data = Mapping[str, Any]
 
 
 @dataclass(frozen=True, init=False)
@@ -221,7 +193,7 @@ class Job:
 
     @property
     def _variables(self) -> tuple[DesignTable, ...]:
-        return _variables_of(self.design, self.sizing)
+        return variables_of(self.design, self.sizing)
 
     @cached_property
     def space(self) -> InputSpace:
@@ -251,7 +223,7 @@ class Job:
         whole = None
         if self.time and self.time.is_stepped:
             tables = self._stated_inputs, self.time, self.derived, self.correlation
-            whole = _history_space(*tables, self._variables, Mistakes())
+            whole = history_space(*tables, self._variables, Mistakes())
         return replace(self._life, event=self.event, history_space=whole)
 
     @cached_property
@@ -338,159 +310,39 @@ class Job:
 
         With `trusted`, the slow checks of the inputs and of the files are left out.
         """
-        folder = folder.absolute()
-        has_life, as_given = tables.get("time") is not None or bool(tables.get("given")), tables
-        tables = with_limits(tables, mistakes) if has_life else tables
-        time = read_time(tables.get("time"), tables.get("inputs"), mistakes)
-        if tables.get("time") is not None and time is None:
-            mistakes.check(is_complete=False)  # Every use of the time's name would be another one.
-        listed, varying = over_time(tables.get("inputs"), time, mistakes)
-        inputs, marginals = (listed, {}) if trusted else read_inputs(listed, folder, mistakes)
-        stated_inputs, lists = inputs, list_names(listed)
-        if time and inputs:
-            stated_inputs = as_stated(inputs, time, varying)
-            inputs = (
-                of_steps(inputs, time, varying) if time.is_stepped else of_histories(inputs, time)
-            )
-            lists = (
-                [n for n in lists if n not in varying] if time.is_stepped else [*lists, time.name]
-            )
-        correlation = None
-        related = tables.get("correlation")
-        related = {"matrix": related} if hasattr(related, "__array__") else related
-        if related and inputs:
-            correlation = read_correlation(related, inputs, folder, mistakes)
-        fine, rough = split_off_coarse(tables.get("simulator"))
-        simulator, coarse = read_simulator(fine, mistakes), None
-        if rough is not None and simulator:
-            coarse = read_coarse(rough, fine, mistakes)
-        title = None
-        with mistakes.at("title"):
-            title = None if tables.get("title") in (None, "") else values.line(tables["title"])
-        if not trusted:
-            check_expressions(tables, mistakes)
-        texts, units = read_derived(tables.get("derived") or {}, mistakes)
-        derived = Derived(texts, inputs, mistakes)
-        limits = read_expressions(tables.get("limits") or {}, "limits", mistakes)
-        estimate, clear = read_estimate(
-            tables.get("estimate"), bool(tables.get("limits")), mistakes
-        )
-        before, bare = len(mistakes), not (tables.get("limits") or estimate.output)
-        outputs = None
-        if simulator and inputs:
-            outputs = output_names(simulator, derived, bare, bool(lists), mistakes)
-        event = build_event(derived, limits, estimate, outputs, mistakes)
-        given, life = read_given(tables.get("given") or {}, mistakes), None
-        if has_life and event.limits:
-            life = build_life(event, derived, outputs, time, varying, given, mistakes)
-            event = life.event
-        sound = len(mistakes) == before or (simulator and simulator.kind != "formula")
-        method = read_method(tables.get("method") or {}, estimate if clear else None, mistakes)
-        check_noise(simulator.noise if simulator else None, method, mistakes)
-        if simulator and simulator.external:
-            check_external(method, mistakes)
-        if has_life:
-            check_life(tables, simulator, method, mistakes)
-        check_walks(estimate, method, mistakes)
-        check_published(tables, estimate, simulator, method, mistakes)
-        slurm = Slurm(**read_table(Slurm, tables.get("slurm") or {}, "slurm", mistakes))
-        if slurm.nodes and slurm.tasks and slurm.tasks < slurm.nodes:
-            mistakes.add("slurm.tasks", f"it counts all ranks, so must be at least {slurm.nodes}")
-        if simulator and simulator.on_error == "event" and estimate.quantity == "mean":
-            mistakes.add("simulator.on_error", 'a mean has no event; use "stop" or "skip"')
-        if simulator and simulator.on_error == "event" and estimate.quantity == "tail-mean":
-            mistakes.add(
-                "simulator.on_error", 'a failed call has no output to average; use "stop" or "skip"'
-            )
-        design, sizing = None, None
-        if asks_for_sizing(tables.get("design")):
-            sizing = read_sizing(tables["design"], inputs, mistakes)
-        elif tables.get("design") is not None:
-            design = read_design(tables["design"], inputs, mistakes)
-        variables = _variables_of(design, sizing)
-        varied = [each.vary for each in variables]
-        if design and clear:
-            check_design(design, inputs, estimate, method, mistakes)
-        if sizing and clear:
-            check_combination(sizing, inputs, estimate, method, time, has_life, mistakes)
-        if coarse and simulator and inputs:
-            check_coarse(coarse, simulator, inputs, varied, method, mistakes)
-        if simulator:
-            check_seeds(inputs, simulator, estimate, design, method, mistakes)
-        if simulator and simulator.noise == "remove" and estimate.quantity == "tail-mean":
-            mistakes.add(
-                "simulator.noise", 'a tail mean is measured by calls as they come; use "include"'
-            )
-        if not trusted:
-            parameters = Parameters(inputs, derived, varied, mistakes)
-            space = dependent_space(parameters, marginals, correlation, mistakes)
-            vars(self)["space"] = space
-            check_parameters(space, mistakes)
-            check_method_sizes(method, space.dimension, len(limits), mistakes)
-            for each in variables:
-                where = f"design.vary.{each.vary}" if sizing else None
-                check_range(each, parameters.settled, correlation, mistakes, where)
-            if variables:
-                vars(self)["space"] = wide = varied_space(variables, inputs, space, bool(sizing))
-                sized = sizing and sizing_of(sizing, inputs, derived, event, wide, mistakes)
-                if sized:
-                    check_sizing(sized, mistakes)
-                check_conditionals(wide, sized.allowed if sized else None, mistakes)
-            needs = [name for name in event.outputs if name not in inputs]
-            if simulator and inputs and sound and len(space.layout.lengths) == len(lists):
-                built = build_simulator(simulator, derived, space.layout, needs, folder, mistakes)
-                if built:
-                    event = replace(event, reads=built.reads, seen=built.seen)
-                    has_surrogate = METHODS[method.name].surrogate
-                    check_lists(replace(event, space=space), built, has_surrogate, mistakes)
-                    if simulator.kind != "python":  # for a Python model, the run only warns of this
-                        check_use(varied, replace(event, space=space), space, mistakes)
-            if coarse and not mistakes:
-                with about_coarse(mistakes) as found:
-                    given_names = output_names(coarse.simulator, derived, bare, bool(lists), found)
-                    for name in (n for n in needs if given_names and n not in given_names):
-                        found.add(
-                            "simulator", f"it must give the output {name}, as the fine one does"
-                        )
-                    if not found:
-                        build_simulator(
-                            coarse.simulator, derived, space.layout, needs, folder, found
-                        )
-            if life and time and time.is_stepped and not mistakes:
-                whole = _history_space(stated_inputs, time, texts, correlation, (), mistakes)
-                check_parameters(whole, mistakes)
-                spanned = replace(life, event=replace(event, space=space), history_space=whole)
-                if not mistakes:
-                    check_stepped_evidence(spanned, mistakes)
-        mistakes.check()
-        stated = {fold(key) for key, v in (tables.get("method") or {}).items() if v is not None}
+        read = JobReading(tables, folder.absolute(), mistakes, trusted)
         vars(self).update(
-            inputs=MappingProxyType({k: MappingProxyType(dict(v)) for k, v in inputs.items()}),
-            title=title,
-            derived=MappingProxyType(texts),
-            limits=MappingProxyType(limits),
-            _derived_units=units,
-            _notes=mistakes.notes,
-            _event=event,
-            _life=life,
-            _stated_inputs=stated_inputs,
-            time=time,
-            given=MappingProxyType(given),
-            correlation=correlation,
-            simulator=simulator,
-            coarse=coarse,
-            estimate=estimate,
-            design=design,
-            sizing=sizing,
-            method=method,
-            slurm=slurm,
-            folder=folder,
+            title=read.title,
+            inputs=MappingProxyType({k: MappingProxyType(dict(v)) for k, v in read.inputs.items()}),
+            correlation=read.correlation,
+            derived=MappingProxyType(read.formulas),
+            simulator=read.simulator,
+            coarse=read.coarse,
+            limits=MappingProxyType(read.limits),
+            time=read.time,
+            given=MappingProxyType(read.given),
+            estimate=read.estimate,
+            design=read.design,
+            sizing=read.sizing,
+            method=read.method,
+            slurm=read.slurm,
+            folder=read.folder,
             source=mistakes.source,
+            _stated_inputs=read.stated_inputs,
+            _derived_units=read.units,
+            _notes=mistakes.notes,
+            _event=read.event,
+            _life=read.life,
         )
-        own = {key: value for key, value in self._tables()["method"].items() if key in stated}
-        vars(self)["_stated"] = {"method": own}
-        if tables is not as_given:
-            vars(self)["_stated"] |= {"limits": None, "estimate": dict(as_given["estimate"])}
+        if read.space is not None:
+            vars(self)["space"] = read.space
+        keys = {fold(key) for key, v in (tables.get("method") or {}).items() if v is not None}
+        stated: dict[str, Any] = {
+            "method": {key: own for key, own in self._tables()["method"].items() if key in keys}
+        }
+        if read.limits and not tables.get("limits"):  # Its threshold was turned into a limit.
+            stated |= {"limits": None, "estimate": dict(tables["estimate"])}
+        vars(self)["_stated"] = stated
 
 
 def load_job(path: str | os.PathLike[str]) -> Job:
@@ -513,28 +365,6 @@ def settled_inputs(job: Job) -> Mapping[str, Statement]:
 def csv_notes(job: Job) -> list[str]:
     """Return a sentence on whatever was passed over in each CSV that the job was read from."""
     return list(dict.fromkeys(note for notes in job._notes.values() for note in notes))
-
-
-def _history_space(
-    stated: Data,
-    time: TimeTable,
-    derived: Mapping[str, str],
-    correlation: Correlation | None,
-    variables: Sequence[DesignTable],
-    mistakes: Mistakes,
-) -> InputSpace:
-    """Return the space of a whole history's inputs, for a job whose calls analyse one time."""
-    inputs = of_histories(over_time(stated, time, mistakes)[0], time)
-    varied = [each.vary for each in variables]
-    parameters = Parameters(inputs, Derived(derived, inputs, mistakes), varied, mistakes)
-    space = dependent_space(parameters, {}, correlation, mistakes)
-    return varied_space(variables, inputs, space, True) if variables else space
-
-
-def _variables_of(
-    design: DesignTable | None, sizing: SizingTable | None
-) -> tuple[DesignTable, ...]:
-    return sizing.variables if sizing else (design,) if design else ()
 
 
 def _with_points(inputs: Data, convert: Callable[[Any], Any]) -> dict[str, Any]:

@@ -9,19 +9,18 @@ import numpy as np
 
 from bss_hpc.core.event import NOT, Event, add_margin
 from bss_hpc.core.expression import loads, parse_expression
-from bss_hpc.core.graph import Graph
 from bss_hpc.core.sizing import Sizing, Target
 from bss_hpc.core.spelling import listed, quote, suggest
 from bss_hpc.core.text import composed
 from bss_hpc.inputs.varied import VariedSpace
 from bss_hpc.job import values
-from bss_hpc.job.design import SPREADS, Statements, spelt
+from bss_hpc.job.dependence import ConstantScope
+from bss_hpc.job.design import SEARCHING_METHODS, SPREADS, check_question, spelt
 from bss_hpc.job.event import Derived
 from bss_hpc.job.keys import known_keys, readers, validate
 from bss_hpc.job.mistakes import Mistakes, fold
-from bss_hpc.job.tables import DesignTable, Estimate, MethodTable
+from bss_hpc.job.tables import DesignTable, Estimate, MethodTable, Statements
 from bss_hpc.job.time import TimeTable
-from bss_hpc.methods import METHODS
 
 MOST_VARIABLES = 16  # The surrogate must learn the effect of each, and of each pair.
 MOST_RULES = 100
@@ -137,13 +136,9 @@ def check_combination(
     mistakes: Mistakes,
 ) -> None:
     """Add a mistake for each part of the job that does not go with a search for a design."""
-    able = [name for name, entry in METHODS.items() if entry.surrogate and entry.curves]
-    if estimate.quantity != "probability":
-        mistakes.add("estimate.quantity", "[design] is about a probability; remove one of the two")
-    elif method.name not in able:
-        mistakes.add("method.name", f"{method.name} cannot search for a design; use {listed(able)}")
-    if len(estimate.thresholds) > 1:
-        mistakes.add("estimate.threshold", "[design] takes one threshold, not a list")
+    if check_question(estimate, mistakes) and method.name not in SEARCHING_METHODS:
+        able = listed(SEARCHING_METHODS)
+        mistakes.add("method.name", f"{method.name} cannot search for a design; use {able}")
     for name in (n for n, stated in inputs.items() if stated.get("distribution") == "seed"):
         mistakes.add(f"inputs.{name}", "the search for the cheapest design does not take a seed")
     if has_life and isinstance(table.target, Mapping) and len(table.target) > 1:
@@ -205,34 +200,28 @@ def check_sizing(sizing: Sizing, mistakes: Mistakes) -> None:
         mistakes.add("design.minimize", f"it has no value at {where}")
 
 
-class _Terms:
+class _Terms(ConstantScope):
     """Turns expressions of the variables and of the other constants into nodes of one graph."""
 
     def __init__(self, table: SizingTable, inputs: Statements, derived: Derived) -> None:
-        self.graph, self._names = Graph(), dict.fromkeys([*inputs, *derived.programs])
-        self._scope = self.graph.define(derived.program(of_inputs=True))
-        self._outputs = derived.programs.keys() - self._scope.keys()
+        super().__init__(inputs, derived, [each.vary for each in table.variables])
+        self._outputs = derived.programs.keys() - self.derived.keys()
         # An expression has no names with a dot, so a parameter gets another name.
         self._aliases = {each.vary: each.vary.replace(".", "__") for each in table.variables}
-        self._names |= dict.fromkeys(self._aliases.values())
+        self.names |= dict.fromkeys(self._aliases.values())
         self.variables = tuple(self.graph.add("name", each) for each in self._aliases.values())
-        self.constants = {
-            self.graph.add("name", name): np.array([stated.get("elements", stated["value"])]).T
-            for name, stated in inputs.items()
-            if stated.get("distribution") == "constant" and name not in self._aliases
-        }
 
     def node_of(self, text: str) -> int:
         """Return the node of an expression that gives one number for each design."""
         plain = re.sub(r"\w+\.\w+", lambda m: self._aliases.get(m[0], m[0]), composed(text))
         if dotted := re.search(r"\b[^\W\d]\w*\.[^\W\d]\w*", re.sub("#.*", "", plain)):
             raise ValueError(f"{dotted[0]} is not in design.vary; write its number instead")
-        program = parse_expression(plain, self._names, any_name=True)
+        program = parse_expression(plain, self.names, any_name=True)
         for name in loads(program):
-            if name not in self._names or name in self._outputs:
-                hint = "" if name in self._outputs else f"; {suggest(name, self._names)}"
+            if name not in self.names or name in self._outputs:
+                hint = "" if name in self._outputs else f"; {suggest(name, self.names)}"
                 raise ValueError(f"{name} is neither a design variable nor a constant{hint}")
-        node = self.graph.include(program, self._scope)
+        node = self.graph.include(program, self.derived)
         assert node is not None
         used = self.graph.names([node])
         for name, each in used.items():

@@ -16,6 +16,7 @@ from bss_hpc.methods import METHODS, QUANTITIES
 
 KINDS = ("formula", "python", "command", "external")
 MOST_DESIGN_VALUES = 100  # Each is a probability of its own, with its own checks.
+Statements = Mapping[str, Mapping[str, Any]]  # the entries of [inputs], by name
 Paths = Annotated[tuple[str, ...], several(values.path)]
 Count = Annotated[int | None, whole(1, 10**6)]
 Truth = Annotated[bool, values.truth]

@@ -13,12 +13,11 @@ from bss_hpc.core.text import composed
 from bss_hpc.inputs.field import Points
 from bss_hpc.job import values
 from bss_hpc.job.mistakes import Mistakes, fold
+from bss_hpc.job.tables import Statements
 
 MOST_TIMES = 1000  # The surrogate predicts every time at every point that it integrates.
 SPAN_KEYS = ("from", "to", "step")
 EXAMPLES = {"name": 'name = "year"', "values": "values = { from = 1, to = 50 }"}
-
-Statements = Mapping[str, Mapping[str, Any]]
 
 
 @values.takes(
