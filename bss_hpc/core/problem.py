@@ -148,6 +148,11 @@ class Workers(Protocol):
         """
 
 
+def whole_batches(count: float, batch: int) -> int:
+    """Return the count rounded up to a multiple of the batch, so that no worker is left idle."""
+    return math.ceil(count / batch) * batch
+
+
 class TwoModelWorkers(Workers, Protocol):
     """The workers of a job with a coarse model. Their own calls are the fine ones."""
 

@@ -91,6 +91,15 @@ class CrossSection:
         lifted[:, self.axis] = self.position
         return lifted
 
+    def lift_beside(self, points: Array, parents: Array) -> Array:
+        """Return the points lifted, where the first m repeat or step from the calls (m, d + k).
+
+        Each of those keeps the position of its call, as far as that lies within `span`.
+        """
+        lifted = self.lift(points)
+        lifted[: len(parents), self.axis] = np.clip(parents[:, self.axis], *self.span)
+        return lifted
+
     def lower(self, points: Array) -> Array:
         """Return the points (n, d + k) without their position, as (n, d)."""
         return np.delete(points, self.axis, axis=1)

@@ -13,6 +13,7 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.gates import fold
+from bss_hpc.core.problem import whole_batches
 from bss_hpc.integration.comparison import Comparison
 from bss_hpc.integration.control_variate import ControlVariate
 from bss_hpc.integration.integral import Integral
@@ -85,7 +86,7 @@ class Correction:
         The first step takes the least number of calls, and each later one an eighth more.
         """
         count = max(least_calls(self.comparison) - self.asked, self.asked // 8, 1)
-        rows = self.rows[self.asked :][: min(count + -count % batch, most)]
+        rows = self.rows[self.asked :][: min(whole_batches(count, batch), most)]
         self.asked += len(rows)
         return self.integral.sample.points[rows]
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.problem import whole_batches
 from bss_hpc.integration.comparison import Comparison
 from bss_hpc.integration.correction import Correction, cost, least_calls
 from bss_hpc.integration.integral import FAINT, WIDENING, Integral
@@ -31,7 +32,7 @@ def new_correction(view: GoalView, first: int) -> Correction:
     count = max(round(PART_SHARE * view.evaluations), 2 * least_calls(Comparison.of(integral)))
     if (likely := cost(integral, view.accuracy, earlier)) <= count:  # This part may be the last.
         count = max(count, 2 * likely)
-    count = min(count + -count % view.batch, view.calls_left)
+    count = min(whole_batches(count, view.batch), view.calls_left)
     threshold, rng = view.output(integral.level), view.stream("correction")
     correction = Correction.plan(integral, threshold, count, first, rng)
     return replace(correction, earlier=earlier, is_early=bool(view.proposals))

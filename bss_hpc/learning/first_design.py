@@ -5,7 +5,7 @@ from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.core.problem import MANY_INPUTS, Problem
+from bss_hpc.core.problem import MANY_INPUTS, Problem, whole_batches
 from bss_hpc.core.streams import stream
 
 HALF_WIDTH = 4.265  # each input's quantiles 1e-5 and 1 − 1e-5, as in Bect, Li and Vazquez 2017
@@ -25,7 +25,7 @@ def first_points(problem: Problem, known: int) -> Array:
     count = first_size(problem, known)
     if problem.sweep is None and "initial_design" not in problem.options:
         plane = max(problem.seen.shape[1] + 2, LEAST_BEFORE_PROBES) - known
-        count = min(count, plane + -plane % problem.batch)
+        count = min(count, whole_batches(plane, problem.batch))
     if count <= 0:
         return np.empty((0, problem.dimension))
     points = first_design(count, problem.seen.shape[1], stream(problem.seed, "first design"))
@@ -41,7 +41,7 @@ def first_size(problem: Problem, known: int) -> int:
     few = min(problem.seen.shape[1], MANY_INPUTS)
     usual = min(2 * few + 2 + (problem.seen.shape[1] - few) // 4, max(problem.max_calls // 3, 3))
     count = problem.options.get("initial_design", usual) - known
-    return count + -count % problem.batch
+    return whole_batches(count, problem.batch)
 
 
 def maximin_hypercube(count: int, dimension: int, rng: np.random.Generator) -> Array:

@@ -5,7 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from bss_hpc.results.numerals import digits_for, number, rounded_up, with_interval
+from bss_hpc.results.numerals import (
+    digits_for,
+    number,
+    probability_cells,
+    with_interval,
+)
 
 Data = Mapping[str, Any]
 
@@ -55,9 +60,7 @@ def time_rows(result: Data, most: int) -> list[list[str]]:
 def _time_row(row: Data) -> list[str]:
     cells = [number(row["value"], 10)]
     for name in "cumulative", "hazard":
-        lower, upper = interval = row[f"{name}_interval"]
-        bound = f"at most {number(rounded_up(upper))}", ""
-        cells += with_interval(row[name], interval) if lower else bound
+        cells += probability_cells(row[name], row[f"{name}_interval"])
     index = row["reliability_index"] if row["cumulative_interval"][0] else None
     return [*cells, "" if index is None else f"{index:.2f}", "" if row["accurate"] else "unchecked"]
 

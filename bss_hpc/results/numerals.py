@@ -43,6 +43,13 @@ def with_interval(estimate: float | None, interval: Any) -> tuple[str, str]:
     return middle, f"{low} to {high}"
 
 
+def probability_cells(estimate: float | None, interval: Any) -> tuple[str, str]:
+    """Return a probability and its interval for a table, or only a bound if that reaches 0."""
+    if not interval[0]:
+        return f"at most {number(rounded_up(interval[1]))}", ""
+    return with_interval(estimate, interval)
+
+
 def percent(share: float) -> str:
     if share > 10:  # such as the cov of a run that knows almost nothing
         return "over 1000%"

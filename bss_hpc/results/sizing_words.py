@@ -1,6 +1,6 @@
 """Text about the cheapest design, for the summary, the report and `check`."""
 
-from bss_hpc.results.numerals import number, percent, rounded_up, with_interval
+from bss_hpc.results.numerals import number, percent, probability_cells
 from bss_hpc.results.words import Data, one_line, varied_unit
 
 TARGETS_HEADER = ["of", "target", "probability", "95% interval"]
@@ -39,9 +39,7 @@ def target_rows(result: Data) -> list[list[str]]:
     """Return a row for each target, with the probability at the design."""
     rows = []
     for row in result["design"]["targets"]:
-        own = with_interval(row["estimate"], row["interval"])
-        if not row["interval"][0]:
-            own = f"at most {number(rounded_up(row['interval'][1]))}", ""
+        own = probability_cells(row["estimate"], row["interval"])
         rows.append([row["limit"] or "the event", number(row["target"], 5), *own])
     return rows
 

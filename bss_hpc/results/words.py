@@ -13,7 +13,14 @@ from bss_hpc.core.ids import id_text
 from bss_hpc.core.intervals import reliability_index
 from bss_hpc.methods import QUANTITIES
 from bss_hpc.results import life_words
-from bss_hpc.results.numerals import digits_for, number, percent, rounded_up, with_interval
+from bss_hpc.results.numerals import (
+    digits_for,
+    number,
+    percent,
+    probability_cells,
+    rounded_up,
+    with_interval,
+)
 from bss_hpc.results.scatter_words import scatter_text
 from bss_hpc.store.record import Record
 
@@ -148,9 +155,8 @@ def limit_rows(result: Data, job: Data) -> list[list[str]]:
     """
     rows = []
     for limit in sorted(result.get("limits", []), key=lambda row: -(row["share"] or 0)):
-        own = with_interval(limit["estimate"], limit["interval"]) if limit["interval"] else ("", "")
-        if limit["interval"] and not limit["interval"][0]:
-            own = f"at most {number(rounded_up(limit['interval'][1]))}", ""
+        interval = limit["interval"]
+        own = probability_cells(limit["estimate"], interval) if interval else ("", "")
         share = "" if limit["share"] is None else percent(limit["share"])
         text = limit_text(job["limits"], limit["name"])
         rows.append([limit["name"], text, share, *own, _governing(limit)])
@@ -170,9 +176,7 @@ def design_rows(result: Data) -> list[list[str]]:
     """Return table rows for a [design]'s curve: value, probability, interval and a remark."""
     design, rows = result["design"], []
     for row in design["curve"]:
-        own = with_interval(row["estimate"], row["interval"])
-        if not row["interval"][0]:
-            own = f"at most {number(rounded_up(row['interval'][1]))}", ""
+        own = probability_cells(row["estimate"], row["interval"])
         is_unchecked = not row["accurate"] and row["interval"][0] > 0
         marks = {"unchecked": is_unchecked, "probed": row["probed"]}
         remark = ", ".join(mark for mark, applies in marks.items() if applies)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.problem import whole_batches
 from bss_hpc.learning.checks.check import Check, NeedsCalls, NeedsPending, Passed, Review
 from bss_hpc.learning.correction_policy import excess_error, must_correct
 from bss_hpc.learning.estimate import total_cov
@@ -67,7 +68,7 @@ class Confirmation(Check[GoalView]):
             return Passed(f"{calls} near the failure boundary went as the surrogate predicted.")
         if (owed := required - self.confirmed - view.count_pending(Purpose.CONFIRMATION)) <= 0:
             return NeedsPending()
-        return NeedsCalls(Purpose.CONFIRMATION, self._points(view, owed + -owed % view.batch))
+        return NeedsCalls(Purpose.CONFIRMATION, self._points(view, whole_batches(owed, view.batch)))
 
     def _points(self, view: GoalView, count: int) -> Array:
         """Return points (count, d) that test the surrogate where it is unsure and where it is sure.

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.gates import fold
-from bss_hpc.core.problem import Problem
+from bss_hpc.core.problem import Problem, whole_batches
 from bss_hpc.learning.checks.limit_probes import LimitProbes
 from bss_hpc.learning.checks.probes import WideProbes
 from bss_hpc.learning.state import LearnerState
@@ -37,8 +37,8 @@ def first_fine_points(problem: Problem, coarse: LearnerState, rng: np.random.Gen
     gaps = np.abs(fold(surrogate.gate, surrogate.in_levels(training.values)) - surrogate.level)
     nearest = good[np.argsort(gaps)[: max(len(good) // 4, NEAR_CALLS)]]
     far = [row for row in good if training.origins[row].purpose in FAR_PURPOSES] or good.tolist()
-    count = NEAR_CALLS + FAR_CALLS
-    near = _spread_out(training.points[nearest], NEAR_CALLS + -count % problem.batch, None, problem)
+    count = whole_batches(NEAR_CALLS + FAR_CALLS, problem.batch) - FAR_CALLS
+    near = _spread_out(training.points[nearest], count, None, problem)
     near = _jittered(problem, near, rng)
     return np.vstack([near, _spread_out(training.points[far], FAR_CALLS, near, problem)])
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Progress
-from bss_hpc.core.problem import Problem, Workers
+from bss_hpc.core.problem import Problem, Workers, whole_batches
 from bss_hpc.learning.search import Search
 from bss_hpc.learning.state import LearnerState
 from bss_hpc.methods.advice import handover_advice
@@ -98,7 +98,7 @@ class RoundsOrFreeModel(RoundsThenSampling):
         """Return how many calls of the first design go ahead of the rest, to show the outputs."""
         if self._inputs is None or len(state.training) or state.handover:
             return 0
-        count = recognition.TELLING_CALLS + -recognition.TELLING_CALLS % self.problem.batch
+        count = whole_batches(recognition.TELLING_CALLS, self.problem.batch)
         return (
             count if count + self.problem.batch <= min(len(state.pending), self._calls_left) else 0
         )

@@ -14,7 +14,7 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Details, Progress
 from bss_hpc.core.event import Outputs
 from bss_hpc.core.gates import fold
-from bss_hpc.core.problem import Problem, Workers
+from bss_hpc.core.problem import Problem, Workers, whole_batches
 from bss_hpc.core.streams import stream
 from bss_hpc.methods import FREE_MODEL, useful_batch
 from bss_hpc.methods.advice import rounded_up
@@ -91,7 +91,7 @@ class LearntHistory:
         design, made = self._design(state), len(state.calls)
         batch = useful_batch(self.problem.batch, self.problem.max_calls)
         count = ROUND if state.misfit is not None else max(1 + 3 * TESTED_PAIRS - made, 1)
-        count = min(count + -count % batch, self.problem.max_calls - self.workers.calls)
+        count = min(whole_batches(count, batch), self.problem.max_calls - self.workers.calls)
         calls = self.workers.observe(design[made : made + count])
         state.calls += [{n: call[n] for n in self.problem.event.outputs if call} for call in calls]
         self._review(state, design)

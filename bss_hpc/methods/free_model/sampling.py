@@ -15,7 +15,7 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.errors import JobError
 from bss_hpc.core.estimates import Progress
 from bss_hpc.core.gates import fold
-from bss_hpc.core.problem import Problem, Workers
+from bss_hpc.core.problem import Problem, Workers, whole_batches
 from bss_hpc.core.streams import stream
 from bss_hpc.methods import useful_batch, walk_calls
 from bss_hpc.methods.advice import rounded_up
@@ -172,9 +172,6 @@ class FreeModelSampling:
     def _calls_left(self) -> int:
         return max(self.problem.max_calls - self.workers.calls, 0)
 
-    def _whole_batches(self, count: float) -> int:
-        return math.ceil(count / self._batch) * self._batch
-
     def _next_action(self, state: FreeModelState) -> Callable[[FreeModelState], None] | None:
         """Return the work on the coarse model that comes next, or None if there is no more."""
         if not state.scales:
@@ -238,7 +235,9 @@ class FreeModelSampling:
         runs = self.coarse.map(climb, pieces)
         state.scales = [IndexScale.of(run.columns[:, k], run.weights) for k, run in enumerate(runs)]
         state.pilots = [self._sample(run) for run in runs[: self._targets]]
-        count = self._whole_batches(max(LADDER_CALLS, LADDER_CALLS_PER_LIMIT * self._targets))
+        count = whole_batches(
+            max(LADDER_CALLS, LADDER_CALLS_PER_LIMIT * self._targets), self._batch
+        )
         points, columns = [], []
         for target, share in enumerate(np.array_split(np.arange(count), self._targets)):
             run, scale = runs[target], state.scales[target]
@@ -294,18 +293,19 @@ class FreeModelSampling:
     def _round_sizes(self, state: FreeModelState) -> tuple[int, int]:
         """Return the fine calls and the coarse runs of the next round."""
         if not (made := len((estimate := CorrectedEstimate(self.problem, state)).rows)):
-            calls = self._whole_batches(FIRST_ROUND)
+            calls = whole_batches(FIRST_ROUND, self._batch)
             return calls, max(math.ceil(calls / CALLS_PER_RUN), LEAST_RUNS)
         all_calls, all_runs = self._needs(estimate)
         if all_calls <= made:
             return 0, max(all_runs - len(state.samples), LEAST_RUNS)
-        calls = self._whole_batches(max(min(ROUND_SHARE * (all_calls - made), made), LEAST_ROUND))
+        wanted = max(min(ROUND_SHARE * (all_calls - made), made), LEAST_ROUND)
+        calls = whole_batches(wanted, self._batch)
         runs = math.ceil(all_runs * min((made + calls) / all_calls, 1)) - len(state.samples)
         return calls, max(runs, math.ceil(calls / CALLS_PER_RUN))
 
     def _plan_probes(self, state: FreeModelState) -> None:
         estimate = CorrectedEstimate(self.problem, state)
-        count = self._whole_batches(probes.owed(estimate, self.same_modes))
+        count = whole_batches(probes.owed(estimate, self.same_modes), self._batch)
         if len((chosen := probes.choose(estimate, self.coarse, count)).points):
             state.pending = chosen
         else:

@@ -15,7 +15,7 @@ from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Progress
 from bss_hpc.core.gates import fold
 from bss_hpc.core.intervals import lognormal_interval
-from bss_hpc.core.problem import DEFAULT_ACCURACY, Problem
+from bss_hpc.core.problem import DEFAULT_ACCURACY, Problem, whole_batches
 from bss_hpc.core.streams import stream
 from bss_hpc.integration.sample import ExcursionSample
 from bss_hpc.learning.acquisition import choose
@@ -178,7 +178,7 @@ class _LifePlanner(Planner):
             if not errors.masses.any():
                 return NeedsRefinement()
             count = round(STEPPED_GROWTH * view.evaluations) if life.is_stepped else 0
-            count = max(min(count + -count % view.batch, view.calls_left), view.size, 1)
+            count = max(min(whole_batches(count, view.batch), view.calls_left), view.size, 1)
             return NeedsCalls(Purpose.REFINEMENT, _most_telling(view, errors, count))
         needs = review_hidden_modes(life, work.tally, view)
         if isinstance(needs, NeedsCalls) and needs.explores_mode:
@@ -196,7 +196,7 @@ class _LifePlanner(Planner):
         surprise = self.state.responses.surprise(len(own.confirming))
         if own.confirming and ended and surprise <= MOST_SURPRISE:
             return None
-        count = CONFIRMATIONS + -CONFIRMATIONS % view.batch
+        count = whole_batches(CONFIRMATIONS, view.batch)
         own.confirming = [self.state.proposals.count + each for each in range(count)]
         return NeedsCalls(Purpose.CONFIRMATION, work.confirming_points(errors, count))
 

@@ -18,10 +18,15 @@ MARKOV = 20  # A probability passes this multiple of its mean once in twenty tim
 UNSURE = 0.5  # With more misclassified, the probability is mostly the surrogate's uncertainty.
 
 
+def has_unexpected_failures(view: GoalView) -> bool:
+    """Return whether a call has failed where the surrogate predicted safety."""
+    return bool(UnexpectedFailures.of(view.notes).failures)
+
+
 def is_doubted(view: GoalView, review: Review) -> bool:
     """Return whether a check has found a reason not to take the surrogate's word."""
     has_cause = isinstance(review, Obstacle) and bool(review.cause)
-    return has_cause or bool(UnexpectedFailures.of(view.notes).failures)
+    return has_cause or has_unexpected_failures(view)
 
 
 def rough_answer(view: GoalView, accuracy: float) -> Answer:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 from bss_hpc.core.estimates import Progress
 from bss_hpc.core.intervals import Z95, lognormal_interval, relative_error
-from bss_hpc.core.problem import Problem
+from bss_hpc.core.problem import Problem, whole_batches
 from bss_hpc.core.streams import stream
 from bss_hpc.integration.correction import LEAST_CALLS
 from bss_hpc.integration.excess import ExcessDraws, draw_excess
@@ -168,7 +168,7 @@ def _round_size(planner: Planner) -> int:
     count, left = max(LEAST_CALLS, len(planner.state.training.rows(PURPOSE))), planner.calls_left
     if left < max(LEAST_CALLS, count / 2):
         return 0
-    count += -count % planner.problem.batch
+    count = whole_batches(count, planner.problem.batch)
     return left if left < 1.5 * count else count
 
 

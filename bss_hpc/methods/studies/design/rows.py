@@ -16,6 +16,7 @@ FINEST_GAP = END / 16  # A gap of the grid is halved at most twice.
 MOST_BEND = 0.1  # A gap is halved if a straight line across it errs by more than this in ln p.
 JUMP_WIDTH = 1e-6  # A change of the probability within so short a distance is a jump.
 NEGLIGIBLE_PROBABILITY = 1e-12  # Below this, the curve gives only a bound.
+OUTDATED = 3.0  # Later calls may move an answer by so many of its stated errors.
 
 
 @dataclass(eq=False)
@@ -65,6 +66,16 @@ def is_at(position: float, other: float) -> bool:
 def log_ratio(probability: float, other: float) -> float:
     """Return ln(probability / other), which stays finite if either is 0."""
     return math.log(max(probability, LEAST_PROBABILITY) / max(other, LEAST_PROBABILITY))
+
+
+def still_holds(answer: Answer, probability: float, sampling_cov: float = 0.0) -> bool:
+    """Return whether an answer agrees with the probability that a later surrogate gives.
+
+    That surrogate may be anywhere between the earlier one's figure and the corrected answer.
+    """
+    slack = abs(math.log(answer.correction_factor))
+    error = math.sqrt(math.log1p(answer.cov**2 + sampling_cov**2))
+    return abs(log_ratio(probability, answer.probability)) <= slack + OUTDATED * error
 
 
 def crossings(curve: Mapping[float, float], target: float) -> list[tuple[float, float, float]]:

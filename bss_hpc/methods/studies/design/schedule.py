@@ -1,6 +1,5 @@
 """Chooses the next row of the curve, and drops the rows that later calls have overturned."""
 
-import math
 from dataclasses import dataclass
 
 from bss_hpc.core.problem import Problem
@@ -15,11 +14,11 @@ from bss_hpc.methods.studies.design.rows import (
     log_ratio,
     next_halving,
     roots,
+    still_holds,
 )
 
 MOST_ATTEMPTS = 4  # More main rows are needed only where the curve jumps past the target.
 COMMON = 0.5  # Above this probability, probes could find little that is missing.
-OUTDATED = 3.0  # Later calls may move an answer by so many of its stated errors.
 
 
 @dataclass(frozen=True)
@@ -98,7 +97,4 @@ class Schedule:
         now = measure(surrogate_at(self.problem, self.state, row.section), rng, cov=0.05)
         if not answer.interval[0]:
             return now.probability < answer.interval[1]
-        # The surrogate may now be anywhere between its old figure and the corrected one.
-        slack = abs(math.log(answer.correction_factor))
-        error = math.sqrt(math.log1p(answer.cov**2 + now.sampling_cov**2))
-        return abs(log_ratio(now.probability, answer.probability)) <= slack + OUTDATED * error
+        return still_holds(answer, now.probability, now.sampling_cov)

@@ -31,6 +31,7 @@ from bss_hpc.methods.studies.design.roots import (
     FAR,
     NEAR,
     ROOT_TOLERANCE,
+    SLOPE_ERROR,
     change_along_range,
     nearest_root,
     section_at,
@@ -46,12 +47,16 @@ from bss_hpc.methods.studies.design.rows import (
 )
 from bss_hpc.methods.studies.design.schedule import COMMON, Schedule
 from bss_hpc.methods.studies.findings import Conclusion
-from bss_hpc.methods.studies.sides import confirm_side, is_doubted, rough_answer
+from bss_hpc.methods.studies.sides import (
+    confirm_side,
+    has_unexpected_failures,
+    is_doubted,
+    rough_answer,
+)
 from bss_hpc.methods.studies.thresholds import Thresholds
 
 CLOSE = 0.1  # The main row stays where it is within this distance from the target, in ln p.
 MOST_MOVES = 4  # of the main row between two calls
-SLOPE_ERROR = 0.1  # the relative error of d ln p / d position, for the last step onto the target
 MAIN_SHARE = 0.95  # The main row has this share of the accuracy. The rest is left for that step.
 SIDE_ACCURACY = 0.2  # of a row that need only be put on its side of the target
 DEEPER = 10  # A row needs its own probes if it is so many times rarer than its probed neighbours.
@@ -115,10 +120,7 @@ class _Work:
         points, progress, space = plan.points.copy(), plan.progress, self.sweep.space
         if points.shape[1] < self.problem.dimension:
             section = self._section
-            points = section.lift(points)
-            # A call that repeats another, or steps from it, is made at that call's own position.
-            positions = self.state.training.points[list(plan.parents), space.axis]
-            points[: len(positions), space.axis] = np.clip(positions, *section.span)
+            points = section.lift_beside(points, self.state.training.points[list(plan.parents)])
             stage = f"{progress.stage} at {space.name} = {space.value(section.position):.5g}"
             progress = replace(progress, stage=stage)
             progress = progress if self._is_main else replace(progress, estimate=None, cov=None)
@@ -188,7 +190,7 @@ class _Work:
     def _follow_target(self, _: Planner, view: GoalView, review: Review) -> Plan | None:
         """Move the main row towards the target, if the estimate there is too far from it."""
         target, integral, here = self.target, view.integral, self._section.position
-        if target is None or (_has_unexpected_failures(view) and isinstance(review, NeedsCalls)):
+        if target is None or (has_unexpected_failures(view) and isinstance(review, NeedsCalls)):
             return None
         miss = log_ratio(integral.probability, target)
         lower, upper = lognormal_interval(integral.probability, total_cov(view, integral))
@@ -291,7 +293,3 @@ class _Work:
         others = [each for each in self.curve.rows if not is_at(each.position, row.position)]
         self.curve.rows, self.state.goal = [*others, row], Goal()
         return row
-
-
-def _has_unexpected_failures(view: GoalView) -> bool:
-    return bool(UnexpectedFailures.of(view.notes).failures)

@@ -95,10 +95,7 @@ class _SizingPlan:
         if points.shape[1] < self.problem.dimension:
             section = self.state.goal.section
             assert section is not None
-            points = section.lift(points)
-            # A call that repeats another, or steps from it, is made at that call's own position.
-            positions = self.state.training.points[list(plan.parents)][:, axes]
-            points[: len(positions), axes] = np.clip(positions, *section.span)
+            points = section.lift_beside(points, self.state.training.points[list(plan.parents)])
         positions, allowed = self.sizing.snapped(points[:, axes]), self.sizing.allowed
         if len(rows := np.flatnonzero(~self.sizing.is_allowed(positions))):
             positions[rows] = allowed[cdist(positions[rows], allowed).argmin(axis=1)]

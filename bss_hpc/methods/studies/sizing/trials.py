@@ -14,8 +14,8 @@ from bss_hpc.learning.answer import Answer
 from bss_hpc.learning.planner import GoalEnd, Planner
 from bss_hpc.learning.plans import Plan, Request, Signal
 from bss_hpc.learning.state import Goal
-from bss_hpc.methods.studies.design.roots import NEAR, surrogate_at
-from bss_hpc.methods.studies.design.rows import log_ratio
+from bss_hpc.methods.studies.design.roots import NEAR, SLOPE_ERROR, surrogate_at
+from bss_hpc.methods.studies.design.rows import log_ratio, still_holds
 from bss_hpc.methods.studies.sides import confirm_side, is_doubted, rough_answer
 from bss_hpc.methods.studies.sizing.optimiser import Design
 from bss_hpc.methods.studies.sizing.search import DesignSearch
@@ -95,10 +95,8 @@ class Trials:
             return True
         if not answer.is_corrected or answer.obstacle:
             return False
-        # The surrogate may now be anywhere between its old figure and the corrected one.
         trial.evaluations = self.evaluations
-        change = abs(log_ratio(self._measure(trial.section), answer.probability))
-        return change <= abs(math.log(answer.correction_factor)) + 3 * answer.cov
+        return still_holds(answer, self._measure(trial.section))
 
     def close(self) -> Plan:
         """Make the checks that follow the event's answer."""
@@ -136,7 +134,7 @@ class Trials:
         if answer and answer.is_corrected and not answer.obstacle and not self.problem.life:
             ratio = self._measure(section) / max(self._measure(before), 1e-300)
             probability = answer.probability * ratio
-            cov = math.hypot(answer.cov, 0.1 * log_ratio(ratio, 1.0))
+            cov = math.hypot(answer.cov, SLOPE_ERROR * log_ratio(ratio, 1.0))
             if cov <= self.problem.target:
                 interval = lognormal_interval(probability, cov)
                 moved = replace(answer, probability=probability, interval=interval, cov=cov)
