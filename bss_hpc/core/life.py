@@ -96,6 +96,11 @@ class Life:
         return len(self.times) if self.is_stepped else 1
 
     @property
+    def numbers_per_history(self) -> int:
+        """Return how many numbers one history's point and the scores of its calls take."""
+        return self.space.dimension + self.calls_per_history * len(self.event.scored)
+
+    @property
     def space(self) -> Inputs:
         """Return the space of the histories' points."""
         space = self.history_space or self.event.space

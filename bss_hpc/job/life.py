@@ -141,10 +141,8 @@ def build_life(
 
     `outputs` are the names of the simulator's outputs, or None if only a call can tell them.
     """
-    graph, known = (
-        event.graph,
-        dict.fromkeys([*derived.inputs, *derived.programs, *(outputs or ())]),
-    )
+    graph = event.graph
+    known = dict.fromkeys([*derived.inputs, *derived.programs, *(outputs or ())])
     scope, evidence = graph.define(derived.program()), []
     for name, entry in given.items():
         with mistakes.at(f"given.{name}"):

@@ -49,10 +49,8 @@ class LearnerState:
     search: Any  # the state of the method's search, or None once that has ended
     details: Details = field(default_factory=dict)  # the search's own figures
     study: Any = None  # the study's own state, if it has any
-    sizing: Any = None  # that of the search for the cheapest design
-    handover: Any = (
-        None  # that of a sampling method which has taken over; see `methods/handover.py`
-    )
+    sizing: Any = None  # the state of the search for the cheapest design
+    handover: Any = None  # the `methods/handover.py:Handover`, once another method has taken over
 
     goal: Goal = field(default_factory=Goal)
     answers: list[Answer] = field(default_factory=list)  # The rarest threshold comes first.

@@ -1,4 +1,4 @@
-"""Goes on by sampling the true simulator, if no surrogate will do and the budget allows."""
+"""Gives a run to another method, if no surrogate will do and the budget allows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from bss_hpc.learning.search import Search
 from bss_hpc.learning.state import LearnerState
 from bss_hpc.methods import METHODS, SAMPLED_BY
 from bss_hpc.methods.advice import successor
-from bss_hpc.methods.contract import Method, Outcome
+from bss_hpc.methods.contract import Adopter, Method, Outcome
 from bss_hpc.methods.rounds import Rounds
 from bss_hpc.methods.scatter import Scatter, can_model_scatter
 from bss_hpc.methods.studies.diagnosis import known_probability
@@ -26,21 +26,24 @@ SCATTER = "scatter"  # the name under which the model of scatter takes over
 
 @dataclass
 class Handover:
-    """The sampling method or the free model that has taken over a run, and its state."""
+    """The name of the `Successor` that has taken over a run, and its state."""
 
     name: str
     state: Any
     after: int  # the calls that had been made by then
 
 
-def _to_sampling(state: LearnerState) -> Handover | None:
-    """Return the state's handover if it is to a sampling method or to the model of scatter."""
-    handover = state.handover
-    return handover if handover and handover.name in (*METHODS, SCATTER) else None
+@dataclass(frozen=True)
+class Successor:
+    """A method that can take over a run from its surrogate."""
+
+    method: Any  # It has the `step`, `finished` and `progress` of a `Method`.
+    start: Callable[[LearnerState], Any]  # returns its first state
+    outcome: Callable[[Handover], Outcome]  # returns its answer, which says that it took over
 
 
 class RoundsThenSampling(Rounds):
-    """A surrogate method in rounds, which a sampling method takes over if the surrogate is lost."""
+    """A surrogate method in rounds, which a `Successor` takes over if the surrogate is lost."""
 
     def __init__(
         self, search: Callable[[Problem, Workers], Search[Any]], problem: Problem, workers: Workers
@@ -49,60 +52,50 @@ class RoundsThenSampling(Rounds):
         self._plain = replace(
             problem, options={}, particles=None, known=None, accuracy=problem.target
         )
-        self._scatter = Scatter(problem, workers)
-        self._samplers: dict[str, Method[Any]] = {SCATTER: self._scatter}
+        # A sampling method joins these when it is first needed.
+        self._successors = {SCATTER: _by_scatter(Scatter(problem, workers))}
 
     def step(self, state: LearnerState) -> None:
         if name := self._due(state):
-            if name == SCATTER:
-                first = self._scatter.start_from(state.training)
-            else:
-                first = self._sampler(name).start()
-            state.handover = Handover(name, first, self.workers.calls)
-            state.proposals.pending = []
-        elif handover := _to_sampling(state):
-            self._sampler(handover.name).step(handover.state)
+            state.handover = Handover(name, self._successor(name).start(state), self.workers.calls)
+        elif handover := self._in_charge(state):
+            self._successor(handover.name).method.step(handover.state)
         else:
             super().step(state)
 
     def finished(self, state: LearnerState) -> bool:
-        if handover := _to_sampling(state):
-            return self._sampler(handover.name).finished(handover.state)
-        return super().finished(state) and not self._due(state)
+        if handover := self._in_charge(state):
+            has_ended = self._successor(handover.name).method.finished(handover.state)
+        else:
+            has_ended = super().finished(state)
+        return has_ended and not self._due(state)
 
     def progress(self, state: LearnerState) -> Progress:
-        if handover := _to_sampling(state):
-            return self._sampler(handover.name).progress(handover.state)
+        if handover := self._in_charge(state):
+            return self._successor(handover.name).method.progress(handover.state)
         return super().progress(state)
 
     def outcome(self, state: LearnerState) -> Outcome:
-        if not (handover := _to_sampling(state)):
-            return super().outcome(state)
-        outcome = self._sampler(handover.name).outcome(handover.state)
-        if handover.name == SCATTER:
-            remark = (
-                f"After {handover.after:,} calls the output proved far noisier for some inputs "
-                "than for others, so the run went on with a model of that scatter."
-            )
-            return replace(outcome, warnings=(*outcome.warnings, remark))
-        remark = (
-            f"After {handover.after:,} calls no surrogate was good enough, so the answer comes "
-            f'from the true simulator alone, by the method "{handover.name}".'
-        )
-        details = {**outcome.details, SAMPLED_BY: handover.name}
-        return replace(outcome, warnings=(*outcome.warnings, remark), details=details)
+        if handover := self._in_charge(state):
+            return self._successor(handover.name).outcome(handover)
+        return super().outcome(state)
 
     def can_adopt(self, state: LearnerState) -> bool:
-        return _to_sampling(state) is None and not self._due(state)
+        return not self._in_charge(state) and not self._due(state)
 
     def next_points(self, state: LearnerState) -> Array:
-        if state.handover and state.handover.name == SCATTER:
-            return self._scatter.next_points(state.handover.state)
+        handover = self._in_charge(state)
+        if handover and isinstance(method := self._successor(handover.name).method, Adopter):
+            return method.next_points(handover.state)
         return super().next_points(state)
 
+    def _in_charge(self, state: LearnerState) -> Handover | None:
+        """Return the handover that the run now rests on, or None if it rests on the surrogate."""
+        return state.handover
+
     def _due(self, state: LearnerState) -> str | None:
-        """Return the name of the sampling method that is to take over now, if there is one."""
-        if _to_sampling(state):
+        """Return the name of the successor that is to take over now, if there is one."""
+        if self._in_charge(state):
             return None
         probability: float | None = None
         unsuited: tuple[str, ...] = ()
@@ -123,7 +116,44 @@ class RoundsThenSampling(Rounds):
         found = successor(self.problem, probability, unsuited)
         return found.name if found and found.usual_calls <= self._calls_left else None
 
-    def _sampler(self, name: str) -> Method[Any]:
-        if name not in self._samplers:
-            self._samplers[name] = METHODS[name].load()(self._plain, self.workers)
-        return self._samplers[name]
+    def _successor(self, name: str) -> Successor:
+        if name not in self._successors:
+            self._successors[name] = _by_sampling(METHODS[name].load()(self._plain, self.workers))
+        return self._successors[name]
+
+
+def _by_sampling(method: Method[Any]) -> Successor:
+    """Return the successor that samples the true simulator, and uses no earlier call."""
+
+    def start(state: LearnerState) -> Any:
+        state.proposals.pending = []
+        return method.start()
+
+    def outcome(handover: Handover) -> Outcome:
+        found = method.outcome(handover.state)
+        remark = (
+            f"After {handover.after:,} calls no surrogate was good enough, so the answer comes "
+            f'from the true simulator alone, by the method "{handover.name}".'
+        )
+        details = {**found.details, SAMPLED_BY: handover.name}
+        return replace(found, warnings=(*found.warnings, remark), details=details)
+
+    return Successor(method, start, outcome)
+
+
+def _by_scatter(method: Scatter) -> Successor:
+    """Return the successor that models the scatter, and starts from the surrogate's calls."""
+
+    def start(state: LearnerState) -> Any:
+        state.proposals.pending = []
+        return method.start_from(state.training)
+
+    def outcome(handover: Handover) -> Outcome:
+        found = method.outcome(handover.state)
+        remark = (
+            f"After {handover.after:,} calls the output proved far noisier for some inputs than "
+            "for others, so the run went on with a model of that scatter."
+        )
+        return replace(found, warnings=(*found.warnings, remark))
+
+    return Successor(method, start, outcome)

@@ -52,7 +52,7 @@ class Dispatcher:
         self.witnesses: list[Witnesses | None] = []  # candidates for the reference calls
         self.busy = [0.0] * pool.size  # each worker's seconds since the run loop last read them
         self.quickest_seconds = math.nan  # of the successful calls of the latest `observe`
-        self.others: list[Dispatcher] = []  # that of the coarse model, which keeps the same steps
+        self.others: list[Dispatcher] = []  # the coarse model's, which counts the same steps
         self._pool = pool
         self._model = model
         self._batch = batch
@@ -123,9 +123,9 @@ class Dispatcher:
         keep: Keep,
     ) -> list[Reply]:
         """Run one round of pieces, add their calls to the counts, and return the replies."""
-        step, kind = self.step, (purpose, self._model.is_coarse)
+        step, replay, is_coarse = self.step, self._replay, self._model.is_coarse
         orders = [
-            Order(task, piece, step, index, self._replay.get((step, index), {}), *kind)
+            Order(task, piece, step, index, replay.get((step, index), {}), purpose, is_coarse)
             for index, piece in enumerate(pieces)
         ]
         replies = self._pool.run(orders, keep)

@@ -1,5 +1,7 @@
 """The plot of the fine model against the coarse one."""
 
+import math
+
 import numpy as np
 
 from bss_hpc.core.estimates import CoarseFigures
@@ -14,7 +16,7 @@ def fine_against_coarse(job: Job, figures: CoarseFigures | None) -> Chart | None
     if figures is None or not figures.coarse.size:
         return None
     count = min(len(figures.fine), MOST_PANELS)
-    columns, rows = min(count + (count == 1), COLUMNS), -(-count // COLUMNS)
+    columns, rows = min(max(count, 2), COLUMNS), math.ceil(count / COLUMNS)
     panels = new_axes(height=0.6 + 2.4 * rows, columns=columns, rows=rows)
     sign = -1.0 if job.limits else job.estimate.sign  # A margin is shown as positive where safe.
     levels = [0.0] if job.limits else job.estimate.thresholds[-1:]

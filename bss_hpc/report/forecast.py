@@ -17,6 +17,7 @@ START_SECONDS = 1.0
 SEARCH_SECONDS = 0.15  # the master's time to choose one call of a surrogate method
 # The master's time for each of the times of [time], in an easy case and in a hard one.
 TIME_SECONDS = {"history": (0.1, 0.8), "step": (0.4, 4.0)}
+CALLS_PER_VARIABLE = 12  # what the search for the cheapest design adds, on its benchmark
 MOVE_SECONDS = 1e-7  # a sampling method's time to propose a point, for each input
 
 
@@ -25,9 +26,6 @@ class Cost:
     calls: int
     seconds: float
     over_budget: bool  # whether more than `max_calls` are needed; `calls` is then `max_calls`
-
-
-CALLS_PER_VARIABLE = 12  # what the search for the cheapest design adds, on its benchmark
 
 
 def forecast(job: Job, call_seconds: float, workers: int) -> tuple[Cost, Cost]:

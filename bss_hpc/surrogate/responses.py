@@ -108,13 +108,11 @@ class _Chooser:
         shapes = self.training.good_calls[0]
         lists = {node for name, node in event.outputs.items() if np.ndim(shapes[name])}
         histories = self._histories(lists)
+        others = lists - histories.keys()
         reduced = {
             node: sorted(own)
             for node in event.reductions
-            if (
-                own := lists
-                & set(graph.below(graph.operands(node), event.reductions)) - {*histories}
-            )
+            if (own := others & set(graph.below(graph.operands(node), event.reductions)))
         }
         chosen = [self._fitted(node, None, np.arange(size)) for node, size in histories.items()]
         whole = jumping = [] if histories else self._jumping(threshold)

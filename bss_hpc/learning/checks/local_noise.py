@@ -19,8 +19,7 @@ PURPOSE = "repeating badly predicted calls"
 LOCAL_NOISE = Obstacle(
     "lost",
     "The output is far noisier for some inputs than for others, which the Gaussian process cannot "
-    "model. "
-    'If the noise is numerical, mend the simulator or set simulator.noise = "remove".',
+    'model. If the noise is numerical, mend the simulator or set simulator.noise = "remove".',
 )
 
 

@@ -96,10 +96,8 @@ def coarse_points(
     points = np.reshape([each.point for each in fine.pending], (-1, problem.dimension))
     if fine.goal.correction or not len(points) or not is_stacked(fine):
         return points[:0]
-    purposes, surrogate = (
-        np.array([each.purpose for each in fine.pending]),
-        surrogate_of(problem, fine),
-    )
+    purposes = np.array([each.purpose for each in fine.pending])
+    surrogate = surrogate_of(problem, fine)
     found = surrogate.predictive(points)
     distances = cdist(points @ problem.seen, coarse.training.points @ problem.seen).min(axis=1)
     is_probe = (purposes == Purpose.PROBE) & (found.margins(surrogate.level) < 0)

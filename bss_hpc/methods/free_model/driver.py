@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import Any
 
 from bss_hpc.core.arrays import Array
-from bss_hpc.core.estimates import Progress
 from bss_hpc.core.problem import Problem, Workers, whole_batches
 from bss_hpc.learning.search import Search
 from bss_hpc.learning.state import LearnerState
@@ -23,7 +22,7 @@ from bss_hpc.methods.free_model.history import (
     failing_size,
     learning_calls,
 )
-from bss_hpc.methods.handover import Handover, RoundsThenSampling
+from bss_hpc.methods.handover import Handover, RoundsThenSampling, Successor
 from bss_hpc.methods.studies.findings import Finding, Severity
 
 HISTORY = "history"  # the name of the handover to a learnt history
@@ -41,13 +40,10 @@ class RoundsOrFreeModel(RoundsThenSampling):
         is_open = sampling.can_serve(problem) and not (problem.published or problem.is_external)
         self._inputs = recognition.split_inputs(problem) if is_open else None
         self._history = LearntHistory(problem, workers)
+        self._successors[HISTORY] = Successor(self._history, self._suited_history, self._of_history)
 
     def step(self, state: LearnerState) -> None:
-        if first := self._history_due(state):
-            state.handover = Handover(HISTORY, first, self.workers.calls)
-        elif (history := self._in_charge(state)) and not self._due(state):
-            self._history.step(history)
-        elif count := self._telling_calls(state):
+        if count := self._telling_calls(state):
             numbers = [each.number for each in state.pending[:count]]
             outputs = self.workers.observe(self.next_points(state))
             self.learner.tell(state, dict(zip(numbers, outputs, strict=True)))
@@ -57,42 +53,28 @@ class RoundsOrFreeModel(RoundsThenSampling):
     def next_points(self, state: LearnerState) -> Array:
         return super().next_points(state)[: self._telling_calls(state) or None]
 
-    def finished(self, state: LearnerState) -> bool:
-        if history := self._in_charge(state):
-            return self._history.finished(history) and not self._due(state)
-        return super().finished(state) and not self._history_due(state)
-
-    def progress(self, state: LearnerState) -> Progress:
-        if history := self._in_charge(state):
-            return self._history.progress(history)
-        return super().progress(state)
-
     def outcome(self, state: LearnerState) -> Outcome:
-        if history := self._in_charge(state):
-            conclusion = self._history.conclude(history)
-            if self._history.is_lost(history):
-                advice = handover_advice(self.problem, None)
-                conclusion = conclusion.adding(Finding(Severity.REMARK, advice))
-            return conclusion.outcome
         outcome = super().outcome(state)
         if outcome.status != "converged" and (remark := self._why_no_history(state)):
             return replace(outcome, warnings=(*outcome.warnings, remark))
         return outcome
 
-    def can_adopt(self, state: LearnerState) -> bool:
-        is_free = self._in_charge(state) or self._history_due(state)
-        return not is_free and super().can_adopt(state)
+    def _of_history(self, handover: Handover) -> Outcome:
+        conclusion = self._history.conclude(handover.state)
+        if self._history.is_lost(handover.state):
+            advice = handover_advice(self.problem, None)
+            conclusion = conclusion.adding(Finding(Severity.REMARK, advice))
+        return conclusion.outcome
+
+    def _in_charge(self, state: LearnerState) -> Handover | None:
+        return None if _why_declined(state) else state.handover
 
     def _due(self, state: LearnerState) -> str | None:
-        if history := self._in_charge(state):
-            return self._affordable(None) if self._history.is_lost(history) else None
+        if (handover := self._in_charge(state)) and handover.name == HISTORY:
+            return self._affordable(None) if self._history.is_lost(handover.state) else None
+        if self._calls_left >= self._history_calls and self._suited_history(state):
+            return HISTORY
         return super()._due(state)
-
-    def _in_charge(self, state: LearnerState) -> HistoryState | None:
-        """Return the state of the learnt history, if that is what the run rests on."""
-        handover = state.handover
-        is_history = handover and handover.name == HISTORY
-        return handover.state if is_history and not handover.state.declined else None
 
     def _telling_calls(self, state: LearnerState) -> int:
         """Return how many calls of the first design go ahead of the rest, to show the outputs."""
@@ -102,12 +84,6 @@ class RoundsOrFreeModel(RoundsThenSampling):
         return (
             count if count + self.problem.batch <= min(len(state.pending), self._calls_left) else 0
         )
-
-    def _history_due(self, state: LearnerState) -> HistoryState | None:
-        """Return the first state of a learnt history, if one is to take over now."""
-        if self._calls_left < self._history_calls:
-            return None
-        return self._suited_history(state)
 
     @property
     def _history_calls(self) -> int:
@@ -129,11 +105,17 @@ class RoundsOrFreeModel(RoundsThenSampling):
 
     def _why_no_history(self, state: LearnerState) -> str:
         """Return a remark on a history that the run has not learnt, or "" if it has none."""
-        if state.handover and state.handover.name == HISTORY:
-            return f"The list output was not learnt as a history: {state.handover.state.declined}."
+        if cause := _why_declined(state):
+            return f"The list output was not learnt as a history: {cause}."
         if self._suited_history(state):
             return (
                 f"With {self._history_calls:,} more calls in method.max_calls, the same command "
                 "tries to learn the list output as a linear response to the list input."
             )
         return ""
+
+
+def _why_declined(state: LearnerState) -> str:
+    """Return why a history has handed the run back to the surrogate, or "" if none has."""
+    handover = state.handover
+    return handover.state.declined if handover and handover.name == HISTORY else ""

@@ -19,6 +19,7 @@ from bss_hpc.methods.life.tally import (
     CUMULATIVE,
     EVIDENCE,
     HAZARD,
+    LEAST_SHARE,
     PLAIN,
     PRIOR,
     WEIGHTED,
@@ -74,9 +75,8 @@ def conclude_life(
         figures = replace(figures, limits=limits)
     if curve is None or not curve.tally.sums[WEIGHTED].any():
         figures = replace(figures, estimate=math.nan, interval=(0.0, 1.0), cov=math.inf)
-        return Conclusion(
-            figures, [*search.findings, *([_impossible(life, curve.tally)] if curve else [])]
-        )
+        impossible = [_impossible(life, curve.tally)] if curve else []
+        return Conclusion(figures, [*search.findings, *impossible])
     tally, times = curve.tally, np.array(life.times)
     estimates, covs = tally.figures, curve.covs
     hidden = max(unknown * life.calls_per_history, tally.unknown / tally.count)
@@ -239,23 +239,19 @@ def _of_searches(curve: LifeCurve) -> Iterator[Finding]:
 def _of_inaccurate(problem: Problem, times: Array, curve: LifeCurve, hidden: float) -> Finding:
     """Return the finding about figures that needed the accuracy and lack it."""
     assert problem.life is not None
-    name, where = problem.life.name, ""
-    if name:
-        where = f" at {name} {times[0]:g}" + (
-            f" and {len(times) - 1} more" if times[1:].size else ""
-        )
+    more = f" and {len(times) - 1} more" if len(times) > 1 else ""
+    where = f" at {problem.life.name} {times[0]:g}{more}" if problem.life.name else ""
     cause = "the importance sample of the histories did not settle"
     if effective_size(curve.tally.posterior.weights) < LEAST_HITS:
         cause = "too few of the histories that were drawn agree with the evidence"
     elif not curve.tally.failures.weights.any():
         cause = "no failure was found that agrees with the evidence. That may rule failure out"
-    elif hidden > problem.target * curve.tally.figures[CUMULATIVE, -1] * 1e-3:
+    elif hidden > problem.target * curve.tally.figures[CUMULATIVE, -1] * LEAST_SHARE:
         cause = "calls fail on inputs that may matter there. Mend the simulator"
     elif curve.shared:
         cause = "true calls gave another probability than the surrogate's medians do"
     text = f"The probability is not accurate{where}: {cause}."
-    if any(each.kind == "measured" for each in problem.life.evidence) and not (
-        hidden or curve.shared
-    ):
+    has_measurement = any(each.kind == "measured" for each in problem.life.evidence)
+    if has_measurement and not hidden and not curve.shared:
         text += " If a measurement is very precise, a somewhat larger std is easier to sample."
     return Finding(Severity.DOUBT, text)

@@ -70,7 +70,7 @@ class _AimIntegrand:
         return len(self.life.event.limits) * max(self.aim.horizon, 1)
 
     def predictive(self, points: Array) -> Predictive:
-        levels = np.nan_to_num(self._margins(points)[0] / self._spreads, nan=-FARTHEST_MARGIN)
+        levels = np.nan_to_num(self.margins_at(points)[0] / self.spreads, nan=-FARTHEST_MARGIN)
         levels = np.clip(levels, -FARTHEST_MARGIN, FARTHEST_MARGIN)
         return Predictive(levels, np.full(levels.shape, BLUR), self.aim.gate(self.life)[0])
 
@@ -84,7 +84,7 @@ class _AimIntegrand:
         """Return the aim's probability, and a sample of it."""
         mixture = complete(self, locate(self, rng), rng, AIM_COV)[0]
         points = mixture.sample(AIM_DRAWS, rng)
-        margins, histories = self._margins(points)
+        margins, histories = self.margins_at(points)
         is_inside = fold(self.aim.gate(self.life)[0], margins) > 0
         weights = np.exp(np.where(is_inside, mixture.log_weights(points), -np.inf))
         if (probability := float(weights.mean())) < LEAST_PROBABILITY:
@@ -94,15 +94,16 @@ class _AimIntegrand:
             self.aim, probability, cov, HistoryDraws.of(points[:, :-1], weights, histories)
         )
 
-    def _margins(self, points: Array) -> tuple[Array, Histories]:
+    def margins_at(self, points: Array) -> tuple[Array, Histories]:
+        """Return the margins (rows, n) of the aim's conditions, and the histories behind them."""
         histories = predicted(self.life, self.surrogate, points[:, :-1])
         return self.aim.margins(self.life, histories, points[:, -1]), histories
 
     @cached_property
-    def _spreads(self) -> Array:
+    def spreads(self) -> Array:
         """Return roughly the deviation (rows, 1) of each margin under the inputs' own law."""
         points = stream(0, "spreads").standard_normal((SPREAD_POINTS, self.dimension))
-        margins = np.nan_to_num(self._margins(points)[0], posinf=0.0, neginf=0.0)
+        margins = np.nan_to_num(self.margins_at(points)[0], posinf=0.0, neginf=0.0)
         low, high = np.quantile(margins, [0.16, 0.84], axis=1)
         sizes = np.where(high > low, (high - low) / 2, np.abs(margins).max(axis=1))
         return np.where(sizes > 0, sizes, 1.0)[:, None]
@@ -124,10 +125,10 @@ def calls_round_quantile(
     integrand = _QuantileIntegrand(life, surrogate, aim, target * evidence)
     mixture = locate(integrand, rng)
     points = mixture.sample(AIM_DRAWS, rng)
-    margins, histories = integrand._margins(points)
+    margins, histories = integrand.margins_at(points)
     rows = (margins[len(life.event.limits) :] > 0).all(axis=0) & histories.is_known
     later = (
-        histories.margins[:, life.survived :] / integrand._spreads[: len(life.event.limits), None]
+        histories.margins[:, life.survived :] / integrand.spreads[: len(life.event.limits), None]
     )
     times = life.survived + later.max(axis=0).argmax(axis=0)
     weights = np.exp(mixture.log_weights(points)) / AIM_DRAWS / evidence

@@ -29,15 +29,15 @@ from bss_hpc.methods.life.tally import CUMULATIVE, HistoryTally, allowed_errors
 from bss_hpc.methods.studies.findings import Conclusion, Finding, Severity
 from bss_hpc.sampling.weighing import thin
 
-SEARCH_ACCURACY = (
-    0.15  # A search need only find its event, and tell if the figures miss much of it.
-)
+# A search need only find its event, and tell if the figures miss much of it.
+SEARCH_ACCURACY = 0.15
 REFITS = 3  # So many rounds of draws fit the proposal, and are not counted.
 DRAWS, DRAWS_PER_TIME = 4000, 100  # The first round has so many histories, and the later ones grow.
 ROUND_NUMBERS = 2**23  # The most numbers in a round's points and margins.
 # The figures are sampled to this share of their allowed errors. The worst of many rows decides when
 # to stop, so stopping is then no matter of luck.
 ERROR_SHARE = 0.8
+LEAST_FAILURES = 100  # The errors of a sample that is worth fewer failures are not well known.
 PATIENCE = 200  # An importance sample that is not accurate after so many rounds never will be.
 
 
@@ -146,7 +146,8 @@ class UnderLife:
         if (tally := state.tally) is None or not tally.figures[CUMULATIVE, -1]:
             return False
         allowed = allowed_errors(self.life, tally.figures, self.problem.target)
-        return bool(np.all(tally.deviations <= ERROR_SHARE * allowed) and tally.hits[0, -1] > 100)
+        has_failures = tally.hits[CUMULATIVE, -1] > LEAST_FAILURES
+        return bool(has_failures and np.all(tally.deviations <= ERROR_SHARE * allowed))
 
     def _method(self, aim: Aim, number: int) -> Method[Any]:
         """Return the method that searches for an aim, with a seed and a budget of its own."""
@@ -194,8 +195,8 @@ class UnderLife:
         size = max(
             DRAWS + DRAWS_PER_TIME * len(life.times), state.tally.count // 4 if state.tally else 0
         )
-        numbers = life.space.dimension + len(life.event.scored) * life.calls_per_history
-        size = min(size, max(ROUND_NUMBERS // numbers, DRAWS), self._histories_left)
+        most = max(ROUND_NUMBERS // life.numbers_per_history, DRAWS)
+        size = min(size, most, self._histories_left)
         points, weights = state.proposal.draw(life, size, rng)
         histories = _histories(life, self.workers.evaluate, points)
         if self._searches and state.rounds < REFITS:

@@ -238,6 +238,8 @@ class _AllResponses:
 class _Integration:
     """The integration of one surrogate. It keeps the aims and the proposal in the state."""
 
+    tally: HistoryTally  # of the latest round that `errors` has drawn
+
     def __init__(
         self, problem: Problem, surrogate: Surrogate, state: LifeState, rng: np.random.Generator
     ) -> None:
@@ -260,12 +262,8 @@ class _Integration:
         for _ in range(FIRST_REFITS):
             tally = self._draw(self.size, refits=True)[2]
         # A very precise measurement leaves few draws with any weight, so more must be made.
-        numbers = self.life.space.dimension + self.life.calls_per_history * len(
-            self.life.event.scored
-        )
-        while (
-            0 < tally.hits[CUMULATIVE, -1] < LEAST_HITS and 2 * self.size * numbers < MOST_NUMBERS
-        ):
+        most = MOST_NUMBERS / self.life.numbers_per_history
+        while 0 < tally.hits[CUMULATIVE, -1] < LEAST_HITS and 2 * self.size < most:
             self.state.effort *= 2
             tally = self._draw(self.size, refits=True)[2]
 
@@ -305,12 +303,9 @@ class _Integration:
     def shown(self) -> list[str]:
         """Return what the checks of the figures have shown, for the report."""
         where = "after the evidence" if self.life.is_conditional else "at each time"
-        count = len(self.state.confirming)
-        return (
-            [f"{count} new calls, where failure is likely {where}, went as predicted."]
-            if count
-            else []
-        )
+        if not (count := len(self.state.confirming)):
+            return []
+        return [f"{count} new calls, where failure is likely {where}, went as predicted."]
 
     def _draw(self, count: int, refits: bool) -> tuple[Array, Array, HistoryTally]:
         """Return a round's points, their weights and their tally. It may refit the proposal."""

@@ -30,9 +30,8 @@ class HistoryTally:
     sums: Array  # (3, T + 1)
     squares: Array  # (3, T + 1)
     limits: Array  # (2, J): the weighted sums of the failures of each limit, and their squares
-    misfits: (
-        Array  # (3, m): the measurements' errors summed with the evidence, without, and squared
-    )
+    # The sums (3, m) of each measurement's error: with the evidence, without it, and of the square.
+    misfits: Array
     unknown: float  # the plain sum of the histories in which a call failed
     failures: HistoryDraws  # a sample of the failures, given the evidence
     posterior: HistoryDraws  # a sample of all the histories, given the evidence
@@ -44,10 +43,8 @@ class HistoryTally:
         terms = weights * np.array([histories.is_known, likelihood, np.minimum(likelihood, 1)])
         sums, squares = (by_time(life, first, each) for each in (terms, terms**2))
         weighted, fails = terms[WEIGHTED], (histories.margins > 0).any(axis=1)
-        posterior, misfits = (
-            HistoryDraws.of(points, weighted, histories),
-            np.nan_to_num(histories.misfits),
-        )
+        posterior = HistoryDraws.of(points, weighted, histories)
+        misfits = np.nan_to_num(histories.misfits)
         return cls(
             count=len(points),
             sums=sums,
@@ -74,8 +71,8 @@ class HistoryTally:
     @property
     def deviations(self) -> Array:
         """Return the standard errors (4, T) of the figures."""
-        parts, rests = _parts(self.sums), _parts(self.sums, of_rest=True)
-        inside, outside = _parts(self.squares), _parts(self.squares, of_rest=True)
+        parts, rests = _parts(self.sums), _rests(self.sums)
+        inside, outside = _parts(self.squares), _rests(self.squares)
         totals = np.maximum(parts + rests, 1e-150)
         ratios = np.sqrt(inside * (rests / totals) ** 2 + outside * (parts / totals) ** 2) / totals
         total, squares = self.sums[WEIGHTED].sum(), self.squares[WEIGHTED].sum()
@@ -93,11 +90,14 @@ def by_time(life: Life, first: Array, terms: Array) -> Array:
     return np.array([np.bincount(first, each, len(life.times) + 1) for each in terms])
 
 
-def _parts(sums: Array, of_rest: bool = False) -> Array:
-    """Return the numerators (3, T) of the ratios, or else the rest of their denominators."""
-    if of_rest:
-        later = np.cumsum(sums[:, ::-1], axis=1)[:, -2::-1]
-        return later[[WEIGHTED, WEIGHTED, PLAIN]]
+def _rests(sums: Array) -> Array:
+    """Return the rest (3, T) of each ratio's denominator: the histories that outlast each time."""
+    later = np.cumsum(sums[:, ::-1], axis=1)[:, -2::-1]
+    return later[[WEIGHTED, WEIGHTED, PLAIN]]
+
+
+def _parts(sums: Array) -> Array:
+    """Return the numerators (3, T) of the ratios."""
     so_far = np.cumsum(sums[:, :-1], axis=1)
     return np.array([so_far[WEIGHTED], sums[WEIGHTED, :-1], so_far[PLAIN]])
 
@@ -105,7 +105,7 @@ def _parts(sums: Array, of_rest: bool = False) -> Array:
 def figures_of(sums: Array, count: int) -> Array:
     """Return the figures (4, T) from the plain and the weighted sums over `count` draws."""
     parts = _parts(sums)
-    ratios = parts / np.maximum(parts + _parts(sums, of_rest=True), 1e-300)
+    ratios = parts / np.maximum(parts + _rests(sums), 1e-300)
     return np.vstack([ratios, np.full(ratios.shape[1], sums[WEIGHTED].sum() / count)])
 
 

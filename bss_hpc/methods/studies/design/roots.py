@@ -21,9 +21,7 @@ from bss_hpc.surrogate.model import Surrogate
 
 STEPS = 0.025 * 3.0 ** np.arange(6)  # A root is bracketed by these steps. The last spans the range.
 ROOT_TOLERANCE = 1e-3  # in ln p
-SLOPE_ERROR = (
-    0.1  # the relative error of the change in ln p that a surrogate gives for a short move
-)
+SLOPE_ERROR = 0.1  # the relative error of a surrogate's change in ln p, over a short move
 NEAR = math.log(3)  # Within this distance in ln p, the checks of one position hold at another.
 FAR = math.log(20)  # Within this distance in ln p, the sample of one position serves at another.
 

@@ -76,7 +76,8 @@ def _restraints(search: DesignSearch, design: Design, checked: Tail) -> Iterator
     free = np.setdiff1d(np.arange(len(position)), list(sizing.catalogues))
     (_, *margins), (cost, *rules) = slopes(sizing.evaluate, position, free)
     excesses = slopes(search.optimiser.near(position), position, free)[1]
-    # Each has the gradient of what must not be below 0, and that number's derivative by its figure.
+    # Each restraint keeps some margin above 0. It is listed with that margin's gradient, and with
+    # the rate at which the margin grows as the restraint is eased.
     held: list[tuple[Restraint, Array, float]] = []
     for place, (target, excess, gradient) in enumerate(
         zip(search.targets, design.excess, excesses, strict=True)
@@ -84,7 +85,8 @@ def _restraints(search: DesignSearch, design: Design, checked: Tail) -> Iterator
         if excess > -ACTIVE_EXCESS:
             name = "event" if target.limit is None else search.problem.event.limits[target.limit]
             rate = target.probability / norm.pdf(ndtri(target.probability))
-            rate *= checked.lower[place] > 0  # Otherwise the limit jumps, whatever its target is.
+            if not checked.lower[place]:  # The limit jumps, whatever its target is.
+                rate = 0.0
             held.append((Restraint("target", name, None, target.probability), -gradient, rate))
     for text, margin, spread, rule in zip(
         sizing.rules, margins, sizing.spreads[1:], rules, strict=True

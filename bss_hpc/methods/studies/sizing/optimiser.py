@@ -171,7 +171,8 @@ class _Program:
         """Minimise over the free variables and one slack, by which every target may be missed."""
         rows, gradients = self._at(tuple(start[self.free]))
         is_target = (np.arange(len(rows)) >= self.first_target)[1:]
-        inside = np.where(~is_target & gradients[1:].any(axis=1), INSIDE, -INSIDE * ~is_target)
+        # A rule that no free variable moves cannot be kept more than it is, so it is eased instead.
+        inside = np.where(is_target, 0.0, np.where(gradients[1:].any(axis=1), INSIDE, -INSIDE))
         constraint = {
             "type": "ineq",
             "fun": lambda x: self._at(tuple(x[:-1]))[0][1:] + x[-1] * is_target - inside,

@@ -131,7 +131,7 @@ class Sketch:
         called[:, self.section.axis] = np.repeat(positions, SCENARIOS, axis=0)
         levels = _levels_of(self.surrogate, called, self.optimism)
         slopes = np.tile(self._slopes, len(positions))
-        distances = levels / slopes + CLEARANCE * (slopes == SURE_SLOPE)
+        distances = levels / slopes + np.where(slopes == SURE_SLOPE, CLEARANCE, 0.0)
         return _joined(self.surrogate, distances).reshape(len(positions), -1)
 
     @cached_property
