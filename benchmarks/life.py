@@ -48,6 +48,7 @@ KINDS = {
 SAMPLED = ("measured-strength", "proof-load", "corroding-plate", "gauged-plate")
 SAMPLED += ("fatigue-inspection", "wear", "three-gauges", "unsigned-tilt")
 WITH_EVIDENCE = ("measured-strength", "proof-load", "gauged-plate", "fatigue-inspection")
+SEEDS, KIND_SEEDS, OTHER_SEEDS = 10, 3, 5  # of the first table, the second, and the next two
 LEVEL_DRAWS = 10_000  # in each level of a subset simulation
 
 
@@ -174,7 +175,9 @@ def _table(column: str, notes: dict[str, Any], runs: dict[str, list[LifeRun]]) -
 def _reuse(rows: Rows) -> str:
     if rows.quick:
         return ""
-    old, new = zip(*rows.runs(run_on_old_calls, [(seed,) for seed in range(1)]), strict=True)
+    old, new = zip(
+        *rows.runs(run_on_old_calls, [(seed,) for seed in range(OTHER_SEEDS)]), strict=True
+    )
     lines = [["corroding-plate", *_cells(list(old))], ["then gauged-plate", *_cells(list(new))]]
     return table(["Run", *HEADER], lines)
 
@@ -193,15 +196,15 @@ def _beside_peer(rows: Rows, runs: dict[str, list[LifeRun]], seeds: range) -> st
 
 def body(rows: Rows) -> str:
     most = 1 if rows.quick else None
-    seeds, few = range(3)[:most], range(1)
+    seeds, few, some = (range(count)[:most] for count in (SEEDS, KIND_SEEDS, OTHER_SEEDS))
 
     def measure(names: list[str], method: str, own: range) -> dict[str, list[LifeRun]]:
         return {name: rows.runs(run, [(name, method, seed) for seed in own]) for name in names}
 
     main = measure(list(MOST_CALLS)[:most], "bss", seeds)
     further = measure([] if rows.quick else list(KINDS), "bss", few)
-    sampled = measure(list(SAMPLED)[:most], "importance", range(1))
-    errors = {name: f"{own[0].trial.error:+.1%}" for name, own in sampled.items()}
+    sampled = measure(list(SAMPLED)[:most], "importance", some)
+    errors = {name: percent(rmse([r.trial for r in own]), 1) for name, own in sampled.items()}
     return f"""\
 `bss` at the defaults, {len(seeds)} seeds a row. The exact answers are by quadrature or in closed
 form, in `support/life.py`. Coverage and the largest error are those of the rows that a run marks
@@ -212,20 +215,21 @@ with no `[time]` has one row, which counts if the run has converged.
 
 ## Other kinds of problem
 
-Each row has one seed. A hazard that has fallen far below its mean so far is only as
+Each row has {len(few)} seeds. A hazard that has fallen far below its mean so far is only as
 accurate as that mean needs, so its relative error can be large while its interval covers.
 
 {_table("Kind", KINDS, further)}
 
 ## A sampling method
 
-`importance` at the defaults, with one seed.
+`importance` at the defaults, with {len(some)} seeds.
 
-{_table("Error at the last time", errors, sampled)}
+{_table("RMS error at the last time", errors, sampled)}
 
 ## New evidence on an old run
 
-The second run has the first as its `evaluations`, and only its new calls are counted.
+The second run has the first as its `evaluations`, and only its new calls are counted. There are
+{OTHER_SEEDS} seeds.
 
 {_reuse(rows)}
 
