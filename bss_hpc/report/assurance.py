@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from bss_hpc.core.life import MOST_VISITS
 from bss_hpc.core.spelling import listed
 from bss_hpc.job import Job
-from bss_hpc.methods import METHODS, answered_by
+from bss_hpc.methods import FREE_MODEL, METHODS, answered_by
 from bss_hpc.results import fits, words
 from bss_hpc.results.numerals import number
 from bss_hpc.results.words import Data
@@ -71,6 +71,8 @@ def left_open(job: Job, tables: Data, result: Data) -> Iterator[str]:
         yield "A part of the mean that lies in outputs rarer than any that were seen."
     elif missed := SAMPLING.get(_method(result), ("", ""))[1]:
         yield missed
+    if FREE_MODEL in result["details"]:
+        yield "Rare large errors of the quick model that guided the calls, which none has shown."
     if not all(row["accurate"] for row in result.get("design", {}).get("curve", [])):
         yield "A larger error at the points of the curve that are not marked as checked."
     if job.time and job.time.is_stepped and METHODS[_method(result)].surrogate:

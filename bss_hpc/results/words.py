@@ -11,7 +11,7 @@ from typing import Any
 from bss_hpc.core.event import NOT
 from bss_hpc.core.ids import id_text
 from bss_hpc.core.intervals import reliability_index
-from bss_hpc.methods import QUANTITIES
+from bss_hpc.methods import FREE_MODEL, QUANTITIES
 from bss_hpc.results import life_words
 from bss_hpc.results.numerals import (
     digits_for,
@@ -329,6 +329,10 @@ def mode_notes(result: Data, record: Record, shown: int) -> list[str]:
         notes.append(f"No point is given{which}: the calls do not locate the failure boundary.")
     if any(isinstance(v, list) for mode in modes[:shown] for v in (mode["point"] or {}).values()):
         notes.append("For a list, the element that is farthest from its median is shown.")
+    if modes and FREE_MODEL in result["details"]:
+        notes.append(
+            "Few calls failed, so several modes, such as a history's peaks, may show as one."
+        )
     if result["failed_probability"] and record.job["simulator"]["on_error"] == "event":
         notes.append("A failed call counts as a failure, so a mode may be where calls fail.")
     return notes

@@ -170,6 +170,17 @@ def test_a_design_meets_its_target_on_the_fine_model():
 
 
 @long
+@pytest.mark.parametrize("calls", ["history", "step"])
+def test_every_time_has_the_fine_models_probability(calls):
+    years = {"name": "year", "values": [1, 2, 3, 4], "calls": calls}
+    result = run(f"{FINE} + 0.2 * year", f"{COARSE} + 0.1 * year", time=years)
+    assert result.status == "converged" and result.coarse_calls > result.calls
+    for row in result.time["rows"]:
+        error = np.log(row["cumulative_interval"][1] / row["cumulative"]) / 1.96
+        assert abs(np.log(row["cumulative"] / ndtr(0.2 * row["value"] - 4))) < 4 * error
+
+
+@long
 def test_evidence_is_weighed_by_the_fine_model():
     coarse = {"formula": "capacity = 1.05 * model * fy * depth**1.8", "cost": 0.02}
     job = problems.load("life/proof-load").replace(simulator={"coarse": coarse})

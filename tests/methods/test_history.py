@@ -47,6 +47,7 @@ def test_the_report_draws_the_history_at_the_most_likely_failure(learnt):
     history, peak = figures(run)["history"].axes[0].lines
     assert 0.42 < abs(peak.get_ydata()[0]) == np.abs(history.get_ydata()).max() < 0.47
     page = render(run)
+    assert "measured the error of the learnt linear response" in page and "may show as one" in page
     assert "a learnt linear response" in page and "drift from the simulator" in page
 
 

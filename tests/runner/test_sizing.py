@@ -119,6 +119,18 @@ def test_calls_that_fail_beyond_the_limit_do_not_move_the_optimum():
 
 
 @pytest.mark.long
+def test_skipped_calls_at_large_designs_do_not_move_the_optimum():
+    def unmeshable(w, h, a, b):
+        if w > 3:
+            raise RuntimeError("The mesh cannot be made.")
+        return {"usage": math.exp(0.3 * a - 0.4 * b) / (w * h**2)}
+
+    result = run(job_of({"simulator": {"python": unmeshable, "on_error": "skip"}}))
+    assert_optimal(result, LEAST, of_bar)
+    assert result.failed_calls
+
+
+@pytest.mark.long
 def test_another_optimum_of_the_same_cost_is_named():
     formula = "usage = exp(0.3 * a - 0.4 * b) / (h * (1 + w**2))"
     inputs = {"w": 1, "h": 3, "a": NORMAL, "b": NORMAL}

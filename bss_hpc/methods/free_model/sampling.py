@@ -162,6 +162,9 @@ class FreeModelSampling:
                 budget = rounded_up((self.workers.calls + more) / ROUND_SHARE)
                 text += f" With method.max_calls = {budget}, the same command should finish."
             findings.append(Finding(Severity.BUDGET, text))
+        if calls := found.details.get("correction_calls"):
+            shown = f"{calls:,} calls at random points measured the error of the {model}."
+            found = replace(found, passed=(f"{shown} The estimate is corrected for it.",))
         is_skipped = self.problem.on_failure == "skip"
         if is_skipped and found.failed_probability > self.problem.target * found.estimate:
             text = "So many fine calls near the event gave no output that the answer is uncertain."
