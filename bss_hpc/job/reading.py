@@ -215,7 +215,7 @@ class JobReading:
         if self.coarse and simulator and inputs:
             check_coarse(self.coarse, simulator, inputs, self._varied, method, mistakes)
         if simulator:
-            check_seeds(inputs, simulator, estimate, self.design, method, mistakes)
+            check_seeds(inputs, simulator, estimate, self.design, self.has_life, method, mistakes)
 
     def _check_space(self) -> InputSpace:
         """Build and check `space`, and return the inputs' space without any design variable."""

@@ -13,6 +13,7 @@ def check_seeds(
     simulator: SimulatorTable,
     estimate: Estimate,
     design: DesignTable | None,
+    has_life: bool,
     method: MethodTable,
     mistakes: Mistakes,
 ) -> None:
@@ -29,6 +30,8 @@ def check_seeds(
     cause = f"with the seed {seeds[0]}, {method.name}"
     if estimate.quantity == "tail-mean":
         mistakes.add("method.name", f"{cause} cannot estimate a tail mean; use moving-particles")
+    if has_life:
+        mistakes.add("method.name", f"{cause} cannot follow [time] or [given]; use importance")
     if method.is_eager:
         mistakes.add("method.schedule", f"{cause} works in rounds; remove this key")
     if design and design.target is not None:

@@ -26,7 +26,7 @@ SCATTER = "scatter"  # the name under which the model of scatter takes over
 
 @dataclass
 class Handover:
-    """The name of the `Successor` that has taken over a run, and its state."""
+    """The name of the `SuccessorMethod` that has taken over a run, and its state."""
 
     name: str
     state: Any
@@ -34,7 +34,7 @@ class Handover:
 
 
 @dataclass(frozen=True)
-class Successor:
+class SuccessorMethod:
     """A method that can take over a run from its surrogate."""
 
     method: Any  # It has the `step`, `finished` and `progress` of a `Method`.
@@ -43,7 +43,7 @@ class Successor:
 
 
 class RoundsThenSampling(Rounds):
-    """A surrogate method in rounds, which a `Successor` takes over if the surrogate is lost."""
+    """A surrogate method in rounds, which another method takes over if the surrogate is lost."""
 
     def __init__(
         self, search: Callable[[Problem, Workers], Search[Any]], problem: Problem, workers: Workers
@@ -116,13 +116,13 @@ class RoundsThenSampling(Rounds):
         found = successor(self.problem, probability, unsuited)
         return found.name if found and found.usual_calls <= self._calls_left else None
 
-    def _successor(self, name: str) -> Successor:
+    def _successor(self, name: str) -> SuccessorMethod:
         if name not in self._successors:
             self._successors[name] = _by_sampling(METHODS[name].load()(self._plain, self.workers))
         return self._successors[name]
 
 
-def _by_sampling(method: Method[Any]) -> Successor:
+def _by_sampling(method: Method[Any]) -> SuccessorMethod:
     """Return the successor that samples the true simulator, and uses no earlier call."""
 
     def start(state: LearnerState) -> Any:
@@ -138,10 +138,10 @@ def _by_sampling(method: Method[Any]) -> Successor:
         details = {**found.details, SAMPLED_BY: handover.name}
         return replace(found, warnings=(*found.warnings, remark), details=details)
 
-    return Successor(method, start, outcome)
+    return SuccessorMethod(method, start, outcome)
 
 
-def _by_scatter(method: Scatter) -> Successor:
+def _by_scatter(method: Scatter) -> SuccessorMethod:
     """Return the successor that models the scatter, and starts from the surrogate's calls."""
 
     def start(state: LearnerState) -> Any:
@@ -156,4 +156,4 @@ def _by_scatter(method: Scatter) -> Successor:
         )
         return replace(found, warnings=(*found.warnings, remark))
 
-    return Successor(method, start, outcome)
+    return SuccessorMethod(method, start, outcome)

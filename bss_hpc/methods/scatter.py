@@ -21,7 +21,7 @@ def can_model_scatter(problem: Problem) -> bool:
     """Return whether `Scatter` can answer the problem's question."""
     has_target = problem.sweep is not None and problem.sweep.target is not None
     is_asked = problem.quantity in ("probability", "quantile") and not has_target
-    return is_asked and problem.noise == "include" and not problem.published
+    return is_asked and not problem.life and problem.noise == "include" and not problem.published
 
 
 class Scatter:

@@ -6,6 +6,7 @@ from pathlib import Path
 from bss_hpc.core.blas import one_thread
 from bss_hpc.core.errors import BssHpcError
 from bss_hpc.core.stopping import Paused, Stop
+from bss_hpc.job import Job
 from bss_hpc.methods import METHODS, answered_by
 from bss_hpc.methods.contract import Adopter, Outcome, TwoModelAdopter
 from bss_hpc.parallel.pool import WorkerPool
@@ -64,6 +65,7 @@ class Loop:
         refuse_if_all_failed(self.workers.tally, 1)
         with self.stop.interruptible():
             outcome = self._with_design_points(self.method.outcome(self.state))
+        _refuse_other_question(self.ledger.setup.job, outcome)
         self.workers.drop_rest()
         self.log.progress(self.ledger.record, self.workers.calls, always=True)
         self.ledger.finish(self.state, outcome)
@@ -138,3 +140,20 @@ class Loop:
     def _count_step(self) -> None:
         self.workers.end_step()
         self.ledger.note_step(self.method.progress(self.state))
+
+
+def _refuse_other_question(job: Job, outcome: Outcome) -> None:
+    """Raise an error if a method has converged without regard to a table of the job.
+
+    Its figure would be the answer to another question, however accurate it is.
+    """
+    tables = {
+        "[time] or [given]": (job.life, outcome.life),
+        "[design]": (job.sweep, outcome.section),
+    }
+    for name, (asked, answered) in tables.items():
+        if asked and not answered and outcome.status == "converged":
+            raise BssHpcError(
+                f"The method has ignored {name}, so its answer is withheld. This is a fault of "
+                "bss-hpc. The calls are kept."
+            )

@@ -22,7 +22,7 @@ from bss_hpc.methods.free_model.history import (
     failing_size,
     learning_calls,
 )
-from bss_hpc.methods.handover import Handover, RoundsThenSampling, Successor
+from bss_hpc.methods.handover import Handover, RoundsThenSampling, SuccessorMethod
 from bss_hpc.methods.studies.findings import Finding, Severity
 
 HISTORY = "history"  # the name of the handover to a learnt history
@@ -40,7 +40,9 @@ class RoundsOrFreeModel(RoundsThenSampling):
         is_open = sampling.can_serve(problem) and not (problem.published or problem.is_external)
         self._inputs = recognition.split_inputs(problem) if is_open else None
         self._history = LearntHistory(problem, workers)
-        self._successors[HISTORY] = Successor(self._history, self._suited_history, self._of_history)
+        self._successors[HISTORY] = SuccessorMethod(
+            self._history, self._suited_history, self._of_history
+        )
 
     def step(self, state: LearnerState) -> None:
         if count := self._telling_calls(state):
