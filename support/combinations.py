@@ -22,7 +22,10 @@ ERRORS = 4  # An estimate may be off by so many of its own standard errors.
 def model(a, b, c, bias, year=3, seed=None, noise=0):
     """Return the output, which reaches a + b / 2 − c in the last year."""
     scatter = 0 if seed is None else SCATTER * ndtri((seed + 0.5) / (LARGEST_SEED + 1))
-    scatter += noise * np.random.default_rng(np.array([a, b, c]).view(np.uint64)).normal()
+    scatter += (
+        noise
+        * np.random.default_rng(np.array([a, b, c, np.sum(year)], float).view(np.uint64)).normal()
+    )
     return {"y": a + 0.5 * b - c + bias * (1 + 0.2 * a) + WEAR * (np.asarray(year) - 3) + scatter}
 
 

@@ -123,6 +123,19 @@ class Posterior:
         matrix /= np.outer(std, std)
         return np.clip(matrix, -1, 1, out=matrix)
 
+    def draw_scatter(self, count: int, rng: np.random.Generator) -> Array:
+        """Return the scatter of so many calls, as (count,) or a list's (count, k).
+
+        A list's elements scatter together as far as their leave-one-out errors do.
+        """
+        if not self.spec.scatter:
+            return np.zeros((count, *np.shape(self.variance)))
+        scores = self.left_out_scores.reshape(len(self.values), -1)
+        root = np.linalg.qr(scores / np.maximum(np.linalg.norm(scores, axis=0), 1e-300), mode="r")
+        draws = rng.standard_normal((count, len(root))) @ root
+        deviations = np.sqrt(self.spec.scatter * self.variance)
+        return draws.reshape(count, *np.shape(self.variance)) * deviations
+
     def predict_outputs(self, points: Array) -> tuple[Array, Array, Array, Array]:
         """Return the output's median, deviation, and lower and upper 95% bounds at the points."""
         median, lower, upper = self._unwarp(*self.predict(points))

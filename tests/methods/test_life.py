@@ -178,3 +178,28 @@ def test_new_evidence_and_a_longer_horizon_reuse_the_calls(tmp_path, calls):
         longer = ageing(values=[*range(1, 9)], method={"evaluations": [str(tmp_path)]})
         with pytest.raises(bss_hpc.JobError, match="history over other times"):
             bss_hpc.run(longer, progress=False)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("is_common", [True, False])
+def test_a_solvers_noise_counts_once_or_at_every_time(is_common):
+    """Noise of its own at each of the times makes failure 31% likelier than a common noise."""
+    noise, years = 0.05, np.arange(1, 21)
+
+    def model(a, year):
+        rng = np.random.default_rng(np.array([a]).view(np.uint64))
+        return {"y": a + 0.002 * year + noise * rng.normal(size=1 if is_common else len(years))}
+
+    job = bss_hpc.Job(
+        time={"name": "year", "values": years.tolist()},
+        inputs={"a": NORMAL},
+        simulator={"python": model},
+        limits={"high": "y > 3.5"},
+        method={"seed": 1, "max_calls": 100},
+    )
+    safe = norm.cdf((3.5 - NODES - 0.002 * years[:, None]) / noise)
+    truths = 1 - (safe if is_common else np.cumprod(safe, axis=0)) @ MASSES
+    rows = bss_hpc.run(job, progress=False).time["rows"]
+    assert_within(rows[-1]["cumulative"] / truths[-1], 1, 0.03)
+    for row, truth in zip(rows, truths, strict=True):
+        assert_covers(row["cumulative"], row["cumulative_interval"], truth)

@@ -28,11 +28,19 @@ AIM_DRAWS = 8000  # They give an aim's probability to a few per cent.
 AIM_COV = 0.1  # The search for further modes ends when they add a third of this.
 
 
-def predicted(life: Life, surrogate: Surrogate, points: Array) -> Histories:
-    """Return the histories at the points (n, d) that the surrogate's medians give."""
+def predicted(
+    life: Life, surrogate: Surrogate, points: Array, rng: np.random.Generator | None = None
+) -> Histories:
+    """Return the histories at the points (n, d) that the surrogate's medians give.
+
+    With `rng`, each call also gets a draw of any noise that counts in the probability.
+    """
     calls = life.call_points(points)
-    watched = surrogate.watched(surrogate.inputs(calls), surrogate.means(calls))
-    return life.reader(points)(watched)
+    warped = surrogate.means(calls)
+    if rng is not None and surrogate.has_scatter:
+        pairs = zip(warped, surrogate.posteriors, strict=True)
+        warped = [mean + posterior.draw_scatter(len(calls), rng) for mean, posterior in pairs]
+    return life.reader(points)(surrogate.watched(surrogate.inputs(calls), warped))
 
 
 def find_aims(life: Life, surrogate: Surrogate, rng: np.random.Generator) -> list[FoundAim]:

@@ -55,12 +55,19 @@ def path_errors(
     rng: np.random.Generator,
 ) -> PathErrors:
     """Return the errors of the figures, from an importance sample of points (n, d)."""
-    whole = _Predictions(life, surrogate, points)
+    noises = [
+        each.draw_scatter(life.calls_per_history * len(points), rng)
+        for each in surrogate.posteriors
+    ]
+    surrogate = surrogate.without_noise() if surrogate.has_scatter else surrogate
+    whole = _Predictions(life, surrogate, points, noises)
     tally = HistoryTally.of(life, points, weights, whole.histories(whole.means))
     is_unsure = whole.unsure_calls().reshape(-1, len(points)).any(axis=0)
     chances = np.where(is_unsure, 1.0, SURE_SHARE)
     rows = rng.permutation(np.flatnonzero(rng.random(len(points)) < chances))
-    few, weights = _Predictions(life, surrogate, points[rows]), (weights / chances)[rows]
+    calls = (len(points) * np.arange(life.calls_per_history)[:, None] + rows).ravel()
+    few = _Predictions(life, surrogate, points[rows], [each[calls] for each in noises])
+    weights = (weights / chances)[rows]
     matters = few.unsure_calls() | few.evidence_calls()
 
     def terms(histories: Histories) -> tuple[Array, Array]:
@@ -101,15 +108,22 @@ def _scores(tally: HistoryTally, excesses: Array) -> Array:
 
 
 class _Predictions:
-    """The warped responses at the calls that make n histories."""
+    """The warped responses at the calls that make n histories.
 
-    def __init__(self, life: Life, surrogate: Surrogate, points: Array) -> None:
+    A call's noise is as much an input of its history as the point is. So `means` hold one draw of
+    the `noises`, which every path shares, and `stds` hold only what more calls could reduce.
+    """
+
+    def __init__(
+        self, life: Life, surrogate: Surrogate, points: Array, noises: list[Array]
+    ) -> None:
         self.life, self.surrogate, self.points = life, surrogate, points
         self.calls, self._read = life.call_points(points), life.reader(points)
         self._inputs = surrogate.inputs(self.calls)
         self._placed = [surrogate.project(each, self.calls) for each in surrogate.responses]
         pairs = zip(surrogate.posteriors, self._placed, strict=True)
-        self.means, self.stds = zip(*(each.predict(own) for each, own in pairs), strict=True)
+        means, self.stds = zip(*(each.predict(own) for each, own in pairs), strict=True)
+        self.noises, self.means = noises, tuple(map(np.add, means, noises))
 
     def histories(self, warped: tuple[Array, ...]) -> Histories:
         return self._read(self.surrogate.watched(self._inputs, warped))
@@ -160,7 +174,21 @@ class _Predictions:
         if self.life.is_stepped:
             shifts = TIME_SHIFT * rng.standard_normal((*scores.shape[:2], len(self.life.times)))
             scores += matters * np.repeat(shifts, len(self.points), axis=2).astype(np.float32)
-        return (self._shifted([*each]) for each in scores)
+        for each in scores:
+            yield self._with_other_noise(self._shifted([*each]), rng)
+
+    def _with_other_noise(
+        self, warped: tuple[Array, ...], rng: np.random.Generator
+    ) -> tuple[Array, ...]:
+        """Return the responses with noises of another size that the calls allow, if any is noisy.
+
+        The size is fitted to n calls, and is taken to have the relative error 1 / √n.
+        """
+        if not any(each.any() for each in self.noises):
+            return warped
+        changes = rng.standard_normal(len(warped)) / np.sqrt(len(self.surrogate.calls))
+        parts = zip(warped, changes, self.noises, strict=True)
+        return tuple(own + change * noise for own, change, noise in parts)
 
 
 def _error_scores(posterior: Posterior, points: Array, rng: np.random.Generator) -> Array:

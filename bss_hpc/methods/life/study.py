@@ -311,7 +311,7 @@ class _Integration:
         """Return a round's points, their weights and their tally. It may refit the proposal."""
         assert self.state.proposal is not None
         points, weights = self.state.proposal.draw(self.life, count, self.rng)
-        histories = predicted(self.life, self.surrogate, points)
+        histories = predicted(self.life, self.surrogate, points, self.rng)
         if refits:
             refitted = self.state.proposal.refit(self.life, points, weights, histories, self.rng)
             self.state.proposal = refitted
