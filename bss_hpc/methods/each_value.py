@@ -70,6 +70,8 @@ class EachValue:
         sections = self.sweep.sections
         self.share = problem.max_calls // len(sections)
         self.at = [WorkersAt(workers, section, workers.calls) for section in sections]
+        if not self.share:
+            raise JobError(f"{self._shared} Raise it.")
         seeds = stream(problem.seed, "design values").integers(2**62, size=len(sections)).tolist()
         self.methods = []
         for own, seed in zip(self.at, seeds, strict=True):

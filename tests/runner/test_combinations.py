@@ -43,3 +43,17 @@ def test_the_answer_of_a_method_that_ignores_the_evidence_is_withheld(monkeypatc
     monkeypatch.setattr(UnderLife, "outcome", lambda *own: replace(outcome(*own), life=None))
     with pytest.raises(bss_hpc.BssHpcError, match="has ignored"):
         bss_hpc.run(job_of(["given", "importance"]), seed=1, progress=False)
+
+
+@pytest.mark.parametrize("max_calls", [2, 1300, 2500, 4000])
+@pytest.mark.parametrize("feature", ["limit", "curve"])
+@pytest.mark.parametrize("name", ["importance", "monte-carlo"])
+def test_a_sampling_method_keeps_to_any_budget_that_it_accepts(name, feature, max_calls):
+    job = job_of([name, feature]).replace(method={"max_calls": max_calls})
+    try:
+        result = bss_hpc.run(job, seed=1, progress=False)
+    except bss_hpc.JobError as error:
+        assert max_calls == 2 and "max_calls" in str(error)
+    else:
+        assert result.calls <= max_calls and result.status != "unreliable"
+        check([name, feature], result)

@@ -35,7 +35,8 @@ class Walker:
 
     @property
     def calls_left(self) -> float:
-        return self.max_calls - self.workers.calls
+        """Return the calls that are left. It is 0 once a wrapper has spent its own reserve."""
+        return max(self.max_calls - self.workers.calls, 0)
 
     def launch(
         self, size: int, purpose: str, key: int, sign: float = 1.0, error_output: float = -math.inf
