@@ -15,23 +15,15 @@ from benchmarks.rows import Rows
 from support import coarse_pairs, plate, problems
 
 PLATE = "CalculiX plate"
-# The seeds of each problem. The problems whose runs take long have fewer.
-SEEDS = {
-    "oscillator-lag": 10,
-    "tapered-beam": 10,
-    "blocked-bar": 3,
-    PLATE: 4,
-    "braced-column": 10,
-    "useless-coarse": 10,
-}
+NAMED = ("oscillator-lag", "tapered-beam", "blocked-bar", PLATE, "braced-column", "useless-coarse")
 FEW_INPUTS = ("oscillator-lag", "tapered-beam", "braced-column", "useless-coarse")
-PEER_SEEDS, PAIRS = 2, 10
+SEEDS, PEER_SEEDS, PAIRS = 10, 2, 10
 FIRST_PAIR = 100  # The pairs before this one were used to design the method.
 FAR_OFF = 0.25
 
 TEXT = """\
-The runs are at the defaults, one call at a time. There are few seeds, so a share of runs is only a
-rough figure. Coverage and errors are those of the converged runs, and the calls are means.
+The runs are at the defaults, one call at a time. Coverage and errors are those of the converged runs,
+and the calls are means.
 A nearly free coarse model is measured in [first_passage.md](first_passage.md).
 
 ## Named problems
@@ -140,10 +132,10 @@ def cells(trials: Sequence[CoarseTrial]) -> list[object]:
     ]
 
 
-def named_table(rows: Rows, seeds: dict[str, int]) -> str:
+def named_table(rows: Rows, names: Sequence[str], seeds: int) -> str:
     lines = []
-    for name, count in seeds.items():
-        cases = [(name, seed) for seed in range(count)]
+    for name in names:
+        cases = [(name, seed) for seed in range(seeds)]
         trials = rows.runs(with_coarse, cases)
         cost = mean(each.cost for each in trials)
         calls = mean(each.calls for each in rows.runs(alone, cases))
@@ -172,14 +164,14 @@ def peer_table(rows: Rows, names: Sequence[str], seeds: int) -> str:
 
 def body(rows: Rows) -> str:
     if rows.quick:
-        tables = [named_table(rows, {"useless-coarse": 1}), pairs_table(rows, ["biased"], 1)]
+        tables = [named_table(rows, ["useless-coarse"], 1), pairs_table(rows, ["biased"], 1)]
         if find_spec("smt") is None:
             return "\n\n".join([*tables, "SMT is not installed, so its part was not run."])
         return "\n\n".join([*tables, peer_table(rows, ["useless-coarse"], 1)])
     untrue = rows.runs(untrue_pair, [(FIRST_PAIR + n,) for n in range(PAIRS)])
     return TEXT.format(
         untrue=table(HEADER, [cells(untrue)]),
-        named=named_table(rows, SEEDS),
+        named=named_table(rows, NAMED, SEEDS),
         pairs=pairs_table(rows, list(coarse_pairs.KINDS), PAIRS),
         kinds="\n".join(f"- **{n}.** {kind.__doc__}" for n, kind in coarse_pairs.KINDS.items()),
         coarse=peer.COARSE_PER_INPUT,
