@@ -22,9 +22,9 @@ FIRST_PAIR = 100  # The pairs before this one were used to design the method.
 FAR_OFF = 0.25
 
 TEXT = """\
-The runs are at the defaults, one call at a time. Coverage and errors are those of the converged runs,
-and the calls are means.
-A nearly free coarse model is measured in [first_passage.md](first_passage.md).
+The runs are at the defaults, one call at a time. Coverage and errors are those of the converged
+runs, and the calls are means. A nearly free coarse model is measured in
+[first_passage.md](first_passage.md).
 
 ## Named problems
 
