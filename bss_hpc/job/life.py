@@ -19,7 +19,7 @@ from bss_hpc.job.event import Derived
 from bss_hpc.job.keys import known_keys, readers, validate
 from bss_hpc.job.mistakes import Mistakes, fold
 from bss_hpc.job.sizing import asks_for_sizing
-from bss_hpc.job.tables import Estimate, MethodTable, SimulatorTable
+from bss_hpc.job.tables import Correlation, Estimate, MethodTable, SimulatorTable
 from bss_hpc.job.time import EXAMPLES, TimeTable, check_time
 
 # One entry of [given]: the text of an event that was seen, or a table with one of `FORMS`.
@@ -245,6 +245,18 @@ def _check_steps(
                     'only one; use calls = "history", or write it under [given]',
                 )
                 break
+
+
+def check_steady(correlation: Correlation, varying: Collection[str], mistakes: Mistakes) -> bool:
+    """Add a mistake for each correlated input that varies in time. Return whether there is none."""
+    paired = {name.partition("[")[0] for pair in correlation.pairs for name in pair[:2]}
+    for name in (each for each in varying if each in paired):
+        mistakes.add(
+            "correlation",
+            f'{name} has a value for each time, so under calls = "step" it cannot be correlated; '
+            'make one of its parameters an expression of the other input, or use calls = "history"',
+        )
+    return paired.isdisjoint(varying)
 
 
 def check_stepped_evidence(life: Life, mistakes: Mistakes) -> None:

@@ -42,6 +42,7 @@ from bss_hpc.job.keys import read_table
 from bss_hpc.job.life import (
     build_life,
     check_life,
+    check_steady,
     check_stepped_evidence,
     read_given,
     read_time,
@@ -118,23 +119,27 @@ class JobReading:
         inputs, self._marginals = (
             (listed, {}) if self.is_trusted else read_inputs(listed, self.folder, mistakes)
         )
-        self.inputs = self.stated_inputs = inputs
+        self.inputs = self.stated_inputs = self._history_inputs = inputs
         self._lists = list_names(listed)
         if not (time and inputs):
             return
         self.stated_inputs = as_stated(inputs, time, self._varying)
+        self._history_inputs = of_histories(inputs, time)
         if time.is_stepped:
             self.inputs = of_steps(inputs, time, self._varying)
             self._lists = [name for name in self._lists if name not in self._varying]
         else:
-            self.inputs, self._lists = of_histories(inputs, time), [*self._lists, time.name]
+            self.inputs, self._lists = self._history_inputs, [*self._lists, time.name]
 
     def _read_correlation(self) -> None:
         table = self.tables.get("correlation")
         table = {"matrix": table} if hasattr(table, "__array__") else table
         self.correlation: Correlation | None = None
         if table and self.inputs:
-            self.correlation = read_correlation(table, self.inputs, self.folder, self.mistakes)
+            found = read_correlation(table, self._history_inputs, self.folder, self.mistakes)
+            is_stepped = self.time and self.time.is_stepped
+            if not (found and is_stepped) or check_steady(found, self._varying, self.mistakes):
+                self.correlation = found
 
     def _read_simulators(self) -> None:
         fine, coarse = split_off_coarse(self.tables.get("simulator"))

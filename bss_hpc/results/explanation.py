@@ -13,9 +13,10 @@ from bss_hpc.analysis.sorm import MOST_MISFIT, second_order
 from bss_hpc.analysis.weighted import with_sources
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.blas import one_thread
-from bss_hpc.core.estimates import DesignPoint, Sample
+from bss_hpc.core.estimates import DesignPoint, LifeFigures, Sample
 from bss_hpc.core.gates import fold
 from bss_hpc.core.ids import Ids, KnownIds
+from bss_hpc.core.life import Life
 from bss_hpc.inputs import InputSpace
 from bss_hpc.inputs.joint_density import pulls_at
 from bss_hpc.job import Job
@@ -23,7 +24,7 @@ from bss_hpc.learning.design_points import SAME, margin_of, place
 from bss_hpc.methods.contract import Outcome
 from bss_hpc.results.approximations import approximations
 from bss_hpc.results.input_rows import importance_rows, point_rows
-from bss_hpc.results.life import beside_evidence
+from bss_hpc.results.life import at_any_time, beside_evidence
 from bss_hpc.results.sensitivity import sensitivity_rows
 from bss_hpc.store.files import plain
 from bss_hpc.surrogate.model import Surrogate
@@ -49,7 +50,7 @@ def explain(job: Job, outcome: Outcome, ids: KnownIds | None = None) -> dict[str
             return {"limits": _limits(job, outcome, None, ids)}
         event, sources = with_sources(sample)
         if job.life and outcome.life and (surrogate is None or not job.life.is_plain):
-            rows = _importance(beside_evidence(job.life, outcome.life, event), [], job.space)
+            rows = _importance_in_life(job.life, outcome.life, event, job.space)
             return {
                 "limits": _limits(job, outcome, sample.weights / sample.weights.sum(), ids),
                 "importance": [row for row in rows if row["input"] != job.life.name],
@@ -215,6 +216,20 @@ def _leading(key: str, labels: Array, is_known: Array, masses: Array) -> Rows:
     ]
 
 
+def _importance_in_life(life: Life, figures: LifeFigures, event: Sample, space: InputSpace) -> Rows:
+    """Return the importance under [time] or [given].
+
+    Evidence changes how the inputs depend on each other, so the job's correlations cannot then be
+    taken out of the shares.
+    """
+    event = at_any_time(life, event)
+    if not life.is_conditional:
+        return _importance(event, [], space)
+    event = beside_evidence(life, space, figures.posterior, event)
+    found = importance(event, None)
+    return _rows_of_shares(*found, event, space) if found else []
+
+
 def _importance(event: Sample, modes: list[Mode], space: InputSpace) -> Rows:
     if (found := importance(event, space.factor)) is None:
         return []
@@ -225,7 +240,10 @@ def _importance(event: Sample, modes: list[Mode], space: InputSpace) -> Rows:
         masses = np.array([event.weights[rows].sum() for rows in parts])
         joined = np.array([space.dependence.is_joined(name) for name in space.random_names])
         found = with_copulas(found, np.array(means), masses, joined)
-    shares, directions = found
+    return _rows_of_shares(*found, event, space)
+
+
+def _rows_of_shares(shares: Array, directions: list[str], event: Sample, space: InputSpace) -> Rows:
     if space.seed_axes:
         shares[list(space.seed_axes)] = 0.0
         if not shares.any():

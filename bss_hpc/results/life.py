@@ -10,6 +10,7 @@ from bss_hpc.core.estimates import LifeFigures, Sample, Tail
 from bss_hpc.core.intervals import reliability_index
 from bss_hpc.core.life import Life
 from bss_hpc.core.streams import stream
+from bss_hpc.inputs import InputSpace
 
 MOST_ELEMENTS = 1000  # The moments of a longer list are not given.
 PRIOR_DRAWS = 20_000  # They give an input's mean to 0.7% of its deviation.
@@ -83,21 +84,23 @@ def _moments(life: Life, posterior: Sample) -> list[dict[str, Any]]:
     return rows
 
 
-def beside_evidence(life: Life, figures: LifeFigures, failures: Sample) -> Sample:
-    """Return the failures in units of the inputs' scatter after the evidence.
-
-    An input that the evidence has moved is then important only if failure moves it further. The
-    time is no cause of failure, so a call's time is drawn afresh.
-    """
-    if life.is_stepped:
-        points = failures.points.copy()
-        points[:, life.time_column] = stream(0, "times").standard_normal(len(points))
-        failures = replace(failures, points=points)
-    if not life.is_conditional:
+def at_any_time(life: Life, failures: Sample) -> Sample:
+    """Return the failures with each call's time drawn afresh, since that is no cause of failure."""
+    if not life.is_stepped:
         return failures
-    posterior = figures.posterior
+    points = failures.points.copy()
+    points[:, life.time_column] = stream(0, "times").standard_normal(len(points))
+    return replace(failures, points=points)
+
+
+def beside_evidence(life: Life, space: InputSpace, posterior: Sample, failures: Sample) -> Sample:
+    """Return the failures' normal scores, in units of their scatter after the evidence.
+
+    An input that the evidence has moved is then important only if failure moves it further.
+    """
     times = stream(0, "times").integers(len(life.times), size=len(posterior.points))
-    points = life.call_points_at(posterior.points, times)
-    mean = np.average(points, axis=0, weights=posterior.weights)
-    std = np.sqrt(np.average((points - mean) ** 2, axis=0, weights=posterior.weights))
-    return replace(failures, points=(failures.points - mean) / np.maximum(std, 1e-12))
+    scores = space.all_scores(life.call_points_at(posterior.points, times))
+    mean = np.average(scores, axis=0, weights=posterior.weights)
+    std = np.sqrt(np.average((scores - mean) ** 2, axis=0, weights=posterior.weights))
+    moved = (space.all_scores(failures.points) - mean) / np.maximum(std, 1e-12)
+    return replace(failures, points=moved)

@@ -41,6 +41,8 @@ def predictive_figures(job: Job, outcome: Outcome, names: list[str]) -> Predicti
     space, sample = job.space, outcome.event
     if sample is None or len(names) > MOST_INPUTS or space.layout.lengths.keys() & names:
         return PredictiveFigures()
+    if job.life and not job.life.is_plain:  # The sample shows neither the evidence nor other times.
+        return PredictiveFigures()
     event = distinct(sample)
     if effective_size(event.weights) < LEAST_POINTS:
         return PredictiveFigures()

@@ -246,7 +246,7 @@ def _in_engineering_terms(record: Record, outcome: Outcome) -> dict[str, Any]:
     job = answered_job(record) if record.names else None
     explained: dict[str, Any] = explain(job, outcome, record.ids) if job else {}
     warnings = [*outcome.warnings, *fits.warnings(record.job, tail)]
-    names, is_explained = fits.best_fitted(record.job), "failure_modes" in explained
+    names, is_explained = fits.best_fitted(record.job), "importance" in explained
     if job and names and is_explained and asked["quantity"] == "probability":
         from bss_hpc.results import predictive
 

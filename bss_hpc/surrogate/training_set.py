@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.core.errors import SimulatorError
 from bss_hpc.core.event import Event, Outputs
 from bss_hpc.core.gates import fold
 from bss_hpc.core.operations import EXTREMES, REDUCTIONS
@@ -168,6 +170,7 @@ class TrainingSet:
         origins: Sequence[Origin] | None = None,
     ) -> None:
         """Append the calls at points (n, d). Without `origins`, they count as given."""
+        _refuse_mixed_kinds(event, [*islice(filter(None, self.outputs), 1), *filter(None, outputs)])
         targets = np.full((len(points), len(event.targets)), np.nan)
         for row, call in enumerate(outputs):
             if call:
@@ -212,6 +215,17 @@ class TrainingSet:
                 number = float(np.clip(value[0], -LARGEST_OUTPUT, LARGEST_OUTPUT))
                 self.numbers.setdefault(graph.keys[node], []).append(number)
         return np.clip(targets[:, 0], -LARGEST_OUTPUT, LARGEST_OUTPUT)
+
+
+def _refuse_mixed_kinds(event: Event, calls: Sequence[Outputs]) -> None:
+    """Raise SimulatorError if an output is a number in one of these calls and a list in another."""
+    for name in event.outputs:
+        if len({np.ndim(call[name]) for call in calls}) > 1:
+            raise SimulatorError(
+                f"The output {name} is one number in some calls and a list in others, so no "
+                "surrogate can learn it. Have the simulator always give a list, and remove any "
+                "evaluations that hold it as one number, or that are of another model."
+            )
 
 
 def among(points: Array, others: Array) -> Array:

@@ -203,3 +203,62 @@ def test_a_solvers_noise_counts_once_or_at_every_time(is_common):
     assert_within(rows[-1]["cumulative"] / truths[-1], 1, 0.03)
     for row, truth in zip(rows, truths, strict=True):
         assert_covers(row["cumulative"], row["cumulative_interval"], truth)
+
+
+def small_job(calls="step", inputs=None, **tables):
+    """Return a job over three years, whose output is the input `a` and a little ageing."""
+    return bss_hpc.Job(
+        time={"name": "year", "values": [1, 2, 3], "calls": calls},
+        inputs={"a": NORMAL, "b": NORMAL} | (inputs or {}),
+        simulator={"formula": "y = a + 0.1 * year"},
+        limits={"high": "y > 3.5"},
+        method={"seed": 1, "accuracy": 0.15},
+        **tables,
+    )
+
+
+def test_calls_at_one_time_can_correlate_only_the_inputs_that_keep_their_values():
+    assert small_job(correlation={"matrix": [[1, 0.6], [0.6, 1]]}).correlation.pairs
+    yearly = {"b": NORMAL | {"count": "year"}}
+    with pytest.raises(bss_hpc.JobError, match="b has a value for each time"):
+        small_job(inputs=yearly, correlation={"pairs": [["a", "b[2]", 0.6]]})
+    with pytest.raises(bss_hpc.JobError, match="b is a list"):
+        small_job(inputs=yearly, correlation={"pairs": [["a", "b", 0.6]]})
+
+
+def test_a_fit_to_few_data_draws_its_warning_under_evidence():
+    fitted = {"a": {"distribution": "normal", "data": [0.3, -1.2, 0.9, 1.4, -0.6, -0.8]}}
+    given = {"gauge": {"measured": "b", "value": 1, "std": 0.5}}
+    result = bss_hpc.run(small_job("history", fitted, given=given), progress=False)
+    assert result.predictive_estimate is None
+    assert any("error of fitting a" in each for each in result.warnings)
+
+
+def test_an_input_that_follows_the_cause_of_failure_has_its_direction_after_the_evidence():
+    given = {"gauge": {"measured": "b", "value": 1, "std": 1}}
+    job = small_job("history", given=given, correlation={"pairs": [["a", "b", 0.6]]})
+    first, second = bss_hpc.run(job, progress=False).importance
+    assert (first["input"], first["direction"], second["direction"]) == ("a", "high", "high")
+
+
+def test_calls_at_one_time_are_not_taken_for_histories(tmp_path):
+    (tmp_path / "calls.csv").write_text("a,b,year,y\n0.5,0.1,2,0.7\n")
+    job = small_job("history").replace(method={"evaluations": [str(tmp_path / "calls.csv")]})
+    with pytest.raises(bss_hpc.SimulatorError, match="one number in some calls and a list in"):
+        bss_hpc.run(job, progress=False)
+
+
+def test_monte_carlo_gives_the_probability_that_a_call_fails():
+    def model(a, b):
+        return {"y": np.where(b > 1, np.nan, a)}
+
+    job = bss_hpc.Job(
+        inputs={"a": NORMAL, "b": NORMAL},
+        simulator={"python": model, "on_error": "skip", "vectorized": True, "arguments": "names"},
+        limits={"high": "y > 2"},
+        given={"seen": "a > 0"},
+        method={"name": "monte-carlo", "max_calls": 4000, "seed": 1},
+    )
+    truth = norm.sf(1)
+    found = bss_hpc.run(job, progress=False).failed_probability
+    assert_within(found, truth, np.sqrt(truth * (1 - truth) / 4000))

@@ -119,18 +119,19 @@ class UnderLife:
                 "the accuracy. Raise method.max_calls and run again to go on."
             )
             findings.append(Finding(Severity.BUDGET, text))
+        tally = state.tally
         empty = Outcome(
             status="unreliable",
             estimate=math.nan,
             interval=(0.0, 1.0),
             cov=math.inf,
-            failed_probability=state.unknown,
+            failed_probability=max(state.unknown, tally.unknown / tally.count if tally else 0.0),
             details={
                 "searches": len(state.found),
-                "histories": state.tally.count if state.tally else 0,
+                "histories": tally.count if tally else 0,
             },
         )
-        curve = LifeCurve(tally=state.tally, found=state.found) if state.tally else None
+        curve = LifeCurve(tally=tally, found=state.found) if tally else None
         return conclude_life(
             self.problem, Conclusion(empty, findings), curve, state.unknown
         ).outcome
