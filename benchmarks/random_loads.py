@@ -13,7 +13,7 @@ from support import random_loads
 KINDS = {
     "wave-crest": "The highest crest of a sea state",
     "fragility": "An oscillator that yields, at five intensities",
-} | {name: model.about for name, model in random_loads.MODELS.items()}
+} | {name: model.about for name, model in (random_loads.CURVES | random_loads.MODELS).items()}
 ACCURACY, CURVE_ACCURACY = 0.2, 0.15
 MAX_CALLS, QUICK_CALLS = 2000, 60
 
@@ -27,7 +27,8 @@ class SeededRun:
 
 
 def run(name: str, seed: int, max_calls: int) -> SeededRun:
-    start, accuracy = process_time(), CURVE_ACCURACY if name == "fragility" else ACCURACY
+    is_curve = name == "fragility" or name in random_loads.CURVES
+    start, accuracy = process_time(), CURVE_ACCURACY if is_curve else ACCURACY
     job = random_loads.load(name, accuracy=accuracy, max_calls=max_calls)
     result = bss_hpc.run(job, seed=seed, progress=False)
     ending = result.status, result.calls, process_time() - start
@@ -45,6 +46,7 @@ def _row(name: str, runs: list[SeededRun]) -> list[object]:
         sum(each.trials[0].status == "converged" for each in runs),
         sum(each.is_modelled for each in runs),
         f"{sum(each.covers for each in trials)} of {len(trials)}",
+        sum(each.status == "converged" and not each.covers for each in trials),
         percent(max(errors)) if errors else "–",
     ]
 
@@ -58,12 +60,12 @@ def body(rows: Rows) -> str:
     ]
     header = ["Problem", "Scatter", "Mean calls", "Converged", "Answered by the model", "Coverage"]
     return f"""\
-`bss` with `accuracy = {ACCURACY}` ({CURVE_ACCURACY} for `fragility`) and `max_calls = {budget}`,
+`bss` with `accuracy = {ACCURACY}` ({CURVE_ACCURACY} for a curve) and `max_calls = {budget}`,
 {len(seeds)} seeds a row. The reference of `fragility` is by Monte Carlo, and the others are by
 quadrature. The models are in `support/random_loads.py`, and the method's allowances were chosen on
 them, so they are no independent test of it.
 
-{table([*header, "Largest error if converged"], lines)}
+{table([*header, "Misses if converged", "Largest error if converged"], lines)}
 
 Coverage counts every run, converged or not, and each of a curve's values."""
 

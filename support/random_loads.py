@@ -24,17 +24,22 @@ NODES = np.linspace(-8, 8, 1600)  # None lies on the edge of a regime.
 MASSES = stats.norm.pdf(NODES) / stats.norm.pdf(NODES).sum()
 
 
+@dataclass(frozen=True)
 class Outliers:
-    """A normal law, of which one draw in a hundred is four times as large."""
+    """A normal law, of whose draws a `share` is `width` times as large."""
 
-    @staticmethod
-    def sf(x):
-        return 0.99 * stats.norm.sf(x) + 0.01 * stats.norm.sf(x / 4)
+    share: float
+    width: float
+    is_one_sided: bool = False  # whether every outlier is positive
 
-    @classmethod
-    def isf(cls, tails):
-        grid = np.linspace(30, -30, 6001)
-        return np.interp(tails, cls.sf(grid), grid)
+    def sf(self, x):
+        wide = stats.norm.sf(x / self.width)
+        wide = np.minimum(2 * wide, 1) if self.is_one_sided else wide
+        return (1 - self.share) * stats.norm.sf(x) + self.share * wide
+
+    def isf(self, tails):
+        grid = np.linspace(7 * self.width, -7 * self.width, 6001)
+        return np.interp(tails, self.sf(grid), grid)
 
 
 @dataclass(frozen=True)
@@ -106,22 +111,80 @@ MODELS = {
         "Student's, 5 degrees of freedom", 4.5, law=lambda a, b: stats.t(5), size=lambda a, b: 0.3
     ),
     "outliers": Model(
-        "Normal, with 1% of outliers", 4.2, law=lambda a, b: Outliers, size=lambda a, b: 0.3
+        "Normal, with 1% of outliers",
+        4.2,
+        law=lambda a, b: Outliers(0.01, 4),
+        size=lambda a, b: 0.3,
+    ),
+    "spikes": Model(
+        "Normal, with 0.5% of far outliers on one side",
+        4.0,
+        law=lambda a, b: Outliers(0.005, 8, is_one_sided=True),
+        size=lambda a, b: 0.2,
+    ),
+    "mixed": Model(
+        "Normal, with 5% of mild outliers",
+        4.2,
+        law=lambda a, b: Outliers(0.05, 2.5),
+        size=lambda a, b: 0.4,
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A drift whose logarithm is median(pga, a) + size(pga) × a draw. It fails above 1."""
+
+    about: str
+    law: Callable
+    median: Callable
+    size: Callable
+    values = (0.4, 0.5, 0.6, 0.8, 1.0)
+
+    def exact(self, pga):
+        return float(MASSES @ self.law(pga).sf(-self.median(pga, NODES) / self.size(pga)))
+
+    def job(self, **method):
+        def simulator(pga, a, seed):
+            draws = self.law(pga).isf(seed / (LARGEST_SEED + 1))
+            return {"drift": np.exp(self.median(pga, a) + self.size(pga) * draws)}
+
+        return bss_hpc.Job(
+            inputs={"pga": 0.5, "a": NORMAL, "seed": SEED},
+            simulator={"python": simulator, "vectorized": True},
+            limits={"damage": "drift > 1"},
+            design={"vary": "pga", "values": list(self.values)},
+            method=method,
+        )
+
+
+CURVES = {
+    "lognormal-curve": Curve(
+        "Lognormal, at five intensities",
+        law=lambda pga: stats.norm,
+        median=lambda pga, a: 1.2 * np.log(pga / 0.65) + 0.15 * a,
+        size=lambda pga: 0.3,
+    ),
+    "softening-curve": Curve(
+        "Ever larger and more skewed, at five intensities",
+        law=lambda pga: stats.genextreme(0.45 - 0.5 * pga),
+        median=lambda pga, a: np.log(pga / 0.7) + 0.6 * np.maximum(pga - 0.55, 0) + 0.3 * pga * a,
+        size=lambda pga: 0.15 + 0.2 * pga,
     ),
 }
 
 
 def load(name, /, **method):
-    """Return a job of `problems/random/`, or of `MODELS`, with these keys under [method]."""
-    if name in MODELS:
-        return MODELS[name].job(**method)
+    """Return a job of `problems/random/`, or a made-up one, with these keys under [method]."""
+    if made_up := (MODELS | CURVES).get(name):
+        return made_up.job(**method)
     return bss_hpc.load_job(FOLDER / f"{name}.toml").replace(method=method)
 
 
 def figures(name, result):
     """Return the exact value, the estimate and the interval of each probability of a result."""
     if result.design:
-        rows = result.design["curve"]
-        return [(REFERENCES[f"{name}:{r['value']}"], r["estimate"], r["interval"]) for r in rows]
+        exact = CURVES[name].exact if name in CURVES else lambda pga: REFERENCES[f"{name}:{pga}"]
+        return [(exact(r["value"]), r["estimate"], r["interval"]) for r in result.design["curve"]]
     exact = MODELS[name].exact() if name in MODELS else REFERENCES[name]
     return [(exact, result.estimate, result.interval)]

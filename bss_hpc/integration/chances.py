@@ -104,15 +104,30 @@ class ChanceSample:
         """Return the median of the probability's posterior."""
         return float(np.median(self.probabilities))
 
-    @property
-    def model_error(self) -> float:
-        """Return the posterior deviation of ln p, or more if that posterior leans to one side."""
-        logs = np.log(self.probabilities / self.probability)
-        return max(float(logs.std()), float(np.quantile(np.abs(logs), 0.95)) / Z95)
+    @cached_property
+    def credible(self) -> Array:
+        """Return the mask (models,) of the models whose probability is not among the largest.
+
+        Those few can exceed the others by orders of magnitude, and would decide every mean.
+        """
+        return self.probabilities <= np.quantile(self.probabilities, ndtr(Z95))
 
     @property
+    def model_error(self) -> float:
+        """Return the posterior deviation of ln p, or more if that posterior leans upwards."""
+        logs = np.log(self.probabilities / self.probability)
+        reach = float(logs[self.credible].max())
+        return max(float(np.minimum(logs, reach).std()), reach / Z95)
+
+    @cached_property
+    def mean_chances(self) -> Array:
+        """Return each point's chance of failure (n,), averaged over the credible models."""
+        return self.chances[self.credible].mean(axis=0)
+
+    @cached_property
     def sampling_cov(self) -> float:
-        terms = self.weights * self.chances.mean(axis=0)
+        """Return the relative error that the integral has because the sample is finite."""
+        terms = self.weights * self.mean_chances
         return float(terms.std() * math.sqrt(len(terms)) / max(terms.sum(), 1e-300))
 
     def threshold_at(self, probability: float) -> float:
@@ -135,7 +150,7 @@ class ChanceSample:
         Each point is drawn with at least its `defensive` chance (n,), whatever the model says.
         """
         # Half follow the best model. The others follow all of them, and so go where it may err.
-        guides = self.weights * np.sqrt([self.chances[0], self.chances.mean(axis=0)]) + 1e-300
+        guides = self.weights * np.sqrt([self.chances[0], self.mean_chances]) + 1e-300
         guided = np.mean(guides / guides.sum(axis=1, keepdims=True), axis=0)
         odds = defensive + (1 - defensive.sum()) * guided
         # The draw is systematic, so that few points are called twice, and then shuffled.

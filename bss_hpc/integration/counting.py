@@ -22,28 +22,24 @@ class Count:
     shares: Array  # (n,): the calls' weights in the mean, which add up to 1
 
     def mean(self, marked: Array) -> float:
-        """Return the probability of what the mask (n,) marks."""
+        """Return the probability of an event, from the mask (n,) or the chances of its calls."""
         return float(self.shares @ (self.ratios * marked))
 
-    def error(self, marked: Array, chances: Array | None = None) -> float:
-        """Return the standard error of `mean`.
-
-        A call of large weight that happened to be safe leaves no trace in the observed error. So
-        the error is at least that which the calls' `chances` (n,) of being marked imply.
-        """
-        estimate = self.mean(marked)
-        squares = [
-            self.shares**2 @ (each * (self.ratios - estimate) ** 2 + (1 - each) * estimate**2)
-            for each in (marked.astype(float), chances)
-            if each is not None
-        ]
+    def error(self, marked: Array) -> float:
+        """Return the standard error of `mean`, for a mask or for chances."""
+        estimate, each = self.mean(marked), marked.astype(float)
+        squares = each * (self.ratios - estimate) ** 2 + (1 - each) * estimate**2
         # One more call with the other outcome would move the estimate by about this much.
-        return math.hypot(math.sqrt(max(squares)), estimate * float(self.shares @ self.shares))
+        step = estimate * float(self.shares @ self.shares)
+        return math.hypot(math.sqrt(self.shares**2 @ squares), step)
 
-    def cov(self, threshold: float, chances: Array | None) -> float:
-        """Return the relative error of the probability of exceeding the threshold."""
-        fails = self.outputs > threshold
-        return relative_error(self.mean(fails), self.error(fails, chances))
+    def cov(self, marked: Array) -> float:
+        """Return the relative error of `mean`.
+
+        That of a mask is too small if a call of large weight happened to be safe, or if many calls
+        happened to fail. That of the calls' chances of failure does not depend on such luck.
+        """
+        return relative_error(self.mean(marked), self.error(marked))
 
     def threshold_at(self, probability: float) -> float:
         """Return the output that is exceeded with this probability, or −inf if there is none."""

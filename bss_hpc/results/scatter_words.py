@@ -18,5 +18,5 @@ def scatter_text(details: Mapping[str, Any]) -> str:
         f"away from it. A typical failure has a scatter of {details['scatter_at_failure']:z.1f} "
         f"sd, the calls have shown up to {details['scatter_seen']:.1f} sd, and "
         f"{percent(details['beyond_seen_scatter'])} of the failures lie beyond that. Outliers "
-        "that the calls have not shown are not in the interval"
+        "so rare that no call has shown one may be missing from the interval"
     )

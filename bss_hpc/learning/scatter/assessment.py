@@ -6,7 +6,7 @@ It is believed only where the count is precise enough to expose a gross error.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,10 +30,12 @@ SAMPLE_FACTOR, SAMPLE_SIZES = 25, (3000, 30_000)
 LEAST_COUNTED, LEAST_FAILURES = 20, 5  # With fewer of either, a count's own error is not known.
 # With fewer calls in all, a region of larger scatter can pass for a bend of the median.
 LEAST_CALLS = 150
-# The model is believed only after so many calls, which seldom miss an outlier that one call in a
-# hundred has. The count's relative error must then be below `CHECK_COV`, and below `CHECK_FACTOR`
-# times the accuracy.
-LEAST_MODELLED, CHECK_COV, CHECK_FACTOR = 400, 0.4, 3.0
+# The model is believed only after so many calls, since fewer seldom show that the scatter's shape
+# changes with the inputs. A row's count must then have at most this relative error.
+LEAST_MODELLED, CHECK_COV = 400, 0.4
+# The model's error is taken to be at least the count's over this. Otherwise a row with few calls of
+# its own would get a narrow interval from the other rows, which nothing has tested.
+MOST_GAIN = 2.0
 CHANCE_DEVIATIONS = 1.5  # A larger gap between the count and the model adds to the model's error.
 # The scatter's law is taken to be the same at all inputs. This relative error is added for that, on
 # the share of the failures that would be safe without scatter.
@@ -50,15 +52,21 @@ class RowEstimate:
     threshold: float
     count: Count
     calls: Array  # the places of the counted calls in the training set
-    count_cov: float
-    sample: ChanceSample | None  # None if no model could be fitted
-    model_cov: float  # with every allowance, but whether or not the model is believed
-    is_modelled: bool  # whether the answer is the model's
     is_checked: bool  # whether the count has enough calls and failures to have a known error
+    count_cov: float
+    excess: float  # the error over the accuracy, for the estimate that is nearer to being enough
+    sample: ChanceSample | None = None  # None if no model could be fitted
+    model_cov: float = math.inf  # with its allowances, whether or not the model is believed
+    is_modelled: bool = False  # whether the answer is the model's
+
+    @property
+    def fails(self) -> Array:
+        """Return the mask of the counted calls that exceed the threshold."""
+        return self.count.outputs > self.threshold
 
     @property
     def counted(self) -> float:
-        return min(self.count.mean(self.count.outputs > self.threshold), 1.0)
+        return min(self.count.mean(self.fails), 1.0)
 
     @property
     def probability(self) -> float:
@@ -138,23 +146,39 @@ class Assessment:
         threshold = self._quantile(count) if row.threshold is None else row.threshold
         failures = int(np.sum(outputs > threshold))
         is_checked = len(calls) >= LEAST_COUNTED and failures >= LEAST_FAILURES
-        if (model := self.model) is None:
-            cov = count.cov(threshold, None)
-            return RowEstimate(threshold, count, calls, cov, None, math.inf, False, is_checked)
+        seen_cov = count.cov(outputs > threshold)
+        row = RowEstimate(threshold, count, calls, is_checked, seen_cov, seen_cov / accuracy)
+        return self._with_model(row, self._sample(number, threshold)) if self.model else row
 
-        sample = self._sample(number, threshold)
-        chances = ndtr(model.margins(self.training.points[calls], threshold, len(model.weights)))
-        count_cov = math.hypot(count.cov(threshold, chances.mean(axis=0)), _pooled(sample))
+    def _with_model(self, row: RowEstimate, sample: ChanceSample) -> RowEstimate:
+        """Return a row that has only its count so far, with the model's estimate beside it."""
+        model, points = sample.chance.model, self.training.points[row.calls]
+        accuracy, made = self.problem.target, len(self.training)
+        margins = model.margins(points, row.threshold, len(model.weights))
+        chances = ndtr(margins[sample.credible]).mean(axis=0)
+        # The calls were drawn from the finite samples of several rounds, which adds this error.
+        finite = min(sample.sampling_cov, 1.0) / 2
+        count_cov = math.hypot(max(row.count_cov, row.count.cov(chances)), finite)
         # The test of the model takes only the observed error. That is smaller, and so stricter.
-        test_cov = math.hypot(count.cov(threshold, None), _pooled(sample))
-        sizes = model.moments(self.training.points[calls])[1][0] if len(calls) else np.ones(1)
-        model_cov = _model_cov(sample, sizes, count.mean(outputs > threshold), test_cov)
-        is_tested = is_checked and test_cov <= min(CHECK_COV, CHECK_FACTOR * accuracy)
-        is_believed = is_tested and self.has_one_law and len(self.training) >= LEAST_MODELLED
-        is_modelled = is_believed and model_cov < count_cov
-        return RowEstimate(
-            threshold, count, calls, count_cov, sample, model_cov, is_modelled, is_checked
+        test_cov = math.hypot(row.count_cov, finite)
+        sizes = model.moments(points)[1][0] if len(points) else np.ones(1)
+        model_cov = _model_cov(sample, sizes, row.counted, test_cov)
+        row = replace(
+            row,
+            count_cov=count_cov,
+            excess=count_cov / accuracy,
+            sample=sample,
+            model_cov=model_cov,
         )
+        if not self.has_one_law:
+            return row
+        claimed = max(model_cov, test_cov / MOST_GAIN)
+        # The model is believed once this is at most 1. It falls with the root of the calls.
+        untested = max(test_cov / CHECK_COV, math.sqrt(LEAST_MODELLED / made))
+        row = replace(row, excess=min(row.excess, max(claimed / accuracy, untested)))
+        if row.is_checked and untested <= 1 and claimed < count_cov:
+            return replace(row, model_cov=claimed, is_modelled=True)
+        return row
 
     def _sample(self, number: int, threshold: float) -> ChanceSample:
         assert self.model is not None
@@ -179,11 +203,6 @@ class Assessment:
 
     def _stream(self, purpose: str, *counters: int) -> np.random.Generator:
         return stream(self.problem.seed, f"scatter {purpose}", len(self.training), *counters)
-
-
-def _pooled(sample: ChanceSample) -> float:
-    """Return the error that a count has because its calls were drawn from finite samples."""
-    return min(sample.sampling_cov, 1.0) / 2  # It is a mean over the samples of several rounds.
 
 
 def _model_cov(sample: ChanceSample, sizes: Array, counted: float, count_cov: float) -> float:

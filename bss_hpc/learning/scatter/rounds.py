@@ -37,15 +37,15 @@ def plan_round(problem: Problem, state: ScatterState, calls_left: int) -> None:
         return
     assessment = Assessment(problem, state)
     estimates = assessment.estimates
-    state.mixtures = {
-        str(k): each.sample.mixture for k, each in enumerate(estimates) if each.sample
-    }
     state.is_accurate = not assessment.unsettled
     if state.is_accurate or not calls_left:
         state.ended_with = problem.target, problem.max_calls
     state.progress = _progress(problem, estimates[0], is_over=state.ended_with is not None)
     if state.ended_with:
-        return
+        return  # The mixtures stay as they were, so that the conclusion finds the same estimates.
+    state.mixtures = {
+        str(k): each.sample.mixture for k, each in enumerate(estimates) if each.sample
+    }
     counts = _allotted(assessment, calls_left)
     for number in np.flatnonzero(counts).tolist():
         section, estimate = assessment.rows[number].section, estimates[number]
@@ -86,7 +86,7 @@ def _allotted(assessment: Assessment, calls_left: int) -> Array:
     lacking = np.zeros(len(assessment.rows))
     for number in assessment.unsettled:
         row = assessment.estimates[number]
-        shortfall = np.clip((row.cov / problem.target) ** 2 - 1, LEAST_GROWTH, MOST_SHORTFALL)
+        shortfall = np.clip(row.excess**2 - 1, LEAST_GROWTH, MOST_SHORTFALL)
         lacking[number] = max(shortfall * len(row.calls), LEAST_COUNTED - len(row.calls), 1)
     wanted = max(lacking.sum() / 2, LEAST_CALLS - made)
     wanted = np.clip(wanted, LEAST_GROWTH * made, MOST_GROWTH * made)

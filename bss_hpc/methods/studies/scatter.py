@@ -76,13 +76,11 @@ def _figures(row: RowEstimate, region: ErrorRegion) -> tuple[float, float, float
 
 def _bound(row: RowEstimate) -> float:
     """Return the most that the probability may be, given calls of which hardly any have failed."""
-    count = row.count
     if not len(row.calls):
         return 1.0
-    failures = int(np.sum(count.outputs > row.threshold))
-    share = float(binomial_interval(failures, len(row.calls))[1])
+    share = float(binomial_interval(int(row.fails.sum()), len(row.calls))[1])
     modelled = lognormal_interval(row.sample.probability, row.model_cov)[1] if row.sample else 0.0
-    return min(max(share * float(count.ratios.max()), modelled), 1.0)
+    return min(max(share * float(row.count.ratios.max()), modelled), 1.0)
 
 
 def _quantile(row: RowEstimate, tail: float, region: ErrorRegion) -> tuple[float, float, float]:
@@ -101,8 +99,8 @@ def _region(assessment: Assessment, row: RowEstimate) -> ErrorRegion:
     if not failed.any():
         return ErrorRegion(policy)
     probability = min(row.count.mean(failed), 1.0)
-    cov = row.count.error(failed) / max(probability, 1e-300)
-    return ErrorRegion(policy, probability, lognormal_interval(probability, cov)[1])
+    upper = lognormal_interval(probability, row.count.cov(failed))[1]
+    return ErrorRegion(policy, probability, upper)
 
 
 def _curve(problem: Problem, table: Array) -> Tail:
@@ -126,7 +124,7 @@ def _event(
     Only the failures among the calls show which of several limits has failed.
     """
     problem, training, sample = assessment.problem, assessment.training, row.sample
-    count, fails = len(problem.event.limits), row.count.outputs > row.threshold
+    count, fails = len(problem.event.limits), row.fails
     if not fails.any():
         return None, None
     if sample and row.is_modelled and count <= 1:
@@ -189,7 +187,7 @@ def _typical_point(sample: ChanceSample) -> Array:
 
 
 def _shown(row: RowEstimate) -> Iterator[str]:
-    failures = int(np.sum(row.count.outputs > row.threshold))
+    failures = int(row.fails.sum())
     calls = f"{len(row.calls):,} calls that were drawn at random, of which {failures:,} failed"
     if row.is_modelled:
         yield (
@@ -203,24 +201,24 @@ def _shown(row: RowEstimate) -> Iterator[str]:
 
 def _of_budget(assessment: Assessment, details: Details) -> Iterator[Finding]:
     """Yield a finding if some row is not accurate."""
-    problem, short = (
-        assessment.problem,
-        [(k, assessment.estimates[k]) for k in assessment.unsettled],
-    )
+    problem, model = assessment.problem, assessment.model
+    short = {k: assessment.estimates[k] for k in assessment.unsettled}
     if not short:
         return
-    where, worst = "", max(row.cov if row.is_checked else math.inf for _, row in short)
+    where, worst = "", max(row.cov if row.is_checked else math.inf for row in short.values())
     if sweep := problem.sweep:
-        values = sorted(sweep.space.value(sweep.sections[k].position) for k, _ in short)
+        values = sorted(sweep.space.value(sweep.sections[k].position) for k in short)
         where = f" at {sweep.space.name} = {', '.join(f'{each:.5g}' for each in values)}"
-    doubt, remedy = f"too few calls have reached the event{where}", "Raise method.max_calls"
+    reason, remedy = f"too few calls have reached the event{where}", "Raise method.max_calls"
     if worst <= problem.target:
-        doubt = f"an output that scatters needs at least {LEAST_CALLS} calls"
+        reason = f"an output that scatters needs at least {LEAST_CALLS} calls"
     elif math.isfinite(worst):
-        doubt = f"the probability{where} is uncertain by {worst:.0%}"
+        reason = f"the probability{where} is uncertain by {worst:.0%}"
         needed = rounded_up(problem.max_calls * max(worst / problem.target, 1.1) ** 2)
         remedy = f"It may take {needed:,} calls. Raise method.max_calls or method.accuracy,"
-    text = f"The budget of {problem.max_calls} calls is spent, and {doubt}."
+    text = f"The budget of {problem.max_calls} calls is spent, and {reason}."
+    if model and model.has_outliers and assessment.has_one_law:
+        text += " A few calls scatter far more widely than the others, and such outliers may fail."
     if (beyond := float(details.get("beyond_seen_scatter", 0))) > MOSTLY_BEYOND:
         text += (
             f" About {beyond:.0%} of the failures need a larger scatter than any call has shown, "

@@ -3,7 +3,8 @@
 A residual r has the normal score z = S(r), with S(0) = 0. The logarithm of the slope of S is a
 spline in asinh r. It is 0 for a normal law, and falls with the slope 1/2 in an exponential tail and
 with a slope near 1 in a power tail. The prior penalises only its bends, so beyond the residuals
-that calls have shown the tail goes on as it began, and becomes ever more uncertain.
+that calls have shown the tail goes on as it began, and becomes ever more uncertain. Rare
+outliers are a separate part of the law, which `outliers.py` describes.
 """
 
 from functools import cached_property
@@ -11,17 +12,18 @@ from functools import cached_property
 import numpy as np
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.surrogate.scatter.outliers import OutlierPosterior, Outliers
 
 KNOT_STEP = 0.5
 KNOTS = np.arange(-5, 6.1, KNOT_STEP)  # in asinh r; the last is 200 times the scatter's size
 # The prior deviation of a second difference of the spline's coefficients, at the median and from
-# `TAIL` outwards. Gumbel's law needs about 0.03, Student's with three degrees of freedom 0.12, and
-# a normal law with a few outliers 0.5 where they begin.
-MIDDLE_BEND, TAIL_BEND, TAIL = 0.06, 0.3, 2.0
-# The bends of the two tails have this correlation, since outliers on one side are a sign of more.
+# `TAIL` outwards. Gumbel's law needs about 0.03, and Student's with three degrees of freedom 0.12.
+MIDDLE_BEND, TAIL_BEND, TAIL = 0.06, 0.12, 2.0
+# The bends of the two tails have this correlation, since one heavy tail is a sign of another.
 SYMMETRY = 0.5
 SKEW = 0.25  # the prior deviation of the first difference at the median; Gumbel's law has 0.12
 PINNED = 0.01  # that of the coefficient at the median, which would only repeat the scatter's size
+TAIL_SCORE = 2.5  # Outliers are measured against the residuals of this normal score.
 
 GRID = np.linspace(-7, 7, 561)  # S is tabulated at these values of asinh r.
 RESIDUALS = np.sinh(GRID)
@@ -43,26 +45,51 @@ def prior_precision() -> Array:
 
 
 class ScatterLaw:
-    """The law whose spline has these coefficients, one for each of the `KNOTS`."""
+    """The law whose residuals on the grid have these normal scores."""
 
-    def __init__(self, coefficients: Array) -> None:
-        self._log_slopes = BASIS @ coefficients
-        self._slopes = np.exp(self._log_slopes)
-        self._scores = _integral(self._slopes[:, None])[:, 0]
+    def __init__(self, scores: Array) -> None:
+        self._scores = scores
 
     def scores(self, residuals: Array) -> Array:
-        """Return the normal scores S(r). Beyond the table, S is a straight line."""
-        beyond = residuals - np.clip(residuals, RESIDUALS[0], RESIDUALS[-1])
-        slopes = np.where(beyond > 0, self._slopes[-1], self._slopes[0])
-        return _looked_up(self._scores, residuals) + slopes * beyond
+        """Return the normal scores S(r). Beyond the table, S grows in proportion to r."""
+        return _looked_up(self._scores, residuals) * np.maximum(abs(residuals) / RESIDUALS[-1], 1)
 
     def residuals(self, scores: Array) -> Array:
         """Return the residuals that have these normal scores."""
         return np.interp(scores, self._scores, RESIDUALS)
 
+    def mixed_with(self, outliers: Outliers | None) -> "ScatterLaw":
+        """Return this law with the outliers added, if there are any."""
+        if outliers is None:
+            return self
+        return ScatterLaw(
+            outliers.mixed_scores(RESIDUALS / self.tail_sizes(RESIDUALS), self._scores)
+        )
+
+    def tail_sizes(self, residuals: Array) -> Array:
+        """Return the deviation of the normal law that reaches as far on each residual's side."""
+        ends = np.array([-TAIL_SCORE, TAIL_SCORE])
+        below, above = self.residuals(ends) / ends
+        return np.where(residuals > 0, above, below)
+
+
+class SplineLaw(ScatterLaw):
+    """The smooth law whose spline has these coefficients, one for each of the `KNOTS`."""
+
+    def __init__(self, coefficients: Array) -> None:
+        self._log_slopes = BASIS @ coefficients
+        self._slopes = np.exp(self._log_slopes)
+        super().__init__(_integral(self._slopes[:, None])[:, 0])
+
     def log_density(self, residuals: Array) -> Array:
-        """Return the logarithm of the density, less a constant."""
-        return _looked_up(self._log_slopes, residuals) - self.scores(residuals) ** 2 / 2
+        """Return the logarithm of the density."""
+        normal = -(self.scores(residuals) ** 2 + np.log(2 * np.pi)) / 2
+        return _looked_up(self._log_slopes, residuals) + normal
+
+    def outliers(self, residuals: Array) -> OutlierPosterior:
+        """Return what the residuals (n,) say about outliers from this law."""
+        sizes = self.tail_sizes(residuals)
+        return OutlierPosterior.of(residuals / sizes, self.log_density(residuals) + np.log(sizes))
 
     def gradients(self, residuals: Array) -> Array:
         """Return the derivatives (n, 2 + knots) of the log density of n outputs.

@@ -3,11 +3,12 @@
 This is a regression of location, scale and shape (Rigby and Stasinopoulos 2005). The warp w is a
 shifted logarithm or a straight line, μ and ln σ are sums of `terms`, and r has a `ScatterLaw`. The
 fit is by Fisher scoring, each block's prior variance follows the evidence (Tipping 2001), and the
-posterior is Laplace's approximation.
+posterior is Laplace's approximation. Outliers are left out of the fit by their probability, as in
+the EM algorithm, and each possible model draws its own kind of them, or none.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag, cho_factor, cho_solve, solve_triangular
@@ -15,11 +16,12 @@ from scipy.linalg import block_diag, cho_factor, cho_solve, solve_triangular
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.problem import Problem
 from bss_hpc.gp.spec import Warp
-from bss_hpc.surrogate.scatter.law import KNOTS, ScatterLaw, prior_precision
+from bss_hpc.surrogate.scatter.law import KNOTS, ScatterLaw, SplineLaw, prior_precision
+from bss_hpc.surrogate.scatter.outliers import OutlierPosterior
 from bss_hpc.surrogate.scatter.terms import ScatterTerms
 
 # The usual size of each block's weights, before any call. Those of the median are in units of the
-# residuals of a quadratic fit, which the linear terms may exceed by far.
+# residuals of a first fit, which the linear terms may exceed by far.
 MEDIAN_PRIORS = {"constant": 1e4, "linear": 1.0, "quadratic": 0.05, "local": 0.5, "states": 0.5}
 SIZE_PRIORS = {"constant": 10.0, "linear": 0.05, "local": 0.2, "states": 0.1}
 PRIOR_WEIGHTS = 1.0  # Such a size counts as this many weights, so that no block is ever ruled out.
@@ -39,6 +41,8 @@ class ScatterModel:
     warp: Warp
     unit: float  # the warped outputs are divided by this
     weights: Array  # (1 + draws, size): those of the median, the size and the law
+    laws: list[ScatterLaw]  # the law of each possible model, with its outliers
+    has_outliers: bool  # whether the best model has any
 
     def level(self, outputs: Array | float) -> Array:
         """Return outputs in the model's own units."""
@@ -47,11 +51,6 @@ class ScatterModel:
     def output(self, levels: Array | float) -> Array:
         """Return the outputs that these levels stand for."""
         return self.warp.inverse(np.multiply(levels, self.unit))
-
-    @cached_property
-    def laws(self) -> list[ScatterLaw]:
-        """Return the law of the scatter in each possible model."""
-        return [ScatterLaw(each[-len(KNOTS) :]) for each in self.weights]
 
     def moments(self, points: Array, count: int = 1) -> tuple[Array, Array]:
         """Return the medians and the sizes (count, n) at the points, in the first few models."""
@@ -74,19 +73,26 @@ def fit_scatter(
     blocks = terms.blocks(points)
     warp, unit = _best_warp(blocks, outputs, problem.thresholds)
     regression = _Regression(blocks, warp.forward(outputs) / unit)
-    best, precision = regression.solve()
+    best, precision, outliers = regression.solve()
     # The draws come in opposite pairs, so that their median is the best model.
     normals = rng.standard_normal((len(best), POSTERIOR_DRAWS // 2))
     shifts = solve_triangular(np.linalg.cholesky(precision).T, normals).T
-    return ScatterModel(terms, warp, unit, np.vstack([best, best + shifts, best - shifts]))
+    weights = np.vstack([best, best + shifts, best - shifts])
+    kinds = [outliers.best, *outliers.draw(POSTERIOR_DRAWS, rng)]
+    smooth = map(SplineLaw, weights[:, -len(KNOTS) :])
+    laws = [law.mixed_with(kind) for law, kind in zip(smooth, kinds, strict=True)]
+    return ScatterModel(terms, warp, unit, weights, laws, outliers.best is not None)
 
 
 def _best_warp(
     blocks: dict[str, Array], outputs: Array, thresholds: tuple[float, ...]
 ) -> tuple[Warp, float]:
-    """Return the warp under which a quadratic fit is likeliest, and the size of its residuals."""
+    """Return the warp under which a fit of the median is likeliest, and its residuals' size.
+
+    The fit has the local terms too, so that the warp evens out the scatter and not the trend.
+    """
     low, high = min([outputs.min(), *thresholds]), max([outputs.max(), *thresholds])
-    span, trend = high - low, np.hstack([blocks[name] for name in MEDIAN_PRIORS if name != "local"])
+    span, trend = high - low, np.hstack([blocks[name] for name in MEDIAN_PRIORS])
     # The ridge keeps the fit from passing through the calls, if they are few for so many terms.
     ridge = (trend.shape[1] / len(trend)) ** 2 * np.diag(np.diag(trend.T @ trend)) / 10
     solver = np.linalg.solve(trend.T @ trend + ridge + 1e-9 * np.eye(len(ridge)), trend.T)
@@ -135,8 +141,8 @@ class _Regression:
         self.variances[1 : len(MEDIAN_PRIORS)] *= max(float(self.values.var()), 1.0)
         self.of_law = prior_precision()
 
-    def solve(self) -> tuple[Array, Array]:
-        """Return the most probable weights, and the precision matrix of their posterior."""
+    def solve(self) -> tuple[Array, Array, OutlierPosterior]:
+        """Return the most probable weights, their precision matrix, and the outliers' posterior."""
         count, prior = self.medians.shape[1], self._prior()
         weights = np.zeros(len(prior))
         weights[:count] = np.linalg.solve(
@@ -144,12 +150,18 @@ class _Regression:
         )
         for _ in range(MOST_STEPS):
             prior = self._prior()
-            gradient, precision, leverages = self._scoring(weights, prior)
+            residuals, sizes, law = self._at(weights)
+            outliers = law.outliers(residuals)
+            gradient, precision, leverages = self._scoring(
+                residuals, sizes, law, outliers.ordinary, prior
+            )
+            gradient -= prior @ weights
             covariance = cho_solve(cho_factor(precision), np.eye(len(precision)))
             step = covariance @ gradient
-            before, length = self._log_posterior(weights, prior, leverages), 1.0
+            objective = partial(self._log_posterior, prior, outliers.ordinary, leverages)
+            before, length = objective(weights), 1.0
             for _ in range(MOST_HALVINGS):
-                if self._log_posterior(weights + length * step, prior, leverages) >= before:
+                if objective(weights + length * step) >= before:
                     weights = weights + length * step
                     break
                 length /= 2
@@ -157,41 +169,47 @@ class _Regression:
             if max(length * np.sqrt(abs(step @ gradient)), change) < SETTLED:
                 break
         weights[0] += self.centre
-        return weights, precision
+        return weights, precision, outliers
 
     def _prior(self) -> Array:
         return block_diag(np.diag(1 / self.variances[self.owners]), self.of_law)
 
-    def _at(self, weights: Array) -> tuple[Array, Array, ScatterLaw]:
+    def _at(self, weights: Array) -> tuple[Array, Array, SplineLaw]:
         """Return the calls' standardised residuals and sizes, and the law, for these weights."""
         first, second, third = _parts(weights, self.medians)
         sizes = _sizes(self.sizes @ second)
-        return (self.values - self.medians @ first) / sizes, sizes, ScatterLaw(third)
+        return (self.values - self.medians @ first) / sizes, sizes, SplineLaw(third)
 
-    def _log_posterior(self, weights: Array, prior: Array, leverages: Array) -> float:
+    def _log_posterior(
+        self, prior: Array, ordinary: Array, leverages: Array, weights: Array
+    ) -> float:
         with np.errstate(all="ignore"):
             residuals, sizes, law = self._at(weights)
-            likelihood = law.log_density(residuals).sum() - (1 - leverages) @ np.log(sizes)
+            likelihood = ordinary @ law.log_density(residuals)
+            likelihood -= (ordinary - leverages) @ np.log(sizes)
         return float(likelihood - weights @ prior @ weights / 2)
 
-    def _scoring(self, weights: Array, prior: Array) -> tuple[Array, Array, Array]:
-        """Return the gradient of the log posterior, its expected curvature, and the leverages.
+    def _scoring(
+        self, residuals: Array, sizes: Array, law: SplineLaw, ordinary: Array, prior: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return the log likelihood's gradient, the posterior's precision, and the leverages.
 
+        Each call counts by its probability of being `ordinary`, which means that it is no outlier.
         The median follows a call by its leverage, which hides that much of the scatter. The
         likelihood is restricted, as in REML, so that the size is not underrated for it.
         """
-        residuals, sizes, law = self._at(weights)
-        slopes, information = law.gradients(residuals), law.information
-        first, second = self.medians / sizes[:, None], self.sizes
+        roots, information = np.sqrt(ordinary), law.information
+        slopes = law.gradients(residuals) * roots[:, None]
+        first, second = self.medians * (roots / sizes)[:, None], self.sizes * roots[:, None]
         with_law = [
-            np.outer(each.sum(axis=0), information[k, 2:]) for k, each in enumerate([first, second])
+            np.outer(roots @ each, information[k, 2:]) for k, each in enumerate([first, second])
         ]
         mixed = information[0, 1] * first.T @ second
         precision = prior + np.block(
             [
                 [information[0, 0] * first.T @ first, mixed, with_law[0]],
                 [mixed.T, information[1, 1] * second.T @ second, with_law[1]],
-                [with_law[0].T, with_law[1].T, len(sizes) * information[2:, 2:]],
+                [with_law[0].T, with_law[1].T, ordinary.sum() * information[2:, 2:]],
             ]
         )
         precision += 1e-12 * np.diag(np.diag(precision))
@@ -199,8 +217,12 @@ class _Regression:
         leverages = information[0, 0] * np.sum(
             solve_triangular(factor, first.T, lower=True) ** 2, 0
         )
-        parts = slopes[:, 0] @ first, (slopes[:, 1] + leverages) @ second, slopes[:, 2:].sum(axis=0)
-        return np.concatenate(parts) - prior @ weights, precision, leverages
+        parts = (
+            slopes[:, 0] @ first,
+            slopes[:, 1] @ second + leverages @ self.sizes,
+            roots @ slopes[:, 2:],
+        )
+        return np.concatenate(parts), precision, leverages
 
     def _learn_variances(self, weights: Array, posterior_variances: Array) -> float:
         """Move each block's prior variance towards the evidence's. Return the largest change."""
