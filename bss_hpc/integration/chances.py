@@ -140,8 +140,10 @@ class ChanceSample:
             return float(self.weights @ ndtr(-law.scores((level - medians) / sizes)) - probability)
 
         low, high = (medians + sizes * law.residuals(np.array(end)) for end in (-12.0, 12.0))
-        if excess(low.min()) <= 0 or excess(high.max()) >= 0:
-            return float(model.output(low.min() if excess(low.min()) <= 0 else high.max()))
+        if excess(low.min()) <= 0:
+            return float(model.output(low.min()))
+        if excess(high.max()) >= 0:
+            return float(model.output(high.max()))
         return float(model.output(brentq(excess, low.min(), high.max())))
 
     def calls(self, count: int, defensive: Array, rng: np.random.Generator) -> tuple[Array, Array]:

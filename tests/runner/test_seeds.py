@@ -65,6 +65,13 @@ def test_a_heavy_tail_that_decides_the_answer_is_not_passed_off_as_known():
     assert_covers(result.estimate, result.interval, model.exact())
 
 
+def test_outliers_that_the_calls_have_shown_are_named_and_are_in_the_interval():
+    model = dataclasses.replace(MODELS["outliers"], law=lambda a, b: random_loads.Outliers(0.04, 6))
+    result = run(model.job(accuracy=0.2, max_calls=400, seed=1, batch=40))
+    assert result.status == "budget" and "such outliers" in " ".join(result.warnings)
+    assert_covers(result.estimate, result.interval, model.exact())
+
+
 def test_a_quantile_and_a_tail_curve():
     asked = {"quantity": "quantile", "side": "below", "probability": 1e-3}
     result = run(job_of(estimate=asked, max_calls=3000))

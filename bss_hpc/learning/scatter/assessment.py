@@ -54,7 +54,7 @@ class RowEstimate:
     calls: Array  # the places of the counted calls in the training set
     is_checked: bool  # whether the count has enough calls and failures to have a known error
     count_cov: float
-    excess: float  # the error over the accuracy, for the estimate that is nearer to being enough
+    excess: float  # the factor by which the errors must still fall, in the better estimate
     sample: ChanceSample | None = None  # None if no model could be fitted
     model_cov: float = math.inf  # with its allowances, whether or not the model is believed
     is_modelled: bool = False  # whether the answer is the model's
@@ -146,9 +146,9 @@ class Assessment:
         threshold = self._quantile(count) if row.threshold is None else row.threshold
         failures = int(np.sum(outputs > threshold))
         is_checked = len(calls) >= LEAST_COUNTED and failures >= LEAST_FAILURES
-        seen_cov = count.cov(outputs > threshold)
-        row = RowEstimate(threshold, count, calls, is_checked, seen_cov, seen_cov / accuracy)
-        return self._with_model(row, self._sample(number, threshold)) if self.model else row
+        cov = count.cov(outputs > threshold)
+        counted = RowEstimate(threshold, count, calls, is_checked, cov, cov / accuracy)
+        return self._with_model(counted, self._sample(number, threshold)) if self.model else counted
 
     def _with_model(self, row: RowEstimate, sample: ChanceSample) -> RowEstimate:
         """Return a row that has only its count so far, with the model's estimate beside it."""

@@ -86,7 +86,8 @@ def _allotted(assessment: Assessment, calls_left: int) -> Array:
     lacking = np.zeros(len(assessment.rows))
     for number in assessment.unsettled:
         row = assessment.estimates[number]
-        shortfall = np.clip(row.excess**2 - 1, LEAST_GROWTH, MOST_SHORTFALL)
+        excess = min(row.excess, math.sqrt(1 + MOST_SHORTFALL))
+        shortfall = max(excess**2 - 1, LEAST_GROWTH)
         lacking[number] = max(shortfall * len(row.calls), LEAST_COUNTED - len(row.calls), 1)
     wanted = max(lacking.sum() / 2, LEAST_CALLS - made)
     wanted = np.clip(wanted, LEAST_GROWTH * made, MOST_GROWTH * made)
