@@ -13,7 +13,7 @@ from scipy.special import log_expit, log_ndtr, ndtri_exp, softmax
 
 from bss_hpc.core.arrays import Array
 
-# The prior probability that there are outliers. With it, 500 to 700 calls that show none rule them
+# The prior probability that there are outliers. With it, 400 to 800 calls that show none rule them
 # out. A run whose answer they would hardly change does not wait for that.
 OUTLIER_PRIOR = 0.3
 # Rarer outliers could be excluded only by thousands of calls, and commoner ones are a smooth tail.
