@@ -17,7 +17,7 @@ from bss_hpc.core.intervals import Z95
 from bss_hpc.core.sweep import CrossSection
 from bss_hpc.integration.locating import locate
 from bss_hpc.sampling.mixture import Mixture, blend
-from bss_hpc.sampling.smc import Predictive
+from bss_hpc.sampling.smc import Predictive, systematic_draws
 from bss_hpc.surrogate.model import GRADIENT_STEP, LEAST_PROBABILITY
 from bss_hpc.surrogate.scatter.model import ScatterModel
 
@@ -157,8 +157,7 @@ class ChanceSample:
         odds = defensive + (1 - defensive.sum()) * guided
         # The draw is systematic, so that few points are called twice, and then shuffled.
         order = rng.permutation(len(odds))
-        places = np.searchsorted(np.cumsum(odds[order]), (np.arange(count) + rng.random()) / count)
-        rows = rng.permutation(order[np.minimum(places, len(odds) - 1)])
+        rows = rng.permutation(order[systematic_draws(odds[order], count, rng)])
         return self.points[rows], self.weights[rows] / odds[rows]
 
 

@@ -131,6 +131,13 @@ def residual_resample(weights: Array, count: int, rng: np.random.Generator) -> A
     return np.repeat(np.arange(len(weights)), copies)
 
 
+def systematic_draws(odds: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return `count` rows, evenly spaced along the cumulative odds from a random start."""
+    totals = np.cumsum(odds)
+    places = (np.arange(count) + rng.random()) / count * totals[-1]
+    return np.minimum(np.searchsorted(totals, places, side="right"), len(odds) - 1)
+
+
 def random_walk(points: Array, step: Array | float, noise: Array) -> tuple[Array, Array | float]:
     """Return random-walk proposals, and the log of the factor by which each changes φ."""
     proposals = points + step * noise

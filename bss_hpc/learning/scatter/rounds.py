@@ -6,7 +6,7 @@ import numpy as np
 
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import Progress
-from bss_hpc.core.problem import Problem
+from bss_hpc.core.problem import Problem, whole_batches
 from bss_hpc.core.streams import stream
 from bss_hpc.integration.integral import event_index
 from bss_hpc.learning.first_design import USUAL_DISTANCE
@@ -32,7 +32,7 @@ def plan_round(problem: Problem, state: ScatterState, calls_left: int) -> None:
     rng, made = stream(problem.seed, "scatter round", state.rounds), len(state.training)
     state.rounds, state.ended_with = state.rounds + 1, None
     if calls_left and (count := _first_size(problem) - made) > 0:
-        count = min(count + -count % problem.batch, calls_left)
+        count = min(whole_batches(count, problem.batch), calls_left)
         state.propose(_first_design(problem, count, rng), UNCOUNTED, 0.0, 0.0)
         return
     assessment = Assessment(problem, state)
@@ -91,8 +91,7 @@ def _allotted(assessment: Assessment, calls_left: int) -> Array:
         lacking[number] = max(shortfall * len(row.calls), LEAST_COUNTED - len(row.calls), 1)
     wanted = max(lacking.sum() / 2, LEAST_CALLS - made)
     wanted = np.clip(wanted, LEAST_GROWTH * made, MOST_GROWTH * made)
-    count = min(math.ceil(wanted), MOST_ROUND)
-    count = min(count + -count % problem.batch, calls_left)
+    count = min(whole_batches(min(wanted, MOST_ROUND), problem.batch), calls_left)
     ends = np.cumsum(np.sqrt(lacking))  # With the root, a hard row cannot starve the easy ones.
     return np.diff(np.round(count * ends / ends[-1]), prepend=0).astype(int)
 

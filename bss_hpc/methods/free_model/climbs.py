@@ -14,7 +14,7 @@ from bss_hpc.core.problem import Score
 from bss_hpc.core.streams import stream
 from bss_hpc.sampling.moves import FIRST_STEP_SIZE, Gaussian, MarkovKernel, tune
 from bss_hpc.sampling.pool import Level, Pool
-from bss_hpc.sampling.smc import residual_resample
+from bss_hpc.sampling.smc import residual_resample, systematic_draws
 from bss_hpc.sampling.subset_run import CHAIN_LENGTH, Growth, grow
 
 MOST_LEVELS = 14  # Each level divides the probability by ten, so this reaches past any design code.
@@ -95,13 +95,6 @@ def climb(piece: CoarseTask, score: Score) -> CoarseRun:
     points, weights = (np.concatenate(each) for each in zip(*kept, strict=True))
     points = stretch(points)
     return CoarseRun(points, weights, coarse_columns(score, points), plan)
-
-
-def systematic_draws(odds: Array, count: int, rng: np.random.Generator) -> Array:
-    """Return `count` rows, evenly spaced along the cumulative odds from a random start."""
-    totals = np.cumsum(odds)
-    places = (np.arange(count) + rng.random()) / count * totals[-1]
-    return np.minimum(np.searchsorted(totals, places, side="right"), len(odds) - 1)
 
 
 def _thinned(pool: Pool, weight: float, rng: np.random.Generator) -> tuple[Array, Array]:

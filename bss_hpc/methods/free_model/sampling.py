@@ -21,7 +21,7 @@ from bss_hpc.methods import useful_batch, walk_calls
 from bss_hpc.methods.advice import rounded_up
 from bss_hpc.methods.contract import Outcome
 from bss_hpc.methods.free_model import design_points, probes
-from bss_hpc.methods.free_model.climbs import CoarseRun, CoarseTask, climb, systematic_draws
+from bss_hpc.methods.free_model.climbs import CoarseRun, CoarseTask, climb
 from bss_hpc.methods.free_model.conclusion import event_sample, figures
 from bss_hpc.methods.free_model.estimate import (
     CorrectedEstimate,
@@ -42,6 +42,7 @@ from bss_hpc.methods.free_model.state import (
     PendingCalls,
 )
 from bss_hpc.methods.studies.findings import Conclusion, Finding, Severity
+from bss_hpc.sampling.smc import systematic_draws
 from bss_hpc.surrogate.training_set import TrainingSet
 
 PILOT_CHAINS = 60  # A pilot then knows an index to about 0.1, which is enough to guide by.

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import log_expit, log_ndtr, ndtri_exp, softmax
 
 from bss_hpc.core.arrays import Array
+from bss_hpc.sampling.smc import systematic_draws
 
 # The prior probability that there are outliers. With it, 400 to 800 calls that show none rule them
 # out. A run whose answer they would hardly change does not wait for that.
@@ -77,6 +78,6 @@ class OutlierPosterior:
 
     def draw(self, count: int, rng: np.random.Generator) -> list[Outliers | None]:
         """Return a systematic sample of the posterior, in random order."""
-        steps = (rng.permutation(count) + rng.random()) / count
-        places = np.searchsorted(np.cumsum(self.probabilities)[:-1], steps)
+        order = rng.permutation(count)
+        places = systematic_draws(self.probabilities, count, rng)[order]
         return [KINDS[place - 1] if place else None for place in places]
