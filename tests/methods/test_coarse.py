@@ -10,6 +10,7 @@ from scipy.stats import special_ortho_group
 
 import bss_hpc
 from bss_hpc.gp.starts import plain_kernel
+from bss_hpc.methods.coarse import routing
 from bss_hpc.methods.coarse.routing import unmet_modes
 from bss_hpc.surrogate.fitting import train
 from bss_hpc.surrogate.stacking import StackedResponse, is_ratio_best
@@ -97,6 +98,17 @@ def test_a_mode_in_which_only_the_fine_model_fails_is_found_under_same_modes():
 
 
 @long
+@long
+def test_an_early_disagreement_costs_only_a_few_fine_probes(monkeypatch):
+    def calls_if_they_agree_after(count):
+        monkeypatch.setattr(routing, "models_agree", lambda _, fine: len(fine.training) > count)
+        fine = "10 + sum(x) / sqrt(8)"
+        return run(fine, f"0.3 + {fine} + 0.02 * x[1]", inputs={"x": NORMAL | {"count": 8}}).calls
+
+    at_once, soon, never = map(calls_if_they_agree_after, (0, 9, np.inf))
+    assert soon - at_once < (never - at_once) / 2
+
+
 def test_a_rounded_fine_output_fails_where_its_printed_value_does():
     result = run(lambda a, b: round(10 + 0.8 * a + 0.6 * b, 1), method={"accuracy": 0.03})
     assert_right(result, ndtr(-4.05), accuracy=0.03)

@@ -14,7 +14,7 @@ import numpy as np
 from bss_hpc.core.arrays import Array
 from bss_hpc.core.estimates import CoarseFigures, Progress
 from bss_hpc.core.event import Outputs
-from bss_hpc.core.problem import Problem, TwoModelWorkers
+from bss_hpc.core.problem import Problem, TwoModelWorkers, whole_batches
 from bss_hpc.core.streams import stream
 from bss_hpc.learning.checks.unexpected_failures import UnexpectedFailures
 from bss_hpc.learning.first_design import first_points
@@ -300,12 +300,28 @@ class TwoModels:
         if state.unmet is not None:
             return
         self._driver(state).ask(fine)
+        self._ration_probes(state)
         left = self._coarse_budget(state, WHOLE_SHARE) - self.workers.coarse.calls
         if coarse is None or left <= 0:
             return
         rng = stream(self.problem.seed, "routing", fine.rounds)
         if len(points := routing.coarse_points(self.problem, fine, coarse, state.cost or 1.0, rng)):
             state.routed, fine.proposals.pending = points[:left], []
+
+    def _ration_probes(self, state: TwoModelState) -> None:
+        """Let a round of fine probes add only half to the fine calls, while coarse ones may yet do.
+
+        A few calls can make two models seem to disagree, and the next probes then settle that.
+        """
+        fine, batch = state.fine, self._driver(state).problem.batch
+        is_open = self._may_stand_in(state) and fine.training.stand_ins is None
+        are_probes = all(each.purpose == Purpose.PROBE for each in fine.pending)
+        if is_open and are_probes and routing.is_stacked(fine):
+            del fine.pending[whole_batches(len(fine.training) / 2, batch) :]
+
+    def _may_stand_in(self, state: TwoModelState) -> bool:
+        """Return whether coarse calls may count as probes, provided that the two models agree."""
+        return self.stated.same_modes and not state.is_contradicted
 
     def _review_coarse(self, state: TwoModelState) -> None:
         """Fit the fine surrogate, and let the coarse calls count as probes while the two agree."""
@@ -315,9 +331,8 @@ class TwoModels:
             return
         fine.responses.refit(self.problem, fine.training, fine.responses.threshold or 0.0)
         state.is_contradicted |= bool(UnexpectedFailures.of(fine.goal.notes).failures)
-        may_count = self.stated.same_modes and not state.is_contradicted
         fine.training.stand_ins = state.unmet = None
-        if not (may_count and routing.models_agree(self.problem, fine)):
+        if not (self._may_stand_in(state) and routing.models_agree(self.problem, fine)):
             return
         points = state.coarse.training.points[~state.coarse.training.failed]
         surrogate = routing.surrogate_of(self.problem, fine)

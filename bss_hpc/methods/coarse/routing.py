@@ -10,7 +10,7 @@ from bss_hpc.learning.checks.limit_probes import LimitProbes
 from bss_hpc.learning.checks.probes import WideProbes
 from bss_hpc.learning.state import LearnerState
 from bss_hpc.surrogate.model import Surrogate
-from bss_hpc.surrogate.origins import Purpose
+from bss_hpc.surrogate.origins import NEAR_EVENT, Purpose
 from bss_hpc.surrogate.stacking import StackedResponse
 
 NEAR_CALLS, FAR_CALLS = 3, 3  # The first fine calls lie near the coarse event, and far from it.
@@ -35,7 +35,10 @@ def first_fine_points(problem: Problem, coarse: LearnerState, rng: np.random.Gen
     training, surrogate = coarse.training, surrogate_of(problem, coarse)
     good = np.flatnonzero(~training.failed)
     gaps = np.abs(fold(surrogate.gate, surrogate.in_levels(training.values)) - surrogate.level)
-    nearest = good[np.argsort(gaps)[: max(len(good) // 4, NEAR_CALLS)]]
+    # A call with another purpose can lie near the boundary too, but where failure is very unlikely.
+    is_aimed = np.array([training.origins[row].purpose in NEAR_EVENT for row in good])
+    most = max(min(len(good) // 4, int(is_aimed.sum())), NEAR_CALLS)
+    nearest = good[np.lexsort((gaps, ~is_aimed))[:most]]
     far = [row for row in good if training.origins[row].purpose in FAR_PURPOSES] or good.tolist()
     count = whole_batches(NEAR_CALLS + FAR_CALLS, problem.batch) - FAR_CALLS
     near = _spread_out(training.points[nearest], count, None, problem)
