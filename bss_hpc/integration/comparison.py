@@ -25,6 +25,9 @@ from bss_hpc.integration.integral import FAINT, SURE_DENSITY, Integral
 # misclassified fraction, within the bounds below. The band then spans about six typical errors.
 BAND_FACTOR = 3.0
 NARROWEST, WIDEST = 0.15, 0.7
+# The band must end above the output's median. Below it the probability levels off towards 1, so the
+# ramp would be far wider than the errors, and the calls would measure next to nothing.
+MOST_AT_LOWER_END = 0.5
 
 
 @dataclass(frozen=True)
@@ -79,11 +82,12 @@ class Comparison:
 
 
 def _band(integral: Integral, width: float) -> tuple[float, float] | None:
-    """Return the ends of the ramp, or None if the output is not continuous between them.
+    """Return the ends of the ramp, or None if they do not span a continuous part of the tail.
 
     Under a probability that falls as exp(−t), the band from −w to w + 4w²/3 has its mean at 0.
     """
-    if integral.continuous_between is None:
+    is_in_tail = integral.sample.probability * math.exp(width) <= MOST_AT_LOWER_END
+    if integral.continuous_between is None or not is_in_tail:
         return None
     lower, upper = (integral.level_at(math.exp(t)) for t in (width, -width - 4 * width**2 / 3))
     floor, ceiling = integral.continuous_between

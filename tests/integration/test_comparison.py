@@ -18,15 +18,15 @@ from tests.tolerances import assert_unbiased, assert_within
 EVERYWHERE = (-np.inf, np.inf)
 
 
-def integral_of(slopes, std, continuous_between=EVERYWHERE):
-    """Return the integral of limits that are these multiples of x₁ − 4, x₂ − 4 and so on.
+def integral_of(slopes, std, continuous_between=EVERYWHERE, index=4):
+    """Return the integral of limits that are these multiples of x₁ − index, x₂ − index and so on.
 
     Each limit has a fine grid of its own, on which the others are far from failing.
     """
-    grid, count = np.linspace(0.5, 7.5, 30_000), len(slopes)
+    grid, count = np.linspace(index - 3.5, index + 3.5, 30_000), len(slopes)
     points = np.kron(np.eye(count), grid[:, None])
     weights = np.tile(norm.pdf(grid) * (grid[1] - grid[0]), count)
-    means = (slopes * (points - 4)).T
+    means = (slopes * (points - index)).T
     found = Predictive(means, std * slopes[:, None] + 0 * means, at_least(1, range(count)))
     sample = excursion_sample(points, weights, found, 0.0)
     errors = dict.fromkeys(["sampling_cov", "model_cov", "misclassified_fraction"], 0.0)
@@ -84,6 +84,14 @@ def test_sizes_tell_more_than_signs_and_a_plateau_in_the_band_leaves_only_signs(
     by_size, by_sign = (Comparison.of(integral_of(np.ones(1), 0.03, e)) for e in (EVERYWHERE, None))
     assert by_size.deviation < by_sign.deviation
     assert Comparison.of(integral_of(np.ones(1), 0.03, (-0.01, np.inf))).band is None
+
+
+def test_the_bias_of_a_common_event_is_measured_too():
+    """The surrogate is too high by a third, and no band round its threshold is a tail."""
+    integral = integral_of(np.ones(1), 0.5, index=-1.45)
+    found = measured(integral, lambda x: x[:, 0] + 0.5, 200, np.random.default_rng(1))
+    assert Comparison.of(integral).band is None
+    assert_within(found.probability, ndtr(0.5) - ndtr(-2.05), found.std)
 
 
 def test_distinct_draws_are_unbiased_even_if_some_rows_are_certain():

@@ -269,3 +269,9 @@ def test_a_bend_that_only_typical_failures_meet_is_found(seed):
     outcome, _ = solve("bss", function, dimension=6, thresholds=(4.0,), max_calls=60, seed=seed)
     assert outcome.status != "converged" or outcome.estimate > 3 * ndtr(-4)
     assert outcome.interval[1] > 3 * ndtr(-4)  # The truth is about six times the plane's.
+
+
+@pytest.mark.long
+def test_a_common_event_in_separate_bands_is_right_with_every_seed():
+    for seed in range(10, 20):
+        assert_right(bss_hpc.run(problems.load("rp55"), seed=seed, progress=False), 0.56)
