@@ -7,7 +7,7 @@ from scipy.special import ndtr, ndtri
 import bss_hpc
 from bss_hpc.sampling.mixture import Mixture, embedded
 from bss_hpc.sampling.smc import Predictive, move
-from support import problems
+from support import families, problems
 from support.direct import solve
 from tests.tolerances import assert_covers, assert_right
 
@@ -51,6 +51,13 @@ def test_a_mode_hidden_in_one_of_many_inputs_is_found():
 
     outcome, _ = solve("bss", function, dimension=24, thresholds=(0.0,))
     assert_right(outcome, 2 * ndtr(-4))
+
+
+@pytest.mark.long
+def test_a_far_failure_that_only_seems_to_lie_behind_the_known_mode_is_followed():
+    drawn = families.draw("hidden", 1)
+    settings = {"dimension": drawn.dimension, "thresholds": (drawn.threshold,), "seed": 1}
+    assert_right(solve("bss", drawn.function, **settings)[0], drawn.reference)
 
 
 def test_an_output_with_no_structure_is_given_up_early():

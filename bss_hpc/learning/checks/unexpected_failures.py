@@ -104,12 +104,17 @@ class UnexpectedFailures(Check[GoalView]):
         self.failures += [UnexpectedFailure(int(rows[i]), points[i]) for i in order[is_new[order]]]
 
     def _add_badly_predicted(self, view: GoalView, margins: Array) -> None:
-        """Add the calls in the event that the other calls predict to be safe."""
+        """Add the calls in the event that the other calls predict to be safe.
+
+        With many inputs, a far call can lie behind a known mode's centre by chance. There the
+        prediction alone tells whether the known modes explain it.
+        """
         surrogate, integral = view.surrogate, view.integral
         safe = integral.level_at(self.NEAR_MISS) if surrogate.has_many_inputs else integral.level
         seems_safe = fold(surrogate.gate, surrogate.left_out()[1]) <= safe
         chosen = seems_safe & (fold(surrogate.gate, margins) > 0)[: len(seems_safe)]
-        self._add(view.fitted_rows[chosen], surrogate.points[chosen], view.modes)
+        modes = view.modes[:0] if surrogate.has_many_inputs else view.modes
+        self._add(view.fitted_rows[chosen], surrogate.points[chosen], modes)
 
     def _explains(self, known: UnexpectedFailure, new: UnexpectedFailure) -> bool:
         """Return whether the new failure lies beside the known one, or behind its plane."""
