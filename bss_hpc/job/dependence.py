@@ -189,8 +189,7 @@ def _check_correlation(
     mistakes: Mistakes,
 ) -> None:
     """Add a mistake for each input of [correlation] whose dependence is stated already."""
-    names = (name.partition("[")[0] for pair in correlation.pairs for name in pair[:2])
-    for name in dict.fromkeys(names):
+    for name in correlation.inputs:
         stated = statements[name]
         if name in dependence.copulas:
             cause = f"has a copula with {stated['copula']['with']}"

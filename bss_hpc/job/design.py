@@ -121,8 +121,7 @@ def check_range(
                 raise ValueError(f"at {design.vary} = {value:g}, {error}") from None
         if isinstance(laws[0], Discrete):
             raise ValueError(f"{owner} is discrete, and only a continuous input can be varied")
-        pairs = correlation.pairs if correlation and all(inputs.values()) else ()
-        if any(name.partition("[")[0] == owner for pair in pairs for name in pair[:2]):
+        if correlation and all(inputs.values()) and owner in correlation.inputs:
             _check_copula(design, inputs, correlation)
 
 
@@ -237,7 +236,7 @@ def spelt(vary: str, inputs: Statements) -> str:
 def _check_copula(design: DesignTable, inputs: Statements, correlation: Correlation | None) -> None:
     """Raise ValueError if the copula is not the same at both ends and at the job's own value."""
     assert correlation is not None
-    paired = {name.partition("[")[0] for pair in correlation.pairs for name in pair[:2]}
+    paired = set(correlation.inputs)
     factors = []
     for value in (own_value(design.vary, inputs), *design.ends):
         stated = {n: s for n, s in inputs_at(design.vary, inputs, value).items() if n in paired}

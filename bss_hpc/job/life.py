@@ -249,7 +249,7 @@ def _check_steps(
 
 def check_steady(correlation: Correlation, varying: Collection[str], mistakes: Mistakes) -> bool:
     """Add a mistake for each correlated input that varies in time. Return whether there is none."""
-    paired = {name.partition("[")[0] for pair in correlation.pairs for name in pair[:2]}
+    paired = set(correlation.inputs)
     for name in (each for each in varying if each in paired):
         mistakes.add(
             "correlation",

@@ -112,6 +112,12 @@ class Correlation:
     matrix: Annotated[Any, _as_read] = None
     names: Annotated[tuple[str, ...], several(lambda name: composed(values.line(name)))] = ()
 
+    @property
+    def inputs(self) -> list[str]:
+        """Return the names of the inputs in the pairs. An element stands for its list."""
+        names = (name.partition("[")[0] for pair in self.pairs for name in pair[:2])
+        return list(dict.fromkeys(names))
+
 
 @dataclass(frozen=True)
 class Output:
