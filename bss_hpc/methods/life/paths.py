@@ -174,18 +174,18 @@ class _Predictions:
         if self.life.is_stepped:
             shifts = TIME_SHIFT * rng.standard_normal((*scores.shape[:2], len(self.life.times)))
             scores += matters * np.repeat(shifts, len(self.points), axis=2).astype(np.float32)
+        is_noisy = any(each.any() for each in self.noises)
         for each in scores:
-            yield self._with_other_noise(self._shifted([*each]), rng)
+            warped = self._shifted([*each])
+            yield self._with_other_noise(warped, rng) if is_noisy else warped
 
     def _with_other_noise(
         self, warped: tuple[Array, ...], rng: np.random.Generator
     ) -> tuple[Array, ...]:
-        """Return the responses with noises of another size that the calls allow, if any is noisy.
+        """Return the responses with noises of another size that the calls allow.
 
         The size is fitted to n calls, and is taken to have the relative error 1 / √n.
         """
-        if not any(each.any() for each in self.noises):
-            return warped
         changes = rng.standard_normal(len(warped)) / np.sqrt(len(self.surrogate.calls))
         parts = zip(warped, changes, self.noises, strict=True)
         return tuple(own + change * noise for own, change, noise in parts)
